@@ -93,9 +93,14 @@ impl Cache {
         self.zones.remove(&zone);
     }
 
-    /// Takes back a seeded choice of what is not durable.
-    pub fn lose(&mut self, seed: u64, geometry: &Geometry, memory: &mut Memory, zones: &mut Zones) {
-        let mut fate = Fate::new(seed);
+    /// Takes back fate's choice of what is not durable.
+    pub fn lose(
+        &mut self,
+        mut fate: Fate,
+        geometry: &Geometry,
+        memory: &mut Memory,
+        zones: &mut Zones,
+    ) {
         let physical = (geometry.physical << geometry.shift) as usize;
         for (number, mut values) in self.blocks.drain() {
             values.push(memory.get(number));
@@ -167,13 +172,20 @@ impl History {
 
 /// Decides how much of each history survives. Losing all and losing nothing find the most bugs,
 /// so both are common: for a whole drive, and for each history.
-struct Fate {
+pub(crate) struct Fate {
     rng: Rng,
     whole_drive: u8,
 }
 
 impl Fate {
-    fn new(seed: u64) -> Self {
+    pub fn total_loss() -> Self {
+        Self {
+            whole_drive: 0,
+            ..Self::new(0)
+        }
+    }
+
+    pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         Self {
             whole_drive: rng.u8(..8),

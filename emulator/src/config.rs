@@ -96,6 +96,7 @@ pub enum Translator {
 /// A drive to emulate. Sizes are bytes and multiples of 4 KiB; `None` means the profile's choice.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
+#[allow(clippy::struct_excessive_bools)] // They are a drive's independent switches.
 pub struct Config {
     /// The kind of drive.
     pub profile: Profile,
@@ -131,6 +132,10 @@ pub struct Config {
     /// Whether unwritten blocks read as garbage instead of zeros. In an image this covers
     /// only the blocks above write pointers.
     pub garbage_when_unwritten: bool,
+    /// Whether a drive in memory keeps what resets discard, as a disk and an image do, so that a
+    /// [lost write](crate::Mishap::Lost) uncovers it. This takes up to twice the memory. Without
+    /// it, only resets during a pending [`crate::Fault::Write`] keep their data.
+    pub keep_reset_data: bool,
     /// The serial number: up to 20 printable ASCII characters. The default is random.
     pub serial: Option<String>,
     /// The model of time and energy. An image always opens with its profile's.
@@ -160,6 +165,7 @@ impl Config {
             unrestricted_reads: true,
             write_cache: true,
             garbage_when_unwritten: false,
+            keep_reset_data: false,
             serial: None,
             timing: if profile == Profile::Ssd {
                 Timing::SSD

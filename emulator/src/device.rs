@@ -2,19 +2,21 @@
 
 use std::io;
 use std::ops::Range;
+use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
 use zbc_sys::ZoneCondition;
-use zbc_sys::{Data, Reply, SenseCode, SenseFormat, Transport, TransportError};
+use zbc_sys::{Data, SenseCode, SenseFormat, TransportError};
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Fate};
+use crate::command::Aftermath;
 use crate::fault::Faults;
 use crate::geometry::Geometry;
 use crate::image::Image;
 use crate::memory::Memory;
 use crate::timing::Timeline;
 use crate::zones::Zones;
-use crate::{Config, Counters, Error, Fault, ata, scsi};
+use crate::{Config, Counters, Error, Fault};
 
 /// Why a command did not succeed.
 #[derive(Debug)]
@@ -54,19 +56,26 @@ pub(crate) struct Device {
 }
 
 #[derive(Clone)]
-#[allow(clippy::struct_excessive_bools)] // They are a drive's independent switches.
 pub(crate) struct State {
     pub zones: Zones,
     /// The medium and its cache, unless there is an image.
     pub memory: Memory,
     pub cache: Cache,
+    /// What resets have taken out of `memory`, where that is kept for lost writes to uncover.
+    pub reset_data: Memory,
     pub faults: Faults,
+    /// The [`Fault::Vanish`]es in force that have had their effect.
+    pub vanishings: Vec<Fault>,
+    /// When a slow drive will have answered all its commands so far.
+    pub slow_until: Option<Instant>,
     pub counters: Counters,
     pub timeline: Timeline,
     pub write_cache: bool,
     pub descriptor_sense: bool,
-    /// Power was lost and the host has not been told.
-    pub attention: bool,
+    /// The power or the link was lost, and the host has not been told.
+    pub attention: Option<SenseCode>,
+    /// The first block of an acknowledged write that failed, of which the host has not been told.
+    pub deferred: Option<u64>,
     /// A SCSI drive that was told to stop needs to be told to start.
     pub stopped: bool,
     /// For REQUEST SENSE DATA EXT.
@@ -80,6 +89,7 @@ pub(crate) struct Session<'a> {
     pub geometry: &'a Geometry,
     pub image: Option<&'a Image>,
     pub state: MutexGuard<'a, State>,
+    pub aftermath: Aftermath,
     turn: Option<MutexGuard<'a, ()>>,
 }
 
@@ -90,12 +100,16 @@ impl Device {
             zones,
             memory: Memory::new(config.garbage_when_unwritten),
             cache: Cache::default(),
+            reset_data: Memory::new(config.garbage_when_unwritten),
             faults: Faults::default(),
+            vanishings: Vec::new(),
+            slow_until: None,
             counters: Counters::default(),
             timeline: Timeline::new(config.timing, geometry.capacity << geometry.shift),
             write_cache: config.write_cache,
             descriptor_sense: config.sense_format == Some(SenseFormat::Descriptor),
-            attention: false,
+            attention: None,
+            deferred: None,
             stopped: false,
             ata_sense: SenseCode::NONE,
         });
@@ -114,6 +128,7 @@ impl Device {
             geometry: &self.geometry,
             image: self.image.as_ref(),
             state: self.state.lock(),
+            aftermath: Aftermath::default(),
             turn: None,
         }
     }
@@ -121,29 +136,6 @@ impl Device {
 
 pub(crate) fn random_serial() -> String {
     format!("EMU{:013X}", fastrand::u64(..1 << 52))
-}
-
-impl Transport for Device {
-    fn execute(&self, cdb: &[u8], data: Data<'_>) -> Result<Reply, TransportError> {
-        let (bytes, limit) = (data.len(), self.config.max_transfer);
-        if bytes > limit {
-            return Err(TransportError::TooLarge { bytes, limit });
-        }
-        let mut session = self.session();
-        session.poll_faults();
-        if session.state.faults.any() && session.state.faults.0.contains(&Fault::Dead) {
-            return Err(TransportError::Gone);
-        }
-        session.state.counters.commands += 1;
-        if !session.state.attention && ata::passes_through(&self.config, cdb) {
-            return ata::execute(&mut session, cdb, data);
-        }
-        scsi::execute(&mut session, cdb, data)
-    }
-
-    fn max_transfer(&self) -> usize {
-        self.config.max_transfer
-    }
 }
 
 impl Drop for Device {
@@ -246,6 +238,7 @@ impl<'a> Session<'a> {
     }
 
     pub fn flush(&mut self) -> Answer {
+        self.stumble()?;
         self.state.counters.flushes += 1;
         self.state.timeline.drain();
         self.save().map(|()| 0)
@@ -278,6 +271,9 @@ impl<'a> Session<'a> {
                 self.state.zones.set(zone as usize, state.closed());
             }
         }
+        if faults.slowness().is_none() {
+            self.state.slow_until = None;
+        }
         self.state.faults = faults;
     }
 
@@ -294,17 +290,18 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    pub fn power_cut(&mut self, seed: u64) -> Result<(), Error> {
+    /// Cuts the power and restores it, without a word to the host.
+    pub fn lose_power(&mut self, fate: Fate) -> Result<(), Error> {
         self.take_turn();
         let state = &mut *self.state;
         match self.image {
             Some(image) => state.zones = image.load_zones()?,
             None => state
                 .cache
-                .lose(seed, self.geometry, &mut state.memory, &mut state.zones),
+                .lose(fate, self.geometry, &mut state.memory, &mut state.zones),
         }
         state.zones.close_all();
-        state.attention = true;
+        state.deferred = None;
         state.stopped = false;
         Ok(())
     }

@@ -23,6 +23,7 @@ mod ata;
 mod attach;
 mod cache;
 mod clock;
+mod command;
 mod config;
 mod counters;
 mod device;
@@ -42,16 +43,17 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 use parking_lot::Mutex;
-use zbc_sys::{Access, Data, Drive, Lba, Reply, Transport, TransportError};
+use zbc_sys::{Access, Data, Drive, Lba, Reply, SenseCode, Transport, TransportError};
 
 pub use crate::attach::Attached;
+use crate::cache::Fate;
 pub use crate::clock::Clock;
 pub use crate::config::{Config, Profile, Sector, Translator};
 pub use crate::counters::Counters;
 use crate::device::{Device, Refusal};
 pub use crate::error::Error;
 use crate::fault::Faults;
-pub use crate::fault::{Fault, Progress};
+pub use crate::fault::{Fault, Mishap, Progress};
 use crate::geometry::Geometry;
 use crate::image::Image;
 pub use crate::timing::Timing;
@@ -178,7 +180,9 @@ impl Emulator {
     /// their last flush; if they cannot be read back, the drive is dead.
     pub fn power_cut(&self, seed: u64) {
         let mut session = self.0.session();
-        if let Err(error) = session.power_cut(seed) {
+        let outcome = session.lose_power(Fate::new(seed));
+        session.state.attention = Some(SenseCode::POWER_ON);
+        if let Err(error) = outcome {
             log::warn!("the drive did not come back from a power cut: {error}");
             session.state.faults.add(Fault::Dead);
         }
@@ -214,9 +218,9 @@ impl Emulator {
             usize::MAX
         };
         let mut outcome = Ok(());
-        self.0
-            .session()
-            .change_faults(|faults| outcome = add_fault(faults, fault, limit))?;
+        let mut session = self.0.session();
+        session.change_faults(|faults| outcome = add_fault(faults, fault, limit))?;
+        session.notice_vanishing()?;
         outcome
     }
 

@@ -19,6 +19,30 @@ pub(crate) enum Head {
     ShiftedBack,
 }
 
+/// A write that has passed the firmware's checks.
+pub(crate) struct Write<'a> {
+    /// The zone in which it starts.
+    pub zone: usize,
+    pub range: Range<u64>,
+    /// At least as long as the range. An elided write has none, and changes no block's content.
+    pub payload: Option<&'a [u8]>,
+    pub head: Head,
+    pub fua: bool,
+}
+
+impl Write<'_> {
+    /// The same write with other content.
+    pub fn carrying<'a>(&self, payload: Option<&'a [u8]>) -> Write<'a> {
+        Write {
+            zone: self.zone,
+            range: self.range.clone(),
+            payload,
+            head: self.head,
+            fua: self.fua,
+        }
+    }
+}
+
 impl Session<'_> {
     /// The blocks and bytes of a transfer, if the data phase has room for them.
     #[inline]
@@ -33,6 +57,7 @@ impl Session<'_> {
 
     #[inline]
     pub fn read(&mut self, lba: u64, blocks: u64, data: Data<'_>) -> Answer {
+        self.stumble()?;
         let room = if matches!(data, Data::In(_) | Data::ElidedIn(_)) {
             data.len()
         } else {
@@ -111,6 +136,7 @@ impl Session<'_> {
         head: Head,
         fua: bool,
     ) -> Answer {
+        self.stumble()?;
         let (room, payload) = match *data {
             Data::Out(payload) => (payload.len(), Some(payload)),
             Data::ElidedOut(bytes) => (bytes, None),
@@ -132,9 +158,20 @@ impl Session<'_> {
         }
         let timed_out = faulty && self.cut_short(&mut range)?;
         if !range.is_empty() {
-            self.record(zone, &range, payload, head, fua)?;
-            if faulty && self.state.faults.touches(&range) {
-                self.change_faults(|faults| faults.heal(&range))?;
+            let write = Write {
+                zone,
+                range,
+                payload,
+                head,
+                fua,
+            };
+            if faulty && let Some(mishap) = self.next_mishap()? {
+                self.bungle(&write, mishap)?;
+            } else {
+                self.record(&write)?;
+                if faulty && self.state.faults.touches(&write.range) {
+                    self.change_faults(|faults| faults.heal(&write.range))?;
+                }
             }
         }
         if timed_out {
@@ -178,16 +215,16 @@ impl Session<'_> {
         Ok(true)
     }
 
-    /// Carries out a checked write that starts in `zone`.
+    /// Carries out a write.
     #[inline]
-    fn record(
-        &mut self,
-        zone: usize,
-        range: &Range<u64>,
-        payload: Option<&[u8]>,
-        head: Head,
-        fua: bool,
-    ) -> Result<(), Refusal> {
+    pub fn record(&mut self, write: &Write<'_>) -> Result<(), Refusal> {
+        let Write {
+            zone,
+            ref range,
+            payload,
+            head,
+            fua,
+        } = *write;
         let geometry = self.geometry;
         let bytes = geometry.bytes(range);
         let payload = payload.map(|payload| &payload[..(bytes.end - bytes.start) as usize]);
@@ -239,7 +276,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn overwrite(
+    pub fn overwrite(
         &mut self,
         bytes: &Range<u64>,
         payload: &[u8],

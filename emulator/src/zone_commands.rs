@@ -35,6 +35,7 @@ impl Session<'_> {
 
     /// Opens, closes, finishes or resets zones.
     pub fn zone_op(&mut self, op: ZoneOp, lba: u64, count: u16, all: bool) -> Answer {
+        self.stumble()?;
         let zones = self.named_zones(lba, count, all)?;
         self.begin_change()?;
         let state = &*self.state;
@@ -78,7 +79,11 @@ impl Session<'_> {
         if op == ZoneOp::Reset {
             let mut data = Vec::new();
             let held = geometry.bytes(&(geometry.floor(zone)..state.zones.data_end(zone)));
+            let keep = self.config.keep_reset_data || state.faults.aims_at_writes();
             state.memory.discard(&held, |number, block| {
+                if keep {
+                    state.reset_data.set(number, block.clone());
+                }
                 data.extend(cached.then_some((number, block)));
             });
             if cached {

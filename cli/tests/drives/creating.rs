@@ -157,3 +157,51 @@ fn faults_from_the_command_line_reach_later_commands() {
     assert_eq!(folder.json("emu fault d clear"), json!({ "faults": [] }));
     folder.ok("write d --lba 4104 --input 8k");
 }
+
+#[test]
+fn writes_go_wrong_no_other_way_than_the_command_line_says() {
+    let folder = Folder::with_drive("--profile hm-smr");
+    let first_byte = |lba: u64| {
+        folder
+            .run(&format!("read d --lba {lba} --blocks 1"), 0)
+            .stdout[0]
+    };
+    folder.ok("emu fault d lose-write --count 2");
+    for expected in [0, 0, 4] {
+        folder.ok("write d --lba 0 --input 4k");
+        assert_eq!(first_byte(0), expected);
+    }
+    folder.ok("emu fault d lose-write --keep-pointer");
+    folder.ok("write d --lba 4096 --input 4k");
+    assert_eq!(folder.zone(2)["write_pointer"], 4096);
+    folder.ok("emu fault d misdirect-write --by -64");
+    folder.ok("write d --lba 64 --input 8k");
+    assert_eq!([first_byte(0), first_byte(64)], [8, 0]);
+    for (fault, listed) in [
+        (
+            "corrupt-write --after 3",
+            "after 3 more, 1 write(s) will be stored corrupted",
+        ),
+        ("deferred-error", "lost, with a deferred error"),
+        (
+            "link-error --done --count 4",
+            "4 command(s) will meet a link error, done",
+        ),
+        ("slow --seconds 0.25", "250ms longer"),
+        (
+            "vanish --seconds 600 --lose-cache --silent",
+            "loses its cache, and says nothing",
+        ),
+    ] {
+        assert!(folder.ok(&format!("emu fault d {fault}")).contains(listed));
+    }
+    for (fault, words) in [
+        ("lose-write --count 0", "at least 1"),
+        ("misdirect-write", "--to"),
+        ("misdirect-write --to 32768", "the last block is 32767"),
+        ("slow --seconds nan", "a number of seconds"),
+        ("slow --seconds 0", "above zero"),
+    ] {
+        folder.refused(&format!("emu fault d {fault}"), 2, words);
+    }
+}

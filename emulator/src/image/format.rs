@@ -4,13 +4,12 @@
 //! write torn between sectors leaves each of them valid.
 
 use zbc_sys::wire::padded;
-use zbc_sys::{Lba, Protocol, SenseFormat};
+use zbc_sys::{Protocol, SenseFormat};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromZeros, IntoBytes};
 
-use crate::fault::Faults;
 use crate::geometry::Geometry;
-use crate::{Config, Error, Fault, Profile, Progress, Sector, Translator};
+use crate::{Config, Error, Profile, Sector, Translator};
 
 pub const MAGIC: [u8; 8] = *b"SHINGEMU";
 const VERSION: u32 = 1;
@@ -39,7 +38,6 @@ const SENSE_FORMATS: &[Option<SenseFormat>] = &[
     Some(SenseFormat::Fixed),
     Some(SenseFormat::Descriptor),
 ];
-const PROGRESSES: &[Progress] = &[Progress::NotDone, Progress::HalfDone, Progress::Done];
 
 zbc_sys::layout! {
     /// The first sector. Sizes are bytes; those that a profile lacks are zero.
@@ -85,7 +83,7 @@ fn checksum(sector: &[u8]) -> U32 {
     crc32c::crc32c(&sector[..SECTOR - size_of::<u32>()]).into()
 }
 
-fn position<T: PartialEq>(list: &[T], value: &T) -> u8 {
+pub fn position<T: PartialEq>(list: &[T], value: &T) -> u8 {
     list.iter()
         .position(|listed| listed == value)
         .unwrap_or_default() as u8
@@ -272,49 +270,4 @@ impl Layout {
             data: end.next_multiple_of(DATA_ALIGNMENT),
         }
     }
-}
-
-/// A fault's first entry has its kind in the top byte and an address, zone or progress below.
-const KIND_SHIFT: u32 = 56;
-
-pub fn encode_fault(fault: Fault) -> [u64; 2] {
-    let (kind, value, blocks) = match fault {
-        Fault::Unreadable { lba, blocks } => (1, lba.0, blocks),
-        Fault::Corrupt { lba, blocks } => (2, lba.0, blocks),
-        Fault::ReadOnlyZone(zone) => (3, zone, 0),
-        Fault::OfflineZone(zone) => (4, zone, 0),
-        Fault::Timeout(progress) => (5, position(PROGRESSES, &progress).into(), 0),
-        Fault::Dead => (6, 0, 0),
-    };
-    [kind << KIND_SHIFT | value, blocks]
-}
-
-pub fn decode_faults(entries: &[u64], geometry: &Geometry) -> Result<Faults, Error> {
-    let decode = |pair: &[u64]| {
-        let (value, blocks) = (pair[0] & ((1 << KIND_SHIFT) - 1), pair[1]);
-        let fault = match pair[0] >> KIND_SHIFT {
-            1 => Fault::Unreadable {
-                lba: Lba(value),
-                blocks,
-            },
-            2 => Fault::Corrupt {
-                lba: Lba(value),
-                blocks,
-            },
-            3 => Fault::ReadOnlyZone(value),
-            4 => Fault::OfflineZone(value),
-            5 => Fault::Timeout(*PROGRESSES.get(value as usize)?),
-            6 => Fault::Dead,
-            _ => return None,
-        };
-        fault.check(geometry).ok().map(|()| fault)
-    };
-    let faults: Option<_> = entries
-        .chunks_exact(2)
-        .filter(|pair| pair[0] != 0)
-        .map(decode)
-        .collect();
-    faults
-        .map(Faults)
-        .ok_or(Error::Corrupt("the fault table holds an impossible fault"))
 }

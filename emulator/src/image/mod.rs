@@ -4,6 +4,7 @@
 //! durable. So whenever the process or the host dies, the image is a drive that lost its cache.
 
 mod backing;
+mod faults;
 mod format;
 
 use std::collections::BTreeSet;
@@ -126,7 +127,7 @@ impl Image {
         if backing.size()? < layout.data + if mapped { last * SLAB } else { config.size } {
             return Err(CUT_SHORT);
         }
-        let faults = format::decode_faults(&read_table(&backing, &layout.faults)?, &geometry)?;
+        let faults = faults::decode(&read_table(&backing, &layout.faults)?, &geometry)?;
         let image = Self {
             backing,
             geometry,
@@ -314,7 +315,7 @@ impl Image {
         }
         polled.0 = now;
         let entries = read_table(&self.backing, &self.layout.faults).ok()?;
-        let faults = format::decode_faults(&entries, &self.geometry)
+        let faults = faults::decode(&entries, &self.geometry)
             .ok()
             .filter(|faults| *faults != polled.1)?;
         polled.1 = faults.clone();
@@ -324,14 +325,13 @@ impl Image {
     pub fn change_faults(&self, change: impl FnOnce(&mut Faults)) -> Result<Faults, Error> {
         let table = &self.layout.faults;
         let faults = self.backing.locked(table.block_offset(0), true, || {
-            let mut faults =
-                format::decode_faults(&read_unlocked(&self.backing, table)?, &self.geometry)?;
+            let mut faults = faults::decode(&read_unlocked(&self.backing, table)?, &self.geometry)?;
             change(&mut faults);
             faults.0.truncate(MAX_FAULTS);
             let entries: Vec<u64> = faults
                 .0
                 .iter()
-                .flat_map(|&fault| format::encode_fault(fault))
+                .flat_map(|&fault| faults::encode(fault))
                 .collect();
             let block = table.encode(0, |index| entries.get(index).copied().unwrap_or(0));
             self.backing.write(table.block_offset(0), &block)?;

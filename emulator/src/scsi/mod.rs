@@ -54,25 +54,45 @@ pub(crate) fn execute(
     match dispatch(drive, cdb, data) {
         Ok(moved) => Ok(Reply::good(moved)),
         Err(Refusal::Transport(error)) => Err(error),
-        Err(Refusal::Sense(code, information)) => {
-            let sense = Sense::encode(format(drive.state.descriptor_sense), code, information);
-            Ok(Reply::check_condition(sense.raw().to_vec()))
-        }
+        Err(Refusal::Sense(code, information)) => Ok(failure(drive, code, information)),
     }
+}
+
+/// CHECK CONDITION, in the drive's current format.
+pub(crate) fn failure(drive: &Session<'_>, code: SenseCode, information: Option<u64>) -> Reply {
+    let sense = Sense::encode(format(drive.state.descriptor_sense), code, information);
+    Reply::check_condition(sense.raw().to_vec())
+}
+
+/// The news that fails a command in place of running it. Three commands run regardless.
+#[cold]
+pub(crate) fn interrupt(drive: &mut Session<'_>, cdb: &[u8]) -> Option<Reply> {
+    if let None | Some(&(opcode::INQUIRY | opcode::REPORT_LUNS | opcode::REQUEST_SENSE)) =
+        cdb.first()
+    {
+        return None;
+    }
+    let format = format(drive.state.descriptor_sense);
+    take_news(drive, format).map(Reply::check_condition)
+}
+
+/// The sense data of a unit attention or a deferred error that the host has yet to hear of.
+fn take_news(drive: &mut Session<'_>, format: SenseFormat) -> Option<Vec<u8>> {
+    /// Turns response code 70h into 71h, and 72h into 73h.
+    const DEFERRED: u8 = 0x01;
+    if let Some(code) = drive.state.attention.take() {
+        return Some(Sense::encode(format, code, None).raw().to_vec());
+    }
+    let lba = drive.state.deferred.take()?;
+    let sense = Sense::encode(format, SenseCode::WRITE_ERROR, Some(lba));
+    let mut raw = sense.raw().to_vec();
+    raw[0] |= DEFERRED;
+    Some(raw)
 }
 
 #[inline]
 fn dispatch(drive: &mut Session<'_>, cdb: &[u8], data: Data<'_>) -> Answer {
     let &code = cdb.first().ok_or(SenseCode::INVALID_OPCODE)?;
-    if drive.state.attention
-        && !matches!(
-            code,
-            opcode::INQUIRY | opcode::REPORT_LUNS | opcode::REQUEST_SENSE
-        )
-    {
-        drive.state.attention = false;
-        return Err(SenseCode::POWER_ON.into());
-    }
     match code {
         opcode::READ_6 | opcode::READ_10 | opcode::READ_12 | opcode::READ_16 => {
             let (lba, blocks, _) = addressed(cdb)?;
@@ -174,8 +194,13 @@ fn dispatch_rare(drive: &mut Session<'_>, code: u8, cdb: &[u8], data: Data<'_>) 
                 tail: [_, allowed],
                 ..
             } = parse(cdb)?;
-            let sense = Sense::encode(format(flags & DESCRIPTOR != 0), pending_sense(drive), None);
-            (sense.raw().to_vec(), allowed.into())
+            let format = format(flags & DESCRIPTOR != 0);
+            let sense = take_news(drive, format).unwrap_or_else(|| {
+                Sense::encode(format, power_sense(drive), None)
+                    .raw()
+                    .to_vec()
+            });
+            (sense, allowed.into())
         }
         opcode::READ_CAPACITY_10 => {
             let last = u32::try_from(drive.geometry.capacity - 1).unwrap_or(u32::MAX);
@@ -232,11 +257,9 @@ fn with_action(cdb: &[u8], action: u8) -> Result<Cdb16, Refusal> {
     }
 }
 
-fn pending_sense(drive: &mut Session<'_>) -> SenseCode {
+fn power_sense(drive: &Session<'_>) -> SenseCode {
     const STANDBY_BY_COMMAND: SenseCode = SenseCode::new(0x0, 0x5E, 0x04);
-    if std::mem::take(&mut drive.state.attention) {
-        SenseCode::POWER_ON
-    } else if drive.state.stopped {
+    if drive.state.stopped {
         SenseCode::START_REQUIRED
     } else if drive.state.timeline.is_asleep() {
         STANDBY_BY_COMMAND

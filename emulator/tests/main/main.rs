@@ -5,9 +5,11 @@ mod faults;
 mod field_reports;
 mod free_tracks;
 mod images;
+mod lies;
 mod loads;
 mod power;
 mod states;
+mod stumbles;
 mod timing;
 
 use shingle_emulator::{Config, Emulator, Profile, Sector, Translator};

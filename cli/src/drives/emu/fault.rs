@@ -1,8 +1,9 @@
 //! `shingle emu fault`.
 
 use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
 
-use shingle_emulator::{Emulator, Fault, Progress};
+use shingle_emulator::{Emulator, Fault, Mishap, Progress};
 use zbc_sys::{Access, Lba};
 
 use super::failure;
@@ -34,9 +35,59 @@ enum Action {
         #[arg(long, default_value = "not-done", value_parser = one_of([("done", Progress::Done), ("half-done", Progress::HalfDone), ("not-done", Progress::NotDone)]))]
         write: Progress,
     },
+    /// Make the next writes be acknowledged and not stored
+    LoseWrite {
+        #[command(flatten)]
+        aim: Aim,
+        /// Leave a sequential zone's write pointer behind as well
+        #[arg(long)]
+        keep_pointer: bool,
+    },
+    /// Make the next writes be acknowledged and stored in the wrong place
+    #[command(group = clap::ArgGroup::new("place").required(true))]
+    MisdirectWrite {
+        #[command(flatten)]
+        aim: Aim,
+        /// The logical block at which they land
+        #[arg(long, value_name = "LBA", group = "place")]
+        to: Option<u64>,
+        /// How many logical blocks too far they land; negative for too early
+        #[arg(long, value_name = "N", group = "place", allow_negative_numbers = true)]
+        by: Option<i64>,
+    },
+    /// Make the next writes be stored with one bit flipped in each block
+    CorruptWrite(Aim),
+    /// Make the next writes be acknowledged and lost, and the command after each say so
+    DeferredError(Aim),
+    /// Make the next reads, writes, flushes or zone commands fail on the link
+    LinkError {
+        #[command(flatten)]
+        aim: Aim,
+        /// Carry them out all the same
+        #[arg(long)]
+        done: bool,
+    },
+    /// Make every read, write, flush and zone command take longer
+    Slow {
+        /// How much longer, such as 0.5
+        #[arg(long, value_name = "S", value_parser = parse_seconds)]
+        seconds: Duration,
+    },
+    /// Make the drive answer nothing for a while
+    Vanish {
+        /// For how long, from now
+        #[arg(long, value_name = "S", value_parser = parse_seconds)]
+        seconds: Duration,
+        /// Cut its power too, so that zones go back to their last flush
+        #[arg(long)]
+        lose_cache: bool,
+        /// Report no unit attention on coming back
+        #[arg(long)]
+        silent: bool,
+    },
     /// Make the drive answer nothing
     Dead,
-    /// Remove every fault; the data is as it was
+    /// Remove every fault; what a bad write did stays done
     Clear,
     /// List the faults (the default)
     List,
@@ -59,6 +110,35 @@ struct Zone {
     zone: u64,
 }
 
+/// Which commands a fault strikes.
+#[derive(Debug, clap::Args)]
+struct Aim {
+    /// How many
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    count: u32,
+    /// How many go well first
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    after: u32,
+}
+
+impl Aim {
+    fn writes(&self, mishap: Mishap) -> Fault {
+        Fault::Write {
+            after: self.after,
+            count: self.count,
+            mishap,
+        }
+    }
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    const DAY: f64 = 86_400.0;
+    match text.parse() {
+        Ok(seconds) if (0.0..=DAY).contains(&seconds) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err("give a number of seconds, from 0 to 86400"),
+    }
+}
+
 impl Inject {
     pub fn run(self, json: bool) -> Outcome {
         let path = &self.path;
@@ -75,6 +155,31 @@ impl Inject {
             Action::ReadOnly(Zone { zone }) => add(Fault::ReadOnlyZone(zone)),
             Action::Offline(Zone { zone }) => add(Fault::OfflineZone(zone)),
             Action::Timeout { write } => add(Fault::Timeout(write)),
+            Action::LoseWrite { aim, keep_pointer } => add(aim.writes(if keep_pointer {
+                Mishap::Ignored
+            } else {
+                Mishap::Lost
+            })),
+            Action::MisdirectWrite { aim, to, by } => add(aim.writes(match to {
+                Some(lba) => Mishap::Misdirected(Lba(lba)),
+                None => Mishap::Shifted(by.unwrap_or_default()),
+            })),
+            Action::CorruptWrite(aim) => add(aim.writes(Mishap::Corrupted)),
+            Action::DeferredError(aim) => add(aim.writes(Mishap::Deferred)),
+            Action::LinkError {
+                aim: Aim { count, after },
+                done,
+            } => add(Fault::LinkError { after, count, done }),
+            Action::Slow { seconds } => add(Fault::Slow(seconds)),
+            Action::Vanish {
+                seconds,
+                lose_cache,
+                silent,
+            } => add(Fault::Vanish {
+                until: SystemTime::now() + seconds,
+                loses_cache: lose_cache,
+                announced: !silent,
+            }),
             Action::Dead => add(Fault::Dead),
             Action::Clear => Emulator::inject_into(path, None),
             Action::List => Ok(()),
