@@ -1,20 +1,30 @@
 //! Commands for arrays.
 
+#[path = "../control/mod.rs"]
 mod control;
 mod create;
 mod demo;
+#[path = "../server/open_drive.rs"]
 mod held;
+#[path = "../server/open_array.rs"]
 mod keeper;
 mod manage;
+#[path = "../manpages.rs"]
 mod manual;
 mod members;
+#[path = "../server/ublk.rs"]
 mod native;
+#[path = "../control/messages.rs"]
 mod order;
 pub mod parameters;
+#[path = "../control/report/mod.rs"]
 mod report;
 mod serve;
+#[path = "../server/stop.rs"]
 mod stop;
+#[path = "../server/task.rs"]
 mod task;
+#[path = "../server/upkeep.rs"]
 mod upkeep;
 
 use std::path::PathBuf;
