@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use serde_json::json;
 use shingle_driver::{Array, CreateError, Scheme};
 
-use super::held::disk_of;
 use super::parameters::Parameters;
 use crate::drives::{Access, confirm_overwrite, open_all};
 use crate::failure::{Failure, Outcome};
 use crate::say;
+use crate::server::disk_of;
 use crate::size::{format_size, parse_size};
 
 #[derive(Debug, clap::Args)]

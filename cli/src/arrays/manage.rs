@@ -8,16 +8,13 @@ use serde::Serialize;
 use serde_json::json;
 use shingle_driver::{Array, MemberState};
 
-use super::held::{Held, disks};
-use super::keeper::Keeper;
 use super::members::{self, Members, Purpose};
-use super::order::{Answer, Findings, Order};
-use super::report::Report;
-use super::stop::Stop;
-use super::task::{Meter, Watcher};
+use super::meter::Meter;
+use crate::control::{Answer, Findings, Report, Request, Watcher};
 use crate::drives::{Access, confirm};
 use crate::failure::{Failure, Outcome};
 use crate::say;
+use crate::server::{OpenArray, OpenDrive, Stop, disks};
 use crate::size::parse_size;
 
 /// Suspect ranges that are printed as text.
@@ -40,8 +37,8 @@ impl Status {
         let report = if let Some(remote) = self.members.remote()? {
             remote.status()?
         } else {
-            let held = self.members.open(Purpose::Inspect)?;
-            let status = Array::inspect(&disks(&held), &self.members.options(Purpose::Inspect));
+            let drives = self.members.open(Purpose::Inspect)?;
+            let status = Array::inspect(&disks(&drives), &self.members.options(Purpose::Inspect));
             Report::new(&status.map_err(Failure::device)?, false)
         };
         if self.prometheus {
@@ -110,11 +107,11 @@ pub struct Scrub {
 
 impl Scrub {
     pub fn run(&self, json: bool) -> Outcome {
-        let order = Order::Scrub {
+        let request = Request::Scrub {
             rewrite_parity: self.rewrite_parity,
             rate: self.rate.unwrap_or(0),
         };
-        match with_array(&self.members, None, "Scrubbing", |ask| ask(&order))? {
+        match with_array(&self.members, None, "Scrubbing", |ask| ask(&request))? {
             Answer::Scrubbed(findings) => print_findings(&findings, json),
             other => Err(other.unexpected()),
         }
@@ -164,13 +161,13 @@ pub struct Rebuild {
 impl Rebuild {
     pub fn run(&self, json: bool) -> Outcome {
         let onto = self.onto.as_deref().map(absolute).transpose()?;
-        let order = |confirmed| Order::Rebuild {
+        let request = |confirmed| Request::Rebuild {
             onto: onto.clone(),
             confirmed,
             rate: self.rate,
         };
         let answer = with_array(&self.members, onto.as_deref(), "Rebuilding", |ask| {
-            let answer = ask(&order(self.yes))?;
+            let answer = ask(&request(self.yes))?;
             let (Answer::WouldDestroy(contents), Some(onto)) = (&answer, &self.onto) else {
                 return Ok(answer);
             };
@@ -178,7 +175,7 @@ impl Rebuild {
                 &format!("this erases {}, which holds {contents}", onto.display()),
                 false,
             )?;
-            ask(&order(true))
+            ask(&request(true))
         })?;
         print(&answer.into_report()?, json)
     }
@@ -195,11 +192,11 @@ pub struct Fail {
 
 impl Fail {
     pub fn run(&self, json: bool) -> Outcome {
-        let order = Order::Fail {
+        let request = Request::Fail {
             member: self.member.clone(),
             path: absolute(self.member.as_ref())?,
         };
-        let answer = with_array(&self.members, None, "Failing", |ask| ask(&order))?;
+        let answer = with_array(&self.members, None, "Failing", |ask| ask(&request))?;
         print(&answer.into_report()?, json)
     }
 }
@@ -224,9 +221,9 @@ fn print(report: &Report, json: bool) -> Outcome {
     Ok(())
 }
 
-type Ask<'a> = &'a dyn Fn(&Order) -> Outcome<Answer>;
+type Ask<'a> = &'a dyn Fn(&Request) -> Outcome<Answer>;
 
-/// Lets `work` give orders to the process that has the array open, which may have to be this one.
+/// Lets `work` send requests to the process that has the array open, which may have to be this one.
 fn with_array(
     members: &Members,
     newcomer: Option<&Path>,
@@ -241,26 +238,26 @@ fn with_array(
         })
     };
     if let Some(remote) = members.remote()? {
-        return work(&|order| metered(&|watcher| remote.carry_out(order, watcher)));
+        return work(&|request| metered(&|watcher| remote.carry_out(request, watcher)));
     }
     let stop = Stop::on_signals()?;
-    let mut held = members.open(Purpose::Write)?;
-    if let Some(path) = newcomer.filter(|path| !held.iter().any(|held| held.is_at(path))) {
+    let mut drives = members.open(Purpose::Write)?;
+    if let Some(path) = newcomer.filter(|path| !drives.iter().any(|drive| drive.is_at(path))) {
         // After a power cut, the same command finds its target partly rebuilt.
-        let drive = Held::open(path, Access::Exclusive)?;
-        if members.would_seat(&held, &drive) {
-            held.push(drive);
+        let drive = OpenDrive::open(path, Access::Exclusive)?;
+        if members.would_seat(&drives, &drive) {
+            drives.push(drive);
         }
     }
-    let keeper = Keeper::open(held, Vec::new(), &members.options(Purpose::Write), stop)?;
-    let mut seats = keeper.array().status().members.into_iter();
+    let open_array = OpenArray::open(drives, Vec::new(), &members.options(Purpose::Write), stop)?;
+    let mut seats = open_array.array().status().members.into_iter();
     if newcomer.is_none() && seats.any(|member| member.state == MemberState::Missing) {
         log::warn!("a member was left out, and will need a rebuild");
     }
-    let mut answer =
-        keeper.run(|| work(&|order| metered(&|watcher| keeper.carry_out(order, watcher))))?;
+    let mut answer = open_array
+        .run(|| work(&|request| metered(&|watcher| open_array.carry_out(request, watcher))))?;
     if let Answer::Status(report) = &mut answer {
-        **report = Report::new(&keeper.array().status(), false);
+        **report = Report::new(&open_array.array().status(), false);
     }
     Ok(answer)
 }

@@ -5,13 +5,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use shingle_driver::{Array, Label, MemberState, OpenOptions, Status, identify};
+use shingle_driver::{Array, Label, OpenOptions, identify};
 use uuid::Uuid;
 
-use super::control::{Key, Remote};
-use super::held::{Held, disks};
+use crate::control::{Key, Remote};
 use crate::drives::{Access, Cause, OpenError, machine_drives};
 use crate::failure::{Failure, Outcome};
+use crate::server::{OpenDrive, disks, state_of};
 
 const RESCAN_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -38,16 +38,18 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    fn open(self, path: &Path) -> Result<Held, OpenError> {
+    fn open(self, path: &Path) -> Result<OpenDrive, OpenError> {
         match self {
-            Self::Inspect => Held::open(path, Access::ReadOnly),
+            Self::Inspect => OpenDrive::open(path, Access::ReadOnly),
             // A reader claims the drive too, or a writer could move the data from under it. A
             // drive that cannot be opened for writing cannot be claimed.
-            Self::Read => Held::open(path, Access::Exclusive).or_else(|error| match error.cause {
-                Cause::InUse => Err(error),
-                _ => Held::open(path, Access::ReadOnly),
-            }),
-            Self::Write => Held::open(path, Access::Exclusive),
+            Self::Read => {
+                OpenDrive::open(path, Access::Exclusive).or_else(|error| match error.cause {
+                    Cause::InUse => Err(error),
+                    _ => OpenDrive::open(path, Access::ReadOnly),
+                })
+            }
+            Self::Write => OpenDrive::open(path, Access::Exclusive),
         }
     }
 }
@@ -90,16 +92,16 @@ impl Members {
     }
 
     /// Opens the drives. One that exists but does not work is left out with a warning.
-    pub fn open(&self, purpose: Purpose) -> Outcome<Vec<Held>> {
+    pub fn open(&self, purpose: Purpose) -> Outcome<Vec<OpenDrive>> {
         let mut paths = self.drives.clone();
         if paths.is_empty() {
             paths.extend(self.scan_for_members()?.into_iter().map(|(path, _)| path));
         }
         refuse_repeats(&paths)?;
-        let (mut held, mut left_out) = (Vec::new(), Vec::new());
+        let (mut drives, mut left_out) = (Vec::new(), Vec::new());
         for path in &paths {
             match purpose.open(path) {
-                Ok(drive) => held.push(drive),
+                Ok(drive) => drives.push(drive),
                 Err(error) => match error.cause {
                     Cause::InUse | Cause::Permission => return Err(error.into()),
                     // A slip of the finger must not make a member stale.
@@ -112,7 +114,7 @@ impl Members {
                 },
             }
         }
-        if held.is_empty() {
+        if drives.is_empty() {
             return Err(left_out.into_iter().next().unwrap_or_else(|| {
                 Failure::device(
                     "no drive that you can read belongs to that array: check the UUID with \
@@ -123,17 +125,17 @@ impl Members {
         for failure in left_out {
             log::warn!("leaving out a drive: {failure}");
         }
-        Ok(held)
+        Ok(drives)
     }
 
-    /// Whether `drive` would be a current or partly rebuilt member beside `held`.
-    pub fn would_seat(&self, held: &[Held], drive: &Held) -> bool {
-        let uuid_of = |held: &Held| Some(identify(held.disk.drive()).ok()??.uuid);
+    /// Whether `drive` would be a current or partly rebuilt member beside `drives`.
+    pub fn would_seat(&self, drives: &[OpenDrive], drive: &OpenDrive) -> bool {
+        let uuid_of = |drive: &OpenDrive| Some(identify(drive.disk.drive()).ok()??.uuid);
         let own = uuid_of(drive);
-        if own.is_none() || !held.iter().any(|other| uuid_of(other) == own) {
+        if own.is_none() || !drives.iter().any(|other| uuid_of(other) == own) {
             return false;
         }
-        let mut all = disks(held);
+        let mut all = disks(drives);
         all.push(drive.disk.clone());
         let status = Array::inspect(&all, &self.options(Purpose::Inspect));
         status.is_ok_and(|status| state_of(&status, drive.disk.name()).is_some())
@@ -144,13 +146,6 @@ impl Members {
         found.retain(|(_, label)| Some(label.uuid) == self.uuid);
         Ok(found)
     }
-}
-
-/// The state of the member whose drive has this name.
-pub fn state_of(status: &Status, name: &str) -> Option<MemberState> {
-    let mut members = status.members.iter();
-    let found = members.find(|member| member.name.as_deref() == Some(name));
-    found.map(|member| member.state)
 }
 
 pub fn refuse_repeats(paths: &[PathBuf]) -> Outcome {
@@ -181,8 +176,8 @@ pub fn scan(directories: &[PathBuf]) -> Outcome<Vec<(PathBuf, Label)>> {
     }
     let mut seen = HashSet::new();
     paths.retain(|path| Key::of_drive(path).is_some_and(|key| seen.insert(key)));
-    let label = |path: &Path| match Held::open(path, Access::ReadOnly) {
-        Ok(held) => identify(held.disk.drive())
+    let label = |path: &Path| match OpenDrive::open(path, Access::ReadOnly) {
+        Ok(drive) => identify(drive.disk.drive())
             .inspect_err(|error| log::warn!("skipping {}: {error}", path.display()))
             .ok()?,
         Err(error) => {

@@ -1,35 +1,17 @@
-//! Commands for arrays.
+//! Commands for arrays. The work on an open array is done by [`crate::server`].
 
-#[path = "../control/mod.rs"]
-mod control;
 mod create;
 mod demo;
-#[path = "../server/open_drive.rs"]
-mod held;
-#[path = "../server/open_array.rs"]
-mod keeper;
 mod manage;
-#[path = "../manpages.rs"]
-mod manual;
 mod members;
-#[path = "../server/ublk.rs"]
-mod native;
-#[path = "../control/messages.rs"]
-mod order;
+mod meter;
 pub mod parameters;
-#[path = "../control/report/mod.rs"]
-mod report;
 mod serve;
-#[path = "../server/stop.rs"]
-mod stop;
-#[path = "../server/task.rs"]
-mod task;
-#[path = "../server/upkeep.rs"]
-mod upkeep;
 
 use std::path::PathBuf;
 
 use crate::failure::Outcome;
+use crate::manpages;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -83,8 +65,8 @@ impl Command {
                 ArrayCommand::Fail(fail) => fail.run(json),
             },
             Self::Serve(serve) => serve.run(json),
-            Self::Completions { shell } => manual::print_completions(shell, definition()),
-            Self::Man { directory } => manual::write_pages(&directory, definition()),
+            Self::Completions { shell } => manpages::print_completions(shell, definition()),
+            Self::Man { directory } => manpages::write_pages(&directory, definition()),
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::failure::{Failure, Outcome};
 /// Rates are in bytes a second, with 0 for no limit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Order {
+pub enum Request {
     Status,
     Scrub {
         rewrite_parity: bool,
@@ -35,7 +35,7 @@ pub enum Order {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Answer {
-    /// The order is done, and this is how the array stands.
+    /// The request is done, and this is how the array stands.
     Status(Box<Report>),
     Scrubbed(Findings),
     /// Nothing was done, because the rebuild's target holds this.

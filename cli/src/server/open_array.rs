@@ -1,4 +1,4 @@
-//! An array that this process has open, and the orders that it carries out on it.
+//! An array that this process has open, and the requests that it carries out on it.
 
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -6,23 +6,21 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use shingle_driver::{Array, MemberState, OpenOptions, ScrubOptions};
 
-use super::control::{self, Key, Registration};
-use super::held::{Held, disks};
-use super::members::state_of;
-use super::order::{Answer, Extent, Findings, Order};
-use super::report::Report;
+use super::listener;
+use super::open_drive::{OpenDrive, disks, state_of};
 use super::stop::Stop;
-use super::task::{TICK, Task, Watcher};
+use super::task::Task;
+use crate::control::{Answer, Extent, Findings, Key, Registration, Report, Request, TICK, Watcher};
 use crate::drives::{Access, Cause};
 use crate::failure::{Failure, Outcome};
 
 struct Drives {
     /// Every drive that has a seat, working or not.
-    seated: Vec<Held>,
-    spares: Vec<Held>,
+    seated: Vec<OpenDrive>,
+    spares: Vec<OpenDrive>,
 }
 
-pub struct Keeper {
+pub struct OpenArray {
     array: Arc<Array>,
     drives: Mutex<Drives>,
     registration: Option<Registration>,
@@ -31,11 +29,11 @@ pub struct Keeper {
     scrubbing: Task,
 }
 
-impl Keeper {
+impl OpenArray {
     /// Opens the array, and lets go of the drives that it does not use.
     pub fn open(
-        seated: Vec<Held>,
-        spares: Vec<Held>,
+        seated: Vec<OpenDrive>,
+        spares: Vec<OpenDrive>,
         options: &OpenOptions,
         stop: Arc<Stop>,
     ) -> Outcome<Self> {
@@ -46,7 +44,7 @@ impl Keeper {
         }
         let registration = Registration::new()
             .inspect_err(|cause| log::warn!("running without a control socket: {cause}"));
-        let keeper = Self {
+        let opened = Self {
             array: Arc::new(array),
             drives: Mutex::new(Drives { seated, spares }),
             registration: registration.ok(),
@@ -54,8 +52,8 @@ impl Keeper {
             rebuilding: Task::default(),
             scrubbing: Task::default(),
         };
-        keeper.take_stock(&mut keeper.drives());
-        Ok(keeper)
+        opened.take_stock(&mut opened.drives());
+        Ok(opened)
     }
 
     pub fn array(&self) -> &Arc<Array> {
@@ -72,9 +70,10 @@ impl Keeper {
 
     /// Runs `work` while the control socket is attended, then closes the array.
     pub fn run<T>(&self, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+        let handler = |request: &Request, watcher: Watcher<'_>| self.carry_out(request, watcher);
         let outcome = std::thread::scope(|scope| {
             if let Some(registration) = &self.registration {
-                scope.spawn(|| control::listen(registration, self, scope));
+                scope.spawn(|| listener::listen(registration, &self.stop, &handler, scope));
             }
             let outcome = work();
             self.stop.request();
@@ -84,19 +83,19 @@ impl Keeper {
         outcome.and_then(|value| closed.map(|()| value))
     }
 
-    pub fn carry_out(&self, order: &Order, watcher: Watcher<'_>) -> Outcome<Answer> {
-        if self.array.is_read_only() && !matches!(order, Order::Status) {
+    pub fn carry_out(&self, request: &Request, watcher: Watcher<'_>) -> Outcome<Answer> {
+        if self.array.is_read_only() && !matches!(request, Request::Status) {
             return Err(Failure::device(
                 "the array is served read-only: stop that server first",
             ));
         }
-        match order {
-            Order::Status => {}
-            Order::Scrub {
+        match request {
+            Request::Status => {}
+            Request::Scrub {
                 rewrite_parity,
                 rate,
             } => return self.scrub(*rewrite_parity, *rate, watcher),
-            Order::Rebuild {
+            Request::Rebuild {
                 onto,
                 confirmed,
                 rate,
@@ -114,7 +113,7 @@ impl Keeper {
                 }
                 self.rebuild(slot, watcher)?;
             }
-            Order::Fail { member, path } => {
+            Request::Fail { member, path } => {
                 let slot = self.slot_named(member, path)?;
                 self.array.fail_member(slot).map_err(Failure::device)?;
             }
@@ -212,9 +211,9 @@ impl Keeper {
         let mut drives = self.drives();
         let status = self.array.status();
         let known = (drives.seated.iter().chain(&drives.spares))
-            .find(|held| held.is_at(path))
+            .find(|drive| drive.is_at(path))
             .cloned();
-        let name = known.as_ref().map(|held| held.disk.name());
+        let name = known.as_ref().map(|drive| drive.disk.name());
         let mut members = status.members.iter();
         let seat = members.find(|member| name.is_some() && member.name.as_deref() == name);
         match seat.map(|member| (member.state, member.slot)) {
@@ -235,7 +234,7 @@ impl Keeper {
             _ => {}
         }
         // A drive that was plugged in again needs a fresh handle; one that stayed is locked by ours.
-        let target = match (Held::open(path, Access::Exclusive), known) {
+        let target = match (OpenDrive::open(path, Access::Exclusive), known) {
             (Err(error), Some(ours)) if error.cause == Cause::InUse => ours,
             (opened, _) => opened?,
         };
@@ -246,10 +245,11 @@ impl Keeper {
         (self.begin_rebuild(&mut drives, target)).map(ControlFlow::Continue)
     }
 
-    fn begin_rebuild(&self, drives: &mut Drives, target: Held) -> Outcome<usize> {
+    fn begin_rebuild(&self, drives: &mut Drives, target: OpenDrive) -> Outcome<usize> {
         let slot = (self.array.begin_rebuild(target.disk.clone())).map_err(Failure::device)?;
-        let other =
-            |held: &Held| held.key() != target.key() && held.disk.name() != target.disk.name();
+        let other = |drive: &OpenDrive| {
+            drive.key() != target.key() && drive.disk.name() != target.disk.name()
+        };
         drives.spares.retain(other);
         drives.seated.retain(other);
         drives.seated.push(target);
@@ -260,10 +260,10 @@ impl Keeper {
     /// Releases drives that have no seat, and makes the others lead to the control socket.
     fn take_stock(&self, drives: &mut Drives) {
         let status = self.array.status();
-        (drives.seated).retain(|held| state_of(&status, held.disk.name()).is_some());
+        (drives.seated).retain(|drive| state_of(&status, drive.disk.name()).is_some());
         let mut keys = vec![Key::of_array(status.uuid)];
         keys.extend(
-            (drives.seated.iter().chain(&drives.spares)).filter_map(|held| held.key().cloned()),
+            (drives.seated.iter().chain(&drives.spares)).filter_map(|drive| drive.key().cloned()),
         );
         if let Some(registration) = &self.registration {
             registration.publish(&keys);
@@ -300,12 +300,12 @@ impl Keeper {
     /// The one member that has `text` as its number or serial number, or is the drive at `path`.
     fn slot_named(&self, text: &str, path: &Path) -> Outcome<usize> {
         let drives = self.drives();
-        let drive = (drives.seated.iter()).find(|held| held.is_at(path));
+        let named = (drives.seated.iter()).find(|drive| drive.is_at(path));
         let mut members = self.array.status().members;
         members.retain(|member| {
             text.parse() == Ok(member.slot)
                 || (!text.is_empty() && member.serial.as_deref() == Some(text))
-                || drive.is_some_and(|held| member.name.as_deref() == Some(held.disk.name()))
+                || named.is_some_and(|drive| member.name.as_deref() == Some(drive.disk.name()))
         });
         let problem = match &members[..] {
             [member] => return Ok(member.slot),

@@ -3,19 +3,19 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use shingle_driver::Disk;
+use shingle_driver::{Disk, MemberState, Status};
 
-use super::control::Key;
+use crate::control::Key;
 use crate::drives::{self, Access, Device, OpenError};
 
 #[derive(Clone, Debug)]
-pub struct Held {
+pub struct OpenDrive {
     pub device: Arc<Device>,
     pub disk: Disk,
     key: Option<Key>,
 }
 
-impl Held {
+impl OpenDrive {
     pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
         let device = drives::open(path, access)?;
         Ok(Self {
@@ -39,6 +39,13 @@ pub fn disk_of(device: &Device) -> Disk {
     Disk::new(device.path.display().to_string(), device.drive.clone())
 }
 
-pub fn disks(held: &[Held]) -> Vec<Disk> {
-    held.iter().map(|held| held.disk.clone()).collect()
+pub fn disks(drives: &[OpenDrive]) -> Vec<Disk> {
+    drives.iter().map(|drive| drive.disk.clone()).collect()
+}
+
+/// The state of the member whose drive has this name.
+pub fn state_of(status: &Status, name: &str) -> Option<MemberState> {
+    let mut members = status.members.iter();
+    let found = members.find(|member| member.name.as_deref() == Some(name));
+    found.map(|member| member.state)
 }

@@ -1,44 +1,12 @@
 //! A rebuild or scrub under way: its rate limit and its progress.
 
-use std::io::{IsTerminal, Write};
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
-use serde::{Deserialize, Serialize};
-
 use super::stop::Stop;
-use crate::size::format_size;
-
-/// How often progress is passed on.
-pub const TICK: Duration = Duration::from_millis(200);
-/// How often progress is printed where it cannot be redrawn.
-const LINE_INTERVAL: Duration = Duration::from_secs(30);
-const BAR_STEPS: u64 = 1000;
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Progress {
-    pub fraction: f64,
-    pub bytes: u64,
-    pub bytes_per_second: u64,
-    pub seconds_left: Option<u64>,
-}
-
-impl std::fmt::Display for Progress {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (done, rate) = (format_size(self.bytes), format_size(self.bytes_per_second));
-        write!(out, "{:.1}%, {done} at {rate}/s", self.fraction * 100.0)?;
-        match self.seconds_left.map(Duration::from_secs) {
-            Some(left) => write!(out, ", about {} left", HumanDuration(left)),
-            None => Ok(()),
-        }
-    }
-}
-
-/// Takes progress, and may call the work off.
-pub type Watcher<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
+use crate::control::{Progress, TICK, Watcher};
 
 /// One kind of long work, of which one runs at a time.
 #[derive(Debug, Default)]
@@ -149,41 +117,6 @@ impl Run<'_> {
 impl Drop for Run<'_> {
     fn drop(&mut self) {
         *self.task.lock() = None;
-    }
-}
-
-/// Shows progress on standard error: a bar on a terminal, otherwise a line now and then.
-pub struct Meter {
-    verb: &'static str,
-    bar: Option<ProgressBar>,
-    last_line: Instant,
-}
-
-impl Meter {
-    pub fn new(verb: &'static str) -> Self {
-        Self {
-            verb,
-            bar: None,
-            last_line: Instant::now(),
-        }
-    }
-
-    #[allow(clippy::cast_sign_loss, reason = "a fraction is positive")]
-    pub fn show(&mut self, progress: Progress) {
-        if std::io::stderr().is_terminal() {
-            let bar = self.bar.get_or_insert_with(|| {
-                let style = ProgressStyle::with_template("{prefix} {bar:24} {wide_msg}");
-                let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
-                let bar = ProgressBar::new(BAR_STEPS).with_style(style);
-                bar.with_prefix(self.verb)
-                    .with_finish(indicatif::ProgressFinish::AndClear)
-            });
-            bar.set_message(progress.to_string());
-            bar.set_position((progress.fraction * BAR_STEPS as f64) as u64);
-        } else if self.last_line.elapsed() >= LINE_INTERVAL {
-            self.last_line = Instant::now();
-            let _ = writeln!(std::io::stderr(), "{}: {progress}", self.verb);
-        }
     }
 }
 

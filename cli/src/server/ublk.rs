@@ -19,10 +19,10 @@ fn unavailable(cause: impl Display) -> Failure {
 }
 
 #[cfg(feature = "ublk")]
-pub struct Native(UblkServer);
+pub struct UblkDevice(UblkServer);
 
 #[cfg(feature = "ublk")]
-impl Native {
+impl UblkDevice {
     pub fn check() -> Outcome {
         UblkServer::check().map_err(unavailable)
     }
@@ -41,10 +41,10 @@ impl Native {
 }
 
 #[cfg(not(feature = "ublk"))]
-pub enum Native {}
+pub enum UblkDevice {}
 
 #[cfg(not(feature = "ublk"))]
-impl Native {
+impl UblkDevice {
     const CAUSE: &str = "this build has no ublk; build it with `--features ublk`";
 
     pub fn check() -> Outcome {

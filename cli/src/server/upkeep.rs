@@ -10,7 +10,7 @@ use sd_notify::NotifyState;
 use shingle_driver::export::BlockDevice;
 use shingle_driver::{Array, Health};
 
-use super::keeper::Keeper;
+use super::open_array::OpenArray;
 
 /// The array is idle once no client has asked anything for this long.
 const IDLE_TIME: Duration = Duration::from_secs(1);
@@ -73,16 +73,16 @@ impl BlockDevice for Watched {
     }
 }
 
-/// Does the array's idle work whenever clients pause, until the keeper stops.
-pub fn maintain_when_idle(keeper: &Keeper, volume: &Watched) {
-    while !keeper.stop().wait(IDLE_TIME) {
-        while volume.is_idle() && !keeper.stop().is_requested() {
-            match keeper.array().maintain() {
+/// Does the array's idle work whenever clients pause, until the server stops.
+pub fn maintain_when_idle(open_array: &OpenArray, volume: &Watched) {
+    while !open_array.stop().wait(IDLE_TIME) {
+        while volume.is_idle() && !open_array.stop().is_requested() {
+            match open_array.array().maintain() {
                 Ok(true) => continue,
                 Ok(false) => {}
                 Err(error) => {
                     log::warn!("idle maintenance failed: {error}");
-                    keeper.stop().wait(RETRY_INTERVAL);
+                    open_array.stop().wait(RETRY_INTERVAL);
                 }
             }
             break;
@@ -91,42 +91,42 @@ pub fn maintain_when_idle(keeper: &Keeper, volume: &Watched) {
     }
 }
 
-/// Starts and resumes rebuilds until the keeper stops.
-pub fn restore_redundancy(keeper: &Keeper) {
+/// Starts and resumes rebuilds until the server stops.
+pub fn restore_redundancy(open_array: &OpenArray) {
     loop {
-        if keeper.array().status().state == Health::Degraded {
-            keeper.seat_a_spare();
-            let rebuilt = (keeper.partly_rebuilt())
-                .map(|slot| keeper.rebuild(slot, &mut |_| ControlFlow::Continue(())));
+        if open_array.array().status().state == Health::Degraded {
+            open_array.seat_a_spare();
+            let rebuilt = (open_array.partly_rebuilt())
+                .map(|slot| open_array.rebuild(slot, &mut |_| ControlFlow::Continue(())));
             if let Some(Err(failure)) = rebuilt {
                 log::warn!("{failure}");
-                if keeper.partly_rebuilt().is_some() {
-                    keeper.stop().wait(RETRY_INTERVAL);
+                if open_array.partly_rebuilt().is_some() {
+                    open_array.stop().wait(RETRY_INTERVAL);
                 }
             }
         }
-        if keeper.stop().wait(CHECK_INTERVAL) {
+        if open_array.stop().wait(CHECK_INTERVAL) {
             return;
         }
     }
 }
 
-/// Tells the log and systemd of each change of state, until the keeper stops or `ended` says so.
-pub fn announce_changes(keeper: &Keeper, ended: impl Fn() -> bool) {
+/// Tells the log and systemd of each change of state, until the server stops or `ended` says so.
+pub fn announce_changes(open_array: &OpenArray, ended: impl Fn() -> bool) {
     let mut known = None;
     loop {
-        let state = keeper.array().status().state;
+        let state = open_array.array().status().state;
         if known.replace(state) != Some(state) {
             let _ = sd_notify::notify(&[NotifyState::Status(&format!("The array is {state}"))]);
             match state {
                 Health::Clean | Health::Dirty => log::info!("the array is {state}"),
                 _ => log::warn!(
                     "the array is {state}. {}",
-                    keeper.report().next_steps.join(" ")
+                    open_array.report().next_steps.join(" ")
                 ),
             }
         }
-        if ended() || keeper.stop().wait(CHECK_INTERVAL) {
+        if ended() || open_array.stop().wait(CHECK_INTERVAL) {
             return;
         }
     }

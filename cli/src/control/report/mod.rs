@@ -6,7 +6,7 @@ mod text;
 use serde::{Deserialize, Serialize};
 use shingle_driver::{Health, MemberState, MemberStatus, RejectionKind, Status};
 
-use super::task::Progress;
+use super::progress::Progress;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]

@@ -1,0 +1,135 @@
+//! Where clients reach the volume, and the threads that run for as long as they can.
+
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use sd_notify::NotifyState;
+use serde_json::json;
+use shingle_driver::export::{NbdListener, NbdServer, PrivateSocket};
+
+use super::open_array::OpenArray;
+use super::ublk::UblkDevice;
+use super::upkeep::{self, Watched};
+use crate::failure::{Failure, Outcome};
+use crate::size::format_size;
+
+/// The places where a volume will be served.
+pub struct Exports {
+    socket: Option<PathBuf>,
+    tcp: Option<TcpListener>,
+    ublk: bool,
+}
+
+impl Exports {
+    /// Checks that each place is free, so that a mistake shows before any drive is opened.
+    pub fn reserve(
+        socket: Option<PathBuf>,
+        listen: Option<SocketAddr>,
+        ublk: bool,
+    ) -> Outcome<Self> {
+        if ublk {
+            UblkDevice::check()?;
+        }
+        if let Some(path) = &socket {
+            PrivateSocket::vacate(path).map_err(Failure::device)?;
+        }
+        let tcp = listen.map(bind_tcp).transpose()?;
+        Ok(Self { socket, tcp, ublk })
+    }
+
+    /// Serves the array and keeps it up, until the server stops.
+    pub fn serve(mut self, open_array: &OpenArray, json: bool) -> Outcome {
+        let tcp = self.tcp.take();
+        let volume = Arc::new(Watched::new(Arc::clone(open_array.array())));
+        let ublk = (self.ublk.then(|| UblkDevice::start(volume.clone()))).transpose()?;
+        let address = tcp.as_ref().and_then(|tcp| tcp.local_addr().ok());
+        let mut listeners = Vec::from_iter(tcp.map(NbdListener::Tcp));
+        if let Some(path) = &self.socket {
+            let socket = PrivateSocket::bind(path).map_err(Failure::device)?;
+            listeners.push(NbdListener::Unix(socket));
+        }
+        let _nbd = NbdServer::start(volume.clone(), listeners).map_err(Failure::device)?;
+        self.announce(open_array, ublk.as_ref(), address, json);
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
+        let deleted = || ublk.as_ref().is_some_and(UblkDevice::has_ended);
+        std::thread::scope(|scope| {
+            if !open_array.array().is_read_only() {
+                scope.spawn(|| upkeep::maintain_when_idle(open_array, &volume));
+                scope.spawn(|| upkeep::restore_redundancy(open_array));
+            }
+            upkeep::announce_changes(open_array, deleted);
+            open_array.stop().request();
+        });
+        let _ = sd_notify::notify(&[NotifyState::Stopping]);
+        if deleted() {
+            return Err(Failure::device("the ublk device went away: serve it again"));
+        }
+        Ok(())
+    }
+
+    fn announce(
+        &self,
+        open_array: &OpenArray,
+        ublk: Option<&UblkDevice>,
+        tcp: Option<SocketAddr>,
+        json: bool,
+    ) {
+        let report = open_array.report();
+        let socket = self.socket.as_ref().map(|path| path.display().to_string());
+        let (node, tcp) = (ublk.map(UblkDevice::path), tcp.map(|it| it.to_string()));
+        let text = if json {
+            let (uuid, capacity) = (report.uuid, report.capacity_bytes);
+            let places = json!({
+                "uuid": uuid, "capacity_bytes": capacity, "socket": socket, "listen": tcp, "ublk": node
+            });
+            places.to_string()
+        } else {
+            let places = [
+                node.clone(),
+                socket.map(|path| format!("nbd+unix:///?socket={path}")),
+                tcp.map(|address| format!("nbd://{address}")),
+            ];
+            format!(
+                "{}Serving array {} ({}, {}) at {}",
+                node.map(|node| node + "\n").unwrap_or_default(),
+                report.uuid,
+                report.scheme,
+                format_size(report.capacity_bytes),
+                places
+                    .into_iter()
+                    .flatten()
+                    .collect::<Vec<_>>()
+                    .join(" and "),
+            )
+        };
+        // Clients are served whether or not anyone reads this.
+        let _ = writeln!(std::io::stdout(), "{text}");
+    }
+}
+
+#[allow(unsafe_code)]
+pub fn mark_as_storage_server() {
+    /// From `linux/prctl.h`.
+    const PR_SET_IO_FLUSHER: i32 = 57;
+    // The kernel may free memory by writing to a file system on our volume, so our own allocations
+    // must not wait for that. Threads inherit the mark. It needs a privilege, as does mounting.
+    // SAFETY: this call takes integers only, and touches no memory of ours.
+    unsafe { nix::libc::prctl(PR_SET_IO_FLUSHER, 1_u64, 0_u64, 0_u64, 0_u64) };
+}
+
+fn bind_tcp(address: SocketAddr) -> Outcome<TcpListener> {
+    let listener = TcpListener::bind(address).map_err(|error| {
+        Failure::Device(format!(
+            "cannot listen on {address}: {error}; choose another address or port"
+        ))
+    })?;
+    let who = if address.ip().is_loopback() {
+        "every user of this machine"
+    } else {
+        "anyone who can reach the port"
+    };
+    log::warn!("NBD over TCP has no authentication or encryption: {who} can use the volume");
+    Ok(listener)
+}
