@@ -1,14 +1,22 @@
 //! Trace replay, and the papers' experiments built on it.
 
 mod command;
+#[path = "../../../replay/src/output/mod.rs"]
 mod output;
 pub mod progress;
+#[path = "../../../replay/src/reproduce/mod.rs"]
 mod reproduce;
+#[path = "../../../replay/src/results.rs"]
 pub mod results;
+#[path = "../../../replay/src/rig/mod.rs"]
 pub mod rig;
+#[path = "../../../replay/src/run.rs"]
 pub mod run;
+#[path = "../../../replay/src/trace/mod.rs"]
 pub mod trace;
+#[path = "../../../replay/src/verify.rs"]
 mod verify;
+#[path = "../../../replay/src/workload/mod.rs"]
 pub mod workload;
 
 use crate::failure::Outcome;

@@ -2,7 +2,9 @@
 
 mod command;
 mod counts;
+#[path = "../../../replay/tests/main/traces.rs"]
 mod traces;
+#[path = "../../../replay/tests/main/workloads.rs"]
 mod workloads;
 
 use shingle::replay::trace::{Request, Trace, TraceError};
