@@ -1,5 +1,7 @@
 //! Sizes and shares as people type and read them.
 
+pub use shingle_replay::format_size;
+
 const PREFIXES: [char; 5] = ['k', 'm', 'g', 't', 'p'];
 
 /// Reads `4096`, `64K`, `64MiB`, `1.5T` (binary) or `20TB` (decimal), in any letter case.
@@ -44,17 +46,6 @@ pub fn parse_percent(text: &str) -> Result<f64, String> {
             "`{text}` is not a percentage above 0% and at most 100%: write it like 10%"
         )),
     }
-}
-
-/// Writes a size in binary units, such as `1.5 GiB`.
-pub fn format_size(bytes: u64) -> String {
-    let power = (bytes.max(1).ilog(1024) as usize).min(PREFIXES.len());
-    if power == 0 {
-        return format!("{bytes} B");
-    }
-    let number = format!("{:.1}", bytes as f64 / (1u64 << (10 * power)) as f64);
-    let prefix = PREFIXES[power - 1].to_ascii_uppercase();
-    format!("{} {prefix}iB", number.trim_end_matches(".0"))
 }
 
 #[cfg(test)]

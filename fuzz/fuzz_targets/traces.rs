@@ -1,7 +1,7 @@
 //! Any file, packed or not, is either refused or gives requests within the stated limits.
 #![no_main]
 
-use shingle::replay::trace::{BLOCK, ReadOptions, Trace, TraceError};
+use shingle_replay::trace::{BLOCK, ReadOptions, Trace, TraceError};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(trace) = Trace::read(bytes, "fuzz", &ReadOptions::default()) {

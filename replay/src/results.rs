@@ -10,31 +10,26 @@ use super::trace::Summary;
 /// One trace on several schemes.
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
+    /// What was replayed.
     pub trace: Summary,
+    /// How its requests were issued.
     pub settings: Settings,
+    /// One for each scheme.
     pub results: Vec<Measurement>,
 }
 
 /// How the requests are issued.
-#[derive(Clone, Debug, Serialize, clap::Args)]
-#[command(next_help_heading = "Requests")]
+#[derive(Clone, Debug, Serialize)]
 pub struct Settings {
-    /// Overlay the trace this many times, request by request, at shifted addresses
-    #[arg(long, value_name = "N", default_value_t = 1,
-          value_parser = clap::value_parser!(u64).range(1..=1000))]
+    /// Overlay the trace this many times, request by request, at shifted addresses.
     pub copies: u64,
-    /// Write real payloads and check every read
-    #[arg(long)]
+    /// Write real payloads and check every read.
     pub verify: bool,
-    /// Add a flush after every N writes
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    /// Add a flush after every N writes.
     pub flush_every: Option<u64>,
-    /// Issue requests at the trace's times instead of back to back
-    #[arg(long)]
+    /// Issue requests at the trace's times instead of back to back.
     pub pace: bool,
-    /// Requests in flight when they run back to back
-    #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "pace",
-          value_parser = clap::value_parser!(u16).range(1..=1024))]
+    /// Requests in flight when they run back to back.
     pub queue_depth: u16,
 }
 
@@ -53,36 +48,50 @@ impl Default for Settings {
 /// One trace on one scheme.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Measurement {
+    /// The scheme's name.
     pub scheme: String,
     /// In whole 4 KiB blocks, with copies.
     pub user_bytes_written: u64,
+    /// In whole 4 KiB blocks, with copies.
     pub user_bytes_read: u64,
     /// Everything written to the drives.
     pub media_bytes_written: u64,
+    /// Everything read from the drives.
     pub media_bytes_read: u64,
+    /// The trace's blocks on their first way to a drive.
     pub data_bytes_written: u64,
+    /// Parity.
     pub parity_bytes_written: u64,
+    /// Blocks moved by cleaning, or rewritten with their band.
     pub gc_bytes_written: u64,
+    /// Maps, journals and superblocks.
     pub metadata_bytes_written: u64,
+    /// Filler that completes a stripe or a zone.
     pub padding_bytes_written: u64,
     /// `None` when the trace writes nothing.
     pub write_amplification: Option<f64>,
     /// Shingled-GCs, buffer evictions, cleaned segments or ring collections.
     pub gc_count: u64,
+    /// FT-GCs.
     pub ft_gc_count: u64,
+    /// Bands read and written anew.
     pub band_rewrites: u64,
+    /// What the array costs in space.
     #[serde(flatten)]
     pub space: Space,
     /// `None` on real drives.
     pub modelled_seconds: Option<f64>,
     /// `None` on emulated drives.
     pub measured_seconds: Option<f64>,
+    /// Response times.
     pub latency_ms: Latency,
     /// Modelled; `None` on real drives.
     pub energy_joules: Option<f64>,
     /// Blocks read and found right; `None` without `--verify`.
     pub blocks_verified: Option<u64>,
+    /// What each drive did.
     pub disks: Vec<DiskLoad>,
+    /// The run in about 50 stretches.
     pub timeline: Vec<Window>,
 }
 
@@ -138,27 +147,37 @@ pub fn shares(amounts: &[u64]) -> Vec<f64> {
 pub struct Space {
     /// The emulator profile, or `scratch`.
     pub drive_profile: String,
+    /// `None` for drives without zones.
     pub zone_bytes: Option<u64>,
     /// All drives together.
     pub raw_bytes: u64,
+    /// The volume.
     pub usable_bytes: u64,
+    /// The volume as a share of all drives.
     pub usable_fraction: f64,
     /// Write buffers or cache, on all drives together.
     pub buffer_bytes: u64,
+    /// What a log or ring keeps free for cleaning.
     pub spare_bytes: u64,
 }
 
 /// Response times of reads and writes, in milliseconds.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Latency {
+    /// The arithmetic mean.
     pub mean: f64,
+    /// The median.
     pub p50: f64,
+    /// The 99th percentile.
     pub p99: f64,
+    /// The 99.9th percentile.
     pub p999: f64,
+    /// The longest.
     pub max: f64,
 }
 
 impl Latency {
+    /// Sums up a histogram of nanoseconds.
     pub fn new(nanoseconds: &Histogram<u64>) -> Self {
         let at = |quantile| {
             Duration::from_nanos(nanoseconds.value_at_quantile(quantile)).as_secs_f64() * 1e3
@@ -176,18 +195,24 @@ impl Latency {
 /// What one drive did.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct DiskLoad {
+    /// Bytes read from it.
     pub bytes_read: u64,
+    /// Bytes written to it.
     pub bytes_written: u64,
+    /// Read commands.
     pub reads: u64,
+    /// Write commands.
     pub writes: u64,
 }
 
 impl DiskLoad {
+    /// Adds one read command.
     pub fn count_read(&mut self, bytes: u64) {
         self.reads += 1;
         self.bytes_read += bytes;
     }
 
+    /// Adds one write command.
     pub fn count_write(&mut self, bytes: u64) {
         self.writes += 1;
         self.bytes_written += bytes;

@@ -6,14 +6,14 @@ use std::ops::Range;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use shingle_driver::{IoError, Stats};
+use shingle_driver::Stats;
 
-use super::progress::Progress;
+use super::progress::{Monitor, Progress};
 use super::results::{Latency, Measurement, Settings, Window, shares};
 use super::rig::{Design, Emulated, Rig, copy_stride};
 use super::trace::{BLOCK, Op, Request, Trace};
 use super::verify::Verifier;
-use crate::failure::{Failure, Outcome};
+use crate::{Error, Result, in_parallel};
 
 /// A longer request is passed on in pieces of 32 MiB, the most that NBD clients send.
 const PIECE_BLOCKS: u64 = 8192;
@@ -24,13 +24,34 @@ const WINDOW_REQUESTS: u64 = 20;
 const IDLE: Duration = Duration::from_millis(500);
 const PROGRESS_STEP: u64 = 256;
 
+/// Replays one trace on several arrays, a few at once, as the one `task` of `monitor`.
+///
+/// All drives are sized first, so that a bad option for the last array does not wait for the
+/// others' runs.
+pub fn compare(
+    task: &str,
+    trace: &Trace,
+    runs: &[(Design, Settings)],
+    monitor: &dyn Monitor,
+) -> Result<Vec<Measurement>> {
+    let fitted = runs
+        .iter()
+        .map(|(design, settings)| Ok((design.fit()?, settings)));
+    let fitted = fitted.collect::<Result<Vec<_>>>()?;
+    let progress = monitor.begin(task, Some(trace.len() * runs.len() as u64));
+    in_parallel(&fitted, |(fitted, settings)| {
+        let mut rig = Emulated::build(fitted, settings.verify)?;
+        run(&mut rig, trace, settings, &*progress)
+    })
+}
+
 /// Builds a design on emulated drives and replays a trace on it.
 pub fn emulate(
     design: &Design,
     trace: &Trace,
     settings: &Settings,
-    progress: &Progress,
-) -> Outcome<Measurement> {
+    progress: &dyn Progress,
+) -> Result<Measurement> {
     let mut rig = Emulated::new(design, settings.verify)?;
     run(&mut rig, trace, settings, progress)
 }
@@ -40,8 +61,8 @@ pub fn run(
     rig: &mut dyn Rig,
     trace: &Trace,
     settings: &Settings,
-    progress: &Progress,
-) -> Outcome<Measurement> {
+    progress: &dyn Progress,
+) -> Result<Measurement> {
     let status = rig.array().status();
     let disks = status.members.iter().filter(|member| !member.cache).count();
     let stride = copy_stride(trace.summary(), disks) / BLOCK;
@@ -50,7 +71,7 @@ pub fn run(
     let window = trace.len().div_ceil(WINDOWS).max(WINDOW_REQUESTS);
     let mut timeline = Timeline::default();
     let mut done = 0u64;
-    let played: Outcome = trace.each(|request| {
+    let played: Result = trace.each(|request| {
         if done > 0 && done.is_multiple_of(window) && trace.len() - done > window / 2 {
             timeline.close_window(rig);
         }
@@ -69,7 +90,7 @@ pub fn run(
     progress.advance(done % PROGRESS_STEP);
     let finished = played.and_then(|()| {
         rig.begin(rig.horizon());
-        rig.array().flush().map_err(failed)?;
+        rig.array().flush()?;
         timeline.close_window(rig);
         let mut measurement = player.measure(&status.stats);
         measurement.scheme = status.scheme.to_string();
@@ -77,17 +98,11 @@ pub fn run(
         measurement.blocks_verified = player.read_back()?;
         Ok(measurement)
     });
-    finished.map_err(|failure| {
-        Failure::device(format!(
-            "{}, after {done} requests: {failure}",
-            status.scheme
-        ))
+    finished.map_err(|error| Error::Run {
+        scheme: status.scheme,
+        done,
+        source: Box::new(error),
     })
-}
-
-#[allow(clippy::needless_pass_by_value, reason = "it is given to map_err")]
-fn failed(error: IoError) -> Failure {
-    Failure::device(error)
 }
 
 /// Issues requests and times them.
@@ -105,21 +120,22 @@ struct Player<'a> {
 }
 
 impl<'a> Player<'a> {
-    fn new(rig: &'a dyn Rig, settings: &'a Settings) -> Outcome<Self> {
+    fn new(rig: &'a dyn Rig, settings: &'a Settings) -> Result<Self> {
         Ok(Self {
             rig,
             settings,
             queue: vec![Reverse(Duration::ZERO); settings.queue_depth.into()].into(),
             buffer: vec![0; (PIECE_BLOCKS * BLOCK) as usize],
             verifier: settings.verify.then(Verifier::default),
-            latency: Histogram::new_with_max(u64::MAX, 3).map_err(Failure::device)?,
+            latency: Histogram::new_with_max(u64::MAX, 3)
+                .map_err(|error| Error::invalid(error.to_string()))?,
             writes: 0,
             blocks_read: 0,
             blocks_written: 0,
         })
     }
 
-    fn play(&mut self, request: &Request, shift: u64) -> Outcome {
+    fn play(&mut self, request: &Request, shift: u64) -> Result {
         let (rig, array) = (self.rig, self.rig.array());
         let Reverse(mut issued) = self.queue.pop().unwrap_or_default();
         if self.settings.pace {
@@ -138,9 +154,9 @@ impl<'a> Player<'a> {
                 self.blocks_written += count;
                 self.write(&blocks)?;
             }
-            Op::Flush => array.flush().map_err(failed)?,
+            Op::Flush => array.flush()?,
             Op::Discard => {
-                (array.zero(blocks.start * BLOCK, count * BLOCK)).map_err(failed)?;
+                array.zero(blocks.start * BLOCK, count * BLOCK)?;
                 if let Some(verifier) = &mut self.verifier {
                     verifier.discard(&blocks);
                 }
@@ -156,11 +172,11 @@ impl<'a> Player<'a> {
     }
 
     /// Lets the array use a pause as it would when served.
-    fn idle_until(&self, until: Duration) -> Outcome {
+    fn idle_until(&self, until: Duration) -> Result {
         let mut now = self.rig.horizon() + IDLE;
         while now < until {
             self.rig.begin(now);
-            if !self.rig.array().maintain().map_err(failed)? {
+            if !self.rig.array().maintain()? {
                 break;
             }
             // A step that touches no drive takes no modelled time, but the pause must end.
@@ -169,35 +185,35 @@ impl<'a> Player<'a> {
         Ok(())
     }
 
-    fn read(&mut self, blocks: &Range<u64>) -> Outcome {
+    fn read(&mut self, blocks: &Range<u64>) -> Result {
         for (first, bytes) in pieces(blocks) {
             let buffer = &mut self.buffer[..bytes];
-            (self.rig.array().read(first * BLOCK, buffer)).map_err(failed)?;
+            self.rig.array().read(first * BLOCK, buffer)?;
             if let Some(verifier) = &mut self.verifier {
-                verifier.check(first, buffer).map_err(Failure::Device)?;
+                verifier.check(first, buffer)?;
             }
         }
         Ok(())
     }
 
-    fn write(&mut self, blocks: &Range<u64>) -> Outcome {
+    fn write(&mut self, blocks: &Range<u64>) -> Result {
         let array = self.rig.array();
         for (first, bytes) in pieces(blocks) {
             let buffer = &mut self.buffer[..bytes];
             if let Some(verifier) = &mut self.verifier {
                 verifier.stamp(first, buffer);
             }
-            array.write(first * BLOCK, buffer).map_err(failed)?;
+            array.write(first * BLOCK, buffer)?;
         }
         self.writes += 1;
         if (self.settings.flush_every).is_some_and(|every| self.writes.is_multiple_of(every)) {
-            array.flush().map_err(failed)?;
+            array.flush()?;
         }
         Ok(())
     }
 
     /// Checks everything that was written, since a trace may never read it.
-    fn read_back(&mut self) -> Outcome<Option<u64>> {
+    fn read_back(&mut self) -> Result<Option<u64>> {
         let end = self.rig.array().capacity() / BLOCK;
         for blocks in self
             .verifier

@@ -9,6 +9,24 @@ use super::trace::BLOCK;
 const PATTERN: usize = 16;
 const GROUP: u64 = 16;
 
+/// A block that does not hold what was last written to it. Writes are numbered from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[error(
+    "block {block} should hold write {write} but reads as write {found_write} of block \
+     {found_block} (write 0 is zeros)"
+)]
+pub struct Mismatch {
+    /// The block that was read.
+    pub block: u64,
+    /// The write that it should hold.
+    pub write: u64,
+    /// The block that its contents were written to.
+    pub found_block: u64,
+    /// The write that its contents come from.
+    pub found_write: u64,
+}
+
 /// Knows what each block of a volume must hold. A written block repeats its number and the
 /// number of the write; any other block is zeros.
 #[derive(Default)]
@@ -58,19 +76,19 @@ impl Verifier {
     }
 
     /// Checks what a read from `first` returned. The error describes the first wrong block.
-    pub fn check(&mut self, first: u64, payload: &[u8]) -> Result<(), String> {
+    pub fn check(&mut self, first: u64, payload: &[u8]) -> Result<(), Mismatch> {
         for (block, bytes) in (first..).zip(payload.chunks(BLOCK as usize)) {
             let group = self.versions.get(&(block / GROUP));
             let version = group.map_or(0, |versions| versions[(block % GROUP) as usize]);
             let expected = pattern(block, version);
             if let Some(&found) = bytes.as_chunks().0.iter().find(|&&found| found != expected) {
                 let found = u128::from_le_bytes(found);
-                return Err(format!(
-                    "block {block} should hold write {version} but reads as write {} of block {} \
-                     (write 0 is zeros)",
-                    found >> 64,
-                    found as u64
-                ));
+                return Err(Mismatch {
+                    block,
+                    write: version,
+                    found_block: found as u64,
+                    found_write: (found >> 64) as u64,
+                });
             }
             self.checked += 1;
         }

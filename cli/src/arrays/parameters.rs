@@ -1,31 +1,16 @@
 //! The flags that tune a scheme, shared by `array create` and `replay`.
 
 use shingle_driver::CreateOptions;
+pub use shingle_replay::rig::Amount;
+use shingle_replay::rig::Tuning;
 
 use crate::size::{parse_percent, parse_size};
 
-/// A size, or a share of something that the command knows.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Amount {
-    Bytes(u64),
-    Share(f64),
-}
-
-impl Amount {
-    fn parse(text: &str) -> Result<Self, String> {
-        if text.contains('%') {
-            parse_percent(text).map(Self::Share)
-        } else {
-            parse_size(text).map(Self::Bytes)
-        }
-    }
-
-    #[allow(clippy::cast_sign_loss, reason = "a share is positive")]
-    pub fn bytes(self, whole: u64) -> u64 {
-        match self {
-            Self::Bytes(bytes) => bytes,
-            Self::Share(share) => (whole as f64 * share).ceil() as u64,
-        }
+fn parse_amount(text: &str) -> Result<Amount, String> {
+    if text.contains('%') {
+        parse_percent(text).map(Amount::Share)
+    } else {
+        parse_size(text).map(Amount::Bytes)
     }
 }
 
@@ -36,7 +21,7 @@ pub struct Parameters {
     #[arg(long, value_name = "N")]
     pub parity: Option<usize>,
     /// Each drive's write buffer: a size, or a share of the drive (in a replay, of the blocks touched)
-    #[arg(long, value_name = "SIZE|N%", value_parser = Amount::parse)]
+    #[arg(long, value_name = "SIZE|N%", value_parser = parse_amount)]
     pub buffer: Option<Amount>,
     /// Let a FIFO buffer update a block where it is, instead of giving it a new slot
     #[arg(long)]
@@ -57,7 +42,7 @@ pub struct Parameters {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub band_size: Option<u64>,
     /// The persistent write cache of praid5 or raid5: a size, or a share as for --buffer
-    #[arg(long, value_name = "SIZE|N%", value_parser = Amount::parse)]
+    #[arg(long, value_name = "SIZE|N%", value_parser = parse_amount)]
     pub cache_size: Option<Amount>,
     /// How full the cache gets before it is destaged
     #[arg(long, value_name = "N%", value_parser = parse_percent)]
@@ -95,5 +80,17 @@ impl Parameters {
         options.hot_threshold = self.hot_threshold;
         options.decay_interval = self.decay_interval;
         options
+    }
+}
+
+impl From<&Parameters> for Tuning {
+    fn from(parameters: &Parameters) -> Self {
+        let mut tuning = Self::default();
+        tuning.options = parameters.options(0);
+        tuning.options.buffer_bytes = None;
+        tuning.options.cache_bytes = None;
+        tuning.buffer = parameters.buffer;
+        tuning.cache_size = parameters.cache_size;
+        tuning
     }
 }

@@ -1,18 +1,22 @@
 //! `shingle replay`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
+use serde::Serialize;
 use shingle_driver::Scheme;
+use shingle_replay::output::{self, chart, text};
+use shingle_replay::results::{Measurement, Report, Settings};
+use shingle_replay::run::compare;
+use shingle_replay::trace::Trace;
+use shingle_replay::workload::Workload;
 
-use super::output::{self, PendingFile, chart, text};
-use super::progress::{Progress, in_parallel};
-use super::results::{Measurement, Report, Settings};
-use super::rig::{CACHE_SSDS, Design, Emulated, Scratch};
-use super::run::emulate;
-use super::trace::{self, ReadOptions, Trace};
-use super::workload::Workload;
+use super::files::PendingFile;
+use super::flags::{ReadOptionsFlags, SettingsFlags, WorkloadFlags};
+use super::progress::Bars;
+use super::rig::{CACHE_SSDS, Design, Scratch};
 use crate::arrays::parameters::Parameters;
 use crate::failure::{Failure, Outcome};
+use crate::say;
 
 #[derive(Debug, clap::Args)]
 #[allow(clippy::struct_excessive_bools, reason = "these are flags")]
@@ -54,11 +58,11 @@ pub struct Replay {
     #[arg(long, value_name = "FILE.svg")]
     chart: Option<PathBuf>,
     #[command(flatten)]
-    settings: Settings,
+    settings: SettingsFlags,
     #[command(flatten)]
-    reading: ReadOptions,
+    reading: ReadOptionsFlags,
     #[command(flatten)]
-    load: Workload,
+    load: WorkloadFlags,
     #[command(flatten)]
     parameters: Parameters,
 }
@@ -74,12 +78,14 @@ fn parse_schemes(name: &str) -> Result<Schemes, String> {
     Ok(Schemes(vec![scheme]))
 }
 
-/// Reads a trace file, showing progress.
-pub fn read_trace(path: &Path, options: &ReadOptions) -> Outcome<Trace> {
-    let (input, name) = trace::open(path)?;
-    let size = path.metadata().ok().filter(std::fs::Metadata::is_file);
-    let progress = Progress::new("Reading the trace", size.map(|file| file.len()));
-    Ok(Trace::read(progress.reading(input), &name, options)?)
+/// Prints one JSON object.
+pub fn print_json(value: &impl Serialize) -> Outcome {
+    print(&serde_json::to_string_pretty(value).map_err(Failure::device)?)
+}
+
+fn print(text: &str) -> Outcome {
+    say!("{}", text.strip_suffix('\n').unwrap_or(text));
+    Ok(())
 }
 
 impl Replay {
@@ -94,22 +100,23 @@ impl Replay {
         let page = pending(&self.report, &["html", "htm"])?;
         let picture = pending(&self.chart, &["svg"])?;
         let trace = match &self.trace {
-            Some(path) => read_trace(path, &self.reading)?,
-            None => self.load.generate()?,
+            Some(path) => Trace::open(path, &self.reading.clone().into(), &Bars)?,
+            None => Workload::from(self.load.clone()).generate()?,
         };
-        if self.settings.pace {
+        let settings = Settings::from(self.settings.clone());
+        if settings.pace {
             trace.check_times()?;
         }
         let report = Report {
-            results: self.measure(&trace)?,
+            results: self.measure(&trace, &settings)?,
             trace: trace.summary().clone(),
-            settings: self.settings.clone(),
+            settings,
         };
         // A closed pipe must not cost the files, nor a full disk the results.
         let printed = match (json, self.csv) {
-            (true, _) => output::print_json(&report),
-            (_, true) => output::print_csv(&report),
-            _ => text::print(&report),
+            (true, _) => print_json(&report),
+            (_, true) => print(&output::csv(&report)?),
+            _ => print(&text::render(&report)),
         };
         if let Some(page) = page {
             page.write(&output::page(&report)?)?;
@@ -120,22 +127,21 @@ impl Replay {
         printed
     }
 
-    fn measure(&self, trace: &Trace) -> Outcome<Vec<Measurement>> {
-        let designs = self.designs(trace)?;
+    fn measure(&self, trace: &Trace, settings: &Settings) -> Outcome<Vec<Measurement>> {
+        let designs = self.designs(trace, settings.copies)?;
         if !self.drives.is_empty() {
             let scratch = Scratch::claim(&self.drives, &designs, self.yes)?;
-            let replay = |design| scratch.replay(design, trace, &self.settings);
+            let replay = |design| scratch.replay(design, trace, settings);
             return designs.iter().map(replay).collect();
         }
-        // A bad option for the last scheme must not wait for the others' runs.
-        designs.iter().try_for_each(Emulated::check)?;
-        let progress = Progress::new("Replaying", Some(trace.len() * designs.len() as u64));
-        in_parallel(&designs, |design| {
-            emulate(design, trace, &self.settings, &progress)
-        })
+        let runs: Vec<_> = designs
+            .into_iter()
+            .map(|design| (design, settings.clone()))
+            .collect();
+        Ok(compare("Replaying", trace, &runs, &Bars)?)
     }
 
-    fn designs(&self, trace: &Trace) -> Outcome<Vec<Design>> {
+    fn designs(&self, trace: &Trace, copies: u64) -> Outcome<Vec<Design>> {
         let schemes: Vec<Scheme> = self.scheme.iter().flat_map(|s| s.0.clone()).collect();
         let disks = match self.drives.len() {
             0 => self.disks.into(),
@@ -152,7 +158,7 @@ impl Replay {
         }
         let has_choice = |scheme: &Scheme| scheme.parities().count() > 1;
         let design = |scheme: &Scheme| {
-            let (summary, copies) = (trace.summary(), self.settings.copies);
+            let summary = trace.summary();
             let mut design = Design::new(*scheme, disks, &self.parameters, summary, copies)?;
             design.empty = self.empty;
             design.ssd |= self.ssd;

@@ -1,25 +1,42 @@
-//! Trace replay, and the papers' experiments built on it.
+//! `shingle replay` and `shingle reproduce`: the flags and printing over [`shingle_replay`].
 
 mod command;
-#[path = "../../../replay/src/output/mod.rs"]
-mod output;
+mod files;
+mod flags;
 pub mod progress;
-#[path = "../../../replay/src/reproduce/mod.rs"]
 mod reproduce;
-#[path = "../../../replay/src/results.rs"]
-pub mod results;
-#[path = "../../../replay/src/rig/mod.rs"]
 pub mod rig;
-#[path = "../../../replay/src/run.rs"]
 pub mod run;
-#[path = "../../../replay/src/trace/mod.rs"]
-pub mod trace;
-#[path = "../../../replay/src/verify.rs"]
-mod verify;
-#[path = "../../../replay/src/workload/mod.rs"]
-pub mod workload;
 
-use crate::failure::Outcome;
+pub use shingle_replay::{results, trace};
+
+/// Synthetic loads.
+pub mod workload {
+    pub use shingle_replay::workload::*;
+
+    /// The name that the command line gives a choice.
+    pub fn name_of(choice: &impl shingle_replay::Choice) -> String {
+        choice.name().into()
+    }
+}
+
+use crate::failure::{Failure, Outcome};
+
+impl From<shingle_replay::Error> for Failure {
+    fn from(error: shingle_replay::Error) -> Self {
+        if error.is_bad_input() {
+            Self::usage(error)
+        } else {
+            Self::device(error)
+        }
+    }
+}
+
+impl From<trace::TraceError> for Failure {
+    fn from(error: trace::TraceError) -> Self {
+        shingle_replay::Error::from(error).into()
+    }
+}
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {

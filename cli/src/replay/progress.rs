@@ -1,12 +1,12 @@
-//! Progress on standard error, and work spread over the cores.
+//! Progress on standard error.
 
 use std::io::{IsTerminal, Write};
-use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use shingle_replay::progress::{self, Monitor};
 
 use crate::failure::Outcome;
 
@@ -61,13 +61,22 @@ impl Progress {
 
     /// Advances by the bytes read from `input`.
     pub fn reading<R: std::io::Read>(&self, input: R) -> impl std::io::Read {
-        struct Reading<'a, R>(&'a Progress, R);
-        impl<R: std::io::Read> std::io::Read for Reading<'_, R> {
-            fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-                (self.1.read(buffer)).inspect(|&bytes| self.0.advance(bytes as u64))
-            }
-        }
-        Reading(self, input)
+        progress::reading(self, input)
+    }
+}
+
+impl progress::Progress for Progress {
+    fn advance(&self, amount: u64) {
+        Self::advance(self, amount);
+    }
+}
+
+/// Shows each task of the library's as a [`Progress`].
+pub(super) struct Bars;
+
+impl Monitor for Bars {
+    fn begin(&self, task: &str, total: Option<u64>) -> Box<dyn progress::Progress> {
+        Box::new(Progress::new(task, total))
     }
 }
 
@@ -76,27 +85,5 @@ pub fn in_parallel<T: Sync, R: Send>(
     items: &[T],
     work: impl Fn(&T) -> Outcome<R> + Sync,
 ) -> Outcome<Vec<R>> {
-    /// Each job holds a whole array in memory.
-    const MOST_JOBS: usize = 4;
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let (next, done) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
-    let worker = || {
-        while let index = next.fetch_add(1, Relaxed)
-            && let Some(item) = items.get(index)
-        {
-            let outcome = work(item).inspect_err(|_| next.store(items.len(), Relaxed));
-            if let Ok(mut done) = done.lock() {
-                done.push((index, outcome));
-            }
-        }
-    };
-    std::thread::scope(|scope| {
-        for _ in 1..cores.min(items.len()).min(MOST_JOBS) {
-            scope.spawn(worker);
-        }
-        worker();
-    });
-    let mut done = done.into_inner().unwrap_or_default();
-    done.sort_by_key(|(index, _)| *index);
-    done.into_iter().map(|(_, outcome)| outcome).collect()
+    shingle_replay::in_parallel(items, work)
 }

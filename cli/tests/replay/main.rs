@@ -1,20 +1,4 @@
-//! Trace reading, generated loads and `shingle replay`.
+//! `shingle replay`, and the names that this crate keeps for the replay library.
 
 mod command;
 mod counts;
-#[path = "../../../replay/tests/main/traces.rs"]
-mod traces;
-#[path = "../../../replay/tests/main/workloads.rs"]
-mod workloads;
-
-use shingle::replay::trace::{Request, Trace, TraceError};
-
-fn requests(trace: &Trace) -> Vec<Request> {
-    let mut all = Vec::new();
-    let collect = |request| {
-        all.push(request);
-        Ok::<_, TraceError>(())
-    };
-    trace.each(collect).unwrap();
-    all
-}

@@ -5,8 +5,8 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::text::figure;
-use crate::failure::{Failure, Outcome};
-use crate::replay::results::{Measurement, PARTS, Report};
+use crate::results::{Measurement, PARTS, Report};
+use crate::{Error, Result};
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
@@ -48,7 +48,7 @@ fn framed(
     legend: &[String],
     height: u32,
     plot: impl FnOnce(&Area) -> Drawn,
-) -> Outcome<String> {
+) -> Result<String> {
     let legend_height = legend.len().div_ceil(LEGEND_COLUMNS) as u32 * ROW_HEIGHT;
     let mut svg = String::new();
     let size = (WIDTH, TITLE_HEIGHT + height + legend_height);
@@ -69,18 +69,18 @@ fn framed(
         }
         root.present()
     };
-    draw(root).map_err(|error| Failure::device(format!("cannot draw a chart: {error}")))?;
+    draw(root).map_err(|error| Error::Render(format!("cannot draw a chart: {error}")))?;
     Ok(svg)
 }
 
 /// A bar made of parts.
-pub struct Bar {
+pub(super) struct Bar {
     pub label: String,
     pub parts: Vec<f64>,
 }
 
 /// Horizontal bars, each with its total at its end. `legend` names the parts.
-pub fn bars(title: &str, unit: &str, legend: &[String], bars: &[Bar]) -> Outcome<String> {
+pub(super) fn bars(title: &str, unit: &str, legend: &[String], bars: &[Bar]) -> Result<String> {
     const LABELS: i32 = 96;
     let height = bars.len() as u32 * ROW_HEIGHT + AXIS_HEIGHT;
     let right = top(bars.iter().map(|bar| bar.parts.iter().sum())) * 1.14;
@@ -126,13 +126,13 @@ pub fn bars(title: &str, unit: &str, legend: &[String], bars: &[Bar]) -> Outcome
 }
 
 /// A named line through points.
-pub struct Line {
+pub(super) struct Line {
     pub name: String,
     pub points: Vec<(f64, f64)>,
 }
 
 /// Lines over common axes that start at zero.
-pub fn lines(title: &str, x_unit: &str, y_unit: &str, lines: &[Line]) -> Outcome<String> {
+pub(super) fn lines(title: &str, x_unit: &str, y_unit: &str, lines: &[Line]) -> Result<String> {
     let legend: Vec<String> = lines.iter().map(|line| line.name.clone()).collect();
     let points = || lines.iter().flat_map(|line| &line.points);
     let (right, ceiling) = (top(points().map(|p| p.0)), top(points().map(|p| p.1)) * 1.1);
@@ -162,7 +162,7 @@ pub fn lines(title: &str, x_unit: &str, y_unit: &str, lines: &[Line]) -> Outcome
 }
 
 /// Each scheme's write amplification, in its parts.
-pub fn amplification(report: &Report) -> Outcome<String> {
+pub fn amplification(report: &Report) -> Result<String> {
     let bar = |measurement: &Measurement| Bar {
         label: measurement.scheme.clone(),
         parts: measurement.parts().map(Option::unwrap_or_default).into(),

@@ -2,8 +2,8 @@
 
 use super::chart::{self, Bar, Line};
 use super::text::{self, Table};
-use crate::failure::Outcome;
-use crate::replay::results::{Measurement, Report, Window};
+use crate::Result;
+use crate::results::{Measurement, Report, Window};
 
 const HEAD: &str = r#"<!DOCTYPE html>
 <html lang="en">
@@ -62,7 +62,7 @@ fn steps(
     points
 }
 
-fn charts(report: &Report) -> Outcome<Vec<String>> {
+fn charts(report: &Report) -> Result<Vec<String>> {
     let timing = text::timing(report);
     let results = || report.results.iter();
     let plain = |title: &str, unit: &str, value: fn(&Measurement) -> f64| {
@@ -113,7 +113,7 @@ fn charts(report: &Report) -> Outcome<Vec<String>> {
 }
 
 /// Renders a report.
-pub fn page(report: &Report) -> Outcome<String> {
+pub fn page(report: &Report) -> Result<String> {
     let title = escape(&format!("Shingle replay: {}", report.trace.name));
     Ok(format!(
         "{HEAD}<title>{title}</title>\n<h1>{title}</h1>\n<ul>{}</ul>\n{}\n<h2>Charts</h2>\n{}</html>\n",

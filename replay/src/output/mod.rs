@@ -4,24 +4,10 @@ pub mod chart;
 mod html;
 pub mod text;
 
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
-
-use serde::Serialize;
-use tempfile::NamedTempFile;
-
 pub use html::page;
 
-use super::results::{Measurement, Report};
-use crate::failure::{Failure, Outcome};
-use crate::say;
-
-/// Prints one JSON object.
-pub fn print_json(value: &impl Serialize) -> Outcome {
-    let text = serde_json::to_string_pretty(value).map_err(Failure::device)?;
-    say!("{text}");
-    Ok(())
-}
+use crate::results::{Measurement, Report};
+use crate::{Error, Result};
 
 /// Keeps a spreadsheet from running a name as a formula.
 fn inert(name: &str) -> String {
@@ -70,64 +56,20 @@ fn csv_row(report: &Report, m: &Measurement) -> Vec<(&'static str, String)> {
     ]
 }
 
-/// Prints a header and one row for each scheme.
-pub fn print_csv(report: &Report) -> Outcome {
+fn unwritable(error: impl std::fmt::Display) -> Error {
+    Error::Render(format!("cannot make the CSV: {error}"))
+}
+
+/// CSV with a header and one row for each scheme.
+pub fn csv(report: &Report) -> Result<String> {
     let mut writer = csv::Writer::from_writer(Vec::new());
     for (index, measurement) in report.results.iter().enumerate() {
         let (names, values): (Vec<_>, Vec<_>) = csv_row(report, measurement).into_iter().unzip();
         if index == 0 {
-            writer.write_record(names).map_err(Failure::device)?;
+            writer.write_record(names).map_err(unwritable)?;
         }
-        writer.write_record(values).map_err(Failure::device)?;
+        writer.write_record(values).map_err(unwritable)?;
     }
-    let bytes = writer.into_inner().map_err(Failure::device)?;
-    io::stdout().write_all(&bytes).map_err(Failure::Output)
-}
-
-/// A file that a long run will end by writing. A bad path fails before the run, and an earlier
-/// file stays until the new one is whole.
-pub struct PendingFile {
-    path: PathBuf,
-}
-
-impl PendingFile {
-    /// `extensions` are those the name may end in, so that a slip cannot replace a trace.
-    pub fn new(path: &Path, extensions: &[&str]) -> Outcome<Self> {
-        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
-        let named_well = extensions.iter().any(|wanted| extension == *wanted);
-        if !named_well || path.exists() && !path.is_file() {
-            return Err(Failure::usage(format!(
-                "cannot write {}: name an ordinary file that ends in .{}",
-                path.display(),
-                extensions[0]
-            )));
-        }
-        let pending = Self { path: path.into() };
-        pending
-            .draft()
-            .map_err(|error| Failure::Usage(pending.cause(&error)))?;
-        Ok(pending)
-    }
-
-    fn cause(&self, error: &io::Error) -> String {
-        let (path, kind) = (self.path.display(), error.kind());
-        format!("cannot write {path}: {kind}; choose a folder that exists and has room")
-    }
-
-    fn draft(&self) -> io::Result<NamedTempFile> {
-        use std::os::unix::fs::PermissionsExt;
-        tempfile::Builder::new()
-            .permissions(std::fs::Permissions::from_mode(0o666))
-            .tempfile_in(self.path.parent().unwrap_or(Path::new(".")))
-    }
-
-    pub fn write(&self, text: &str) -> Outcome {
-        let write = || -> io::Result<()> {
-            let mut draft = self.draft()?;
-            draft.write_all(text.as_bytes())?;
-            draft.persist(&self.path)?;
-            Ok(())
-        };
-        write().map_err(|error| Failure::Device(self.cause(&error)))
-    }
+    let bytes = writer.into_inner().map_err(unwritable)?;
+    String::from_utf8(bytes).map_err(unwritable)
 }

@@ -2,16 +2,14 @@
 
 use std::fmt;
 
-use crate::failure::Outcome;
-use crate::replay::results::{Measurement, PARTS, Report};
-use crate::replay::workload::name_of;
-use crate::say;
+use crate::Choice;
+use crate::results::{Measurement, PARTS, Report};
 use crate::size::format_size;
 
 const VOLUMES_NAMED: usize = 8;
 
 /// A table whose first row is its header.
-pub struct Table {
+pub(crate) struct Table {
     pub title: String,
     pub rows: Vec<Vec<String>>,
     /// How many columns, from the left, hold text and are aligned left.
@@ -70,7 +68,7 @@ pub fn figure(value: impl Into<Option<f64>>) -> String {
     }
 }
 
-pub fn percent(fraction: f64) -> String {
+pub(crate) fn percent(fraction: f64) -> String {
     format!("{:.1}%", fraction * 100.0)
 }
 
@@ -83,17 +81,17 @@ fn size(bytes: u64) -> String {
 }
 
 /// Whether the report's times are `modelled` or `measured`.
-pub fn timing(report: &Report) -> &'static str {
+pub(super) fn timing(report: &Report) -> &'static str {
     let measured = report.results.iter().any(|m| m.measured_seconds.is_some());
     if measured { "measured" } else { "modelled" }
 }
 
 /// What was replayed and how, a sentence a line.
-pub fn description(report: &Report) -> Vec<String> {
+pub(super) fn description(report: &Report) -> Vec<String> {
     let Report {
         trace, settings, ..
     } = report;
-    let format = trace.format.map(|f| format!(" ({})", name_of(&f)));
+    let format = trace.format.map(|f| format!(" ({})", f.name()));
     let mut lines = vec![
         format!(
             "{}{}: {} requests, {} of them writes of {} in all",
@@ -154,7 +152,7 @@ pub fn description(report: &Report) -> Vec<String> {
 }
 
 /// The results, a row for each scheme.
-pub fn tables(report: &Report) -> [Table; 3] {
+pub(super) fn tables(report: &Report) -> [Table; 3] {
     let table = |title: &str, header: &[&str], cells: &dyn Fn(&Measurement) -> Vec<String>| {
         let header = ["scheme"].iter().chain(header).map(|&cell| cell.into());
         let rows = report.results.iter();
@@ -218,10 +216,12 @@ pub fn tables(report: &Report) -> [Table; 3] {
     [writes, time, space]
 }
 
-pub fn print(report: &Report) -> Outcome {
-    say!("{}", description(report).join("\n"));
-    for table in tables(report) {
-        say!("\n{table}");
-    }
-    Ok(())
+/// The whole report for a terminal, without a line end after it.
+pub fn render(report: &Report) -> String {
+    let tables = tables(report).map(|table| table.to_string());
+    format!(
+        "{}\n\n{}",
+        description(report).join("\n"),
+        tables.join("\n\n")
+    )
 }

@@ -1,11 +1,13 @@
 //! FT-RAID: Wu, Chai, Zhang and Wang, Journal of Software 33(12), 2022, section 5.
 
 use super::loads::Loads;
-use super::{Claim, Paper, Section, between, compare, design, extremes, ratio, row, times};
-use crate::arrays::parameters::Parameters;
-use crate::failure::Outcome;
-use crate::replay::output::text::{figure, percent};
-use crate::replay::results::{Measurement, Settings};
+use super::{Claim, Paper, Section, between, design, extremes, ratio, row, times};
+use crate::Result;
+use crate::output::text::{figure, percent};
+use crate::progress::Monitor;
+use crate::results::{Measurement, Settings};
+use crate::rig::Tuning;
+use crate::run::compare;
 
 const VOLUMES: [&str; 10] = [
     "hm_0", "mds_0", "prn_0", "rsrch_0", "src1_2", "stg_0", "ts_0", "usr_0", "wdev_0", "web_0",
@@ -33,7 +35,7 @@ fn amplification(measurement: &Measurement) -> f64 {
     measurement.write_amplification.unwrap_or(0.0)
 }
 
-pub fn run(loads: &Loads) -> Outcome<Section> {
+pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
     let selection = loads.select(&VOLUMES, COPIES);
     let schemes = BASELINES.map(|(scheme, _)| scheme).into_iter();
     let schemes: Vec<_> = schemes.chain(["ft-raid", "raid5"]).collect();
@@ -46,13 +48,18 @@ pub fn run(loads: &Loads) -> Outcome<Section> {
     )];
     let mut all = Vec::new();
     for load in &selection.loads {
-        let trace = load.trace()?;
+        let trace = load.trace(monitor)?;
         let array = |scheme: &&str| {
-            let design = design(scheme, DISKS, &Parameters::default(), &trace, COPIES)?;
+            let design = design(scheme, DISKS, Tuning::default(), &trace, COPIES)?;
             Ok((design, settings.clone()))
         };
-        let arrays = schemes.iter().map(array).collect::<Outcome<Vec<_>>>()?;
-        let mut results = compare(&format!("FT-RAID, {}", load.label()), &trace, &arrays)?;
+        let arrays = schemes.iter().map(array).collect::<Result<Vec<_>>>()?;
+        let mut results = compare(
+            &format!("FT-RAID, {}", load.label()),
+            &trace,
+            &arrays,
+            monitor,
+        )?;
         let cell = |m: &Measurement| format!("{} ({})", figure(m.write_amplification), m.gc_count);
         details.push(row([load.label()]
             .into_iter()

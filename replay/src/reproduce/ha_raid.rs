@@ -1,11 +1,13 @@
 //! HA-RAID: Zhang, Liang, Xu and Li, section 5.
 
 use super::loads::Loads;
-use super::{Claim, Paper, Section, between, change, compare, design, extremes, ratio, row};
-use crate::arrays::parameters::Parameters;
-use crate::failure::Outcome;
-use crate::replay::output::text::{figure, percent};
-use crate::replay::results::{Measurement, Settings};
+use super::{Claim, Paper, Section, between, change, design, extremes, ratio, row};
+use crate::Result;
+use crate::output::text::{figure, percent};
+use crate::progress::Monitor;
+use crate::results::{Measurement, Settings};
+use crate::rig::Tuning;
+use crate::run::compare;
 
 /// Each trace's hot threshold and decay interval.
 const TUNING: [(&str, u32, u64); 4] = [
@@ -24,7 +26,7 @@ const BALANCE: &str = "Parity is never read, so the disk that holds it for the b
 const RESPONSE: &str = "raid0 with 4 KiB chunks is already even under these loads, so there \
     is no hot disk to relieve, and parity adds writes that raid0 does not make.";
 
-pub fn run(loads: &Loads) -> Outcome<Section> {
+pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
     let selection = loads.select(&TUNING.map(|(volume, ..)| volume), 1);
     let settings = Settings {
         queue_depth: QUEUE_DEPTH,
@@ -40,23 +42,26 @@ pub fn run(loads: &Loads) -> Outcome<Section> {
     let mut details = vec![row(header)];
     let mut all = Vec::new();
     for load in &selection.loads {
-        let trace = load.trace()?;
-        let tuning = TUNING.iter().find(|(volume, ..)| *volume == load.volume);
+        let trace = load.trace(monitor)?;
+        let published = TUNING.iter().find(|(volume, ..)| *volume == load.volume);
         let array = |&(scheme, parity)| {
-            let parameters = Parameters {
-                parity: Some(parity),
-                // The paper's drives are many times its volumes, and it never cleans.
-                spare: Some(0.9),
-                hot_threshold: tuning.map(|&(_, threshold, _)| threshold),
-                decay_interval: tuning.map(|&(.., interval)| interval),
-                ..Parameters::default()
-            };
-            let mut design = design(scheme, DISKS, &parameters, &trace, 1)?;
+            let mut tuning = Tuning::default();
+            tuning.options.parity = Some(parity);
+            // The paper's drives are many times its volumes, and it never cleans.
+            tuning.options.spare = Some(0.9);
+            tuning.options.hot_threshold = published.map(|&(_, threshold, _)| threshold);
+            tuning.options.decay_interval = published.map(|&(.., interval)| interval);
+            let mut design = design(scheme, DISKS, tuning, &trace, 1)?;
             design.ssd = true;
             Ok((design, settings.clone()))
         };
-        let arrays = ARRAYS.iter().map(array).collect::<Outcome<Vec<_>>>()?;
-        let results = compare(&format!("HA-RAID, {}", load.label()), &trace, &arrays)?;
+        let arrays = ARRAYS.iter().map(array).collect::<Result<Vec<_>>>()?;
+        let results = compare(
+            &format!("HA-RAID, {}", load.label()),
+            &trace,
+            &arrays,
+            monitor,
+        )?;
         let cell = |m: &Measurement| {
             let (least, most) = extremes(disk_shares(m).map(|share| share * 100.0));
             format!("{} ({least:.0}-{most:.0}%)", figure(m.latency_ms.mean))

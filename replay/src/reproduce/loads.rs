@@ -3,12 +3,10 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use clap::ValueEnum;
-
-use crate::failure::{Failure, Outcome};
-use crate::replay::command::read_trace;
-use crate::replay::trace::{ReadOptions, Trace};
-use crate::replay::workload::{Kind, Volume, Workload};
+use crate::progress::Monitor;
+use crate::trace::{ReadOptions, Trace};
+use crate::workload::{Kind, Volume, Workload};
+use crate::{Choice, Error, Result};
 
 const ENDINGS: [&str; 4] = [".csv", ".csv.gz", ".csv.xz", ".csv.zst"];
 
@@ -46,13 +44,13 @@ fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 impl Loads {
-    pub fn new(folder: Option<&Path>, requests: Option<u64>) -> Outcome<Self> {
-        let files = |folder: &Path| -> Outcome<_> {
-            let top = list(folder).map_err(|error| {
-                let folder = folder.display();
-                Failure::usage(format!(
-                    "{folder}: {error}; give --traces a folder of MSR traces"
-                ))
+    /// Takes the traces in `folder`. Where it holds none of a paper's, that paper gets synthetic
+    /// loads of `requests` requests a run, or as long as the real traces for `None`.
+    pub fn new(folder: Option<&Path>, requests: Option<u64>) -> Result<Self> {
+        let files = |folder: &Path| -> Result<_> {
+            let top = list(folder).map_err(|source| Error::Folder {
+                path: folder.into(),
+                source,
             })?;
             // The downloaded archives unpack into a subfolder.
             let below: Vec<_> = top.iter().flat_map(|path| list(path)).flatten().collect();
@@ -73,7 +71,7 @@ impl Loads {
     }
 
     /// Picks from the volumes that a paper uses, for runs with `copies` copies.
-    pub fn select(&self, volumes: &[&'static str], copies: u64) -> Selection {
+    pub(super) fn select(&self, volumes: &[&'static str], copies: u64) -> Selection {
         let available = |source: &dyn Fn(&str) -> Option<Source>| -> Vec<Load> {
             let load = |&volume| source(volume).map(|source| Load { volume, source });
             volumes.iter().filter_map(load).collect()
@@ -91,7 +89,7 @@ impl Loads {
         let loads = available(&|volume| {
             Some(Source::Generated(Workload {
                 kind: Some(Kind::Msr),
-                like: Some(Volume::from_str(volume, false).ok()?),
+                like: Some(Volume::named(volume)?),
                 requests,
                 ..Workload::default()
             }))
@@ -118,9 +116,9 @@ impl Loads {
 }
 
 impl Load {
-    pub fn trace(&self) -> Outcome<Trace> {
+    pub fn trace(&self, monitor: &dyn Monitor) -> Result<Trace> {
         match &self.source {
-            Source::File(path) => read_trace(path, &ReadOptions::default()),
+            Source::File(path) => Ok(Trace::open(path, &ReadOptions::default(), monitor)?),
             Source::Generated(workload) => workload.generate(),
         }
     }

@@ -1,4 +1,4 @@
-//! `shingle reproduce`: the papers' experiments, with each published figure beside ours.
+//! The papers' experiments, with each published figure beside ours.
 
 mod ft_raid;
 mod ha_raid;
@@ -6,77 +6,77 @@ mod loads;
 mod praid5;
 mod s_raid;
 
-use std::path::PathBuf;
-
 use serde::Serialize;
-use shingle_driver::Scheme;
 
-use super::output::print_json;
-use super::output::text::Table;
-use super::progress::{Progress, in_parallel};
-use super::results::{Measurement, Settings};
-use super::rig::Design;
-use super::run::emulate;
-use super::trace::Trace;
-use crate::arrays::parameters::Parameters;
-use crate::failure::{Failure, Outcome};
-use crate::say;
-use loads::Loads;
+pub use loads::Loads;
 
-#[derive(Debug, clap::Args)]
-pub struct Reproduce {
-    /// A folder of MSR Cambridge traces as downloaded [default: synthetic loads]
-    #[arg(long, value_name = "DIR")]
-    traces: Option<PathBuf>,
-    /// Run only these papers' experiments
-    #[arg(long, value_name = "A,B", value_delimiter = ',', ignore_case = true)]
-    paper: Vec<Paper>,
-    /// Requests in each run of a synthetic MSR-like load, copies included
-    #[arg(long, value_name = "N", default_value_t = 1_000_000,
-          value_parser = clap::value_parser!(u64).range(1000..=100_000_000))]
-    requests: u64,
-    /// Make each synthetic load as long as the trace that it imitates
-    #[arg(long, conflicts_with = "requests")]
-    full: bool,
-    /// Print Markdown instead of plain tables
-    #[arg(long)]
-    markdown: bool,
+use crate::Result;
+use crate::choice::choice;
+use crate::output::text::Table;
+use crate::progress::Monitor;
+use crate::results::Measurement;
+use crate::rig::{Design, Tuning};
+use crate::trace::Trace;
+
+choice! {
+    /// A paper whose experiments can be run.
+    #[non_exhaustive]
+    pub enum Paper {
+        /// Buffers on free tracks.
+        FtRaid = "ft-raid",
+        /// Rings behind a persistent cache.
+        Praid5 = "praid5",
+        /// S-RAID and LS-RAID.
+        LsRaid = "ls-raid" | "s-raid",
+        /// A moving window for hot blocks.
+        HaRaid = "ha-raid",
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
-#[serde(rename_all = "kebab-case")]
-enum Paper {
-    FtRaid,
-    Praid5,
-    /// S-RAID and LS-RAID
-    #[value(alias = "s-raid")]
-    LsRaid,
-    HaRaid,
+impl Paper {
+    /// Runs the paper's experiments.
+    pub fn run(self, loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
+        match self {
+            Self::FtRaid => ft_raid::run(loads, monitor),
+            Self::Praid5 => praid5::run(loads, monitor),
+            Self::LsRaid => s_raid::run(),
+            Self::HaRaid => ha_raid::run(loads, monitor),
+        }
+    }
 }
 
 /// One paper's experiments.
-#[derive(Serialize)]
-struct Section {
-    paper: Paper,
-    title: &'static str,
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Section {
+    /// The paper.
+    pub paper: Paper,
+    /// Its schemes, as a heading.
+    pub title: &'static str,
     /// The set-up, in a few sentences.
-    method: String,
-    synthetic: bool,
-    claims: Vec<Claim>,
+    pub method: String,
+    /// Whether the loads were generated.
+    pub synthetic: bool,
+    /// What the paper reports.
+    pub claims: Vec<Claim>,
     /// The figures behind the claims. The first row is the header.
-    details: Vec<Vec<String>>,
+    pub details: Vec<Vec<String>>,
 }
 
 /// A published figure beside ours.
-#[derive(Serialize)]
-struct Claim {
-    measure: String,
-    published: String,
-    ours: String,
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Claim {
+    /// What is measured.
+    pub measure: String,
+    /// The paper's figure.
+    pub published: String,
+    /// This run's figure.
+    pub ours: String,
     /// Whether ours is at least as good; `None` where there is nothing to reach.
-    reached: Option<bool>,
+    pub reached: Option<bool>,
     /// Why not, if it is not reached.
-    reason: Option<&'static str>,
+    pub reason: Option<&'static str>,
 }
 
 impl Claim {
@@ -97,44 +97,9 @@ impl Claim {
     }
 }
 
-impl Reproduce {
-    pub fn run(&self, json: bool) -> Outcome {
-        if json && self.markdown {
-            return Err(Failure::usage("choose one of --json and --markdown"));
-        }
-        let loads = Loads::new(
-            self.traces.as_deref(),
-            (!self.full).then_some(self.requests),
-        )?;
-        if log::max_level() == log::LevelFilter::Warn {
-            // The rebuild experiments fail members on purpose.
-            log::set_max_level(log::LevelFilter::Error);
-        }
-        let mut sections = Vec::new();
-        for &paper in <Paper as clap::ValueEnum>::value_variants() {
-            if !self.paper.is_empty() && !self.paper.contains(&paper) {
-                continue;
-            }
-            let section = match paper {
-                Paper::FtRaid => ft_raid::run(&loads)?,
-                Paper::Praid5 => praid5::run(&loads)?,
-                Paper::LsRaid => s_raid::run()?,
-                Paper::HaRaid => ha_raid::run(&loads)?,
-            };
-            if !json {
-                section.print(self.markdown)?;
-            }
-            sections.push(section);
-        }
-        if json {
-            print_json(&serde_json::json!({ "timing": "modelled", "papers": sections }))?;
-        }
-        Ok(())
-    }
-}
-
 impl Section {
-    fn print(&self, markdown: bool) -> Outcome {
+    /// The section as plain tables or as Markdown, without a line end after it.
+    pub fn render(&self, markdown: bool) -> String {
         let mut reasons = Vec::new();
         let mut rows = vec![row(["measure", "published", "ours", "reached"])];
         for claim in &self.claims {
@@ -169,21 +134,22 @@ impl Section {
             }
         };
         let heading = if markdown { "### " } else { "" };
-        say!(
-            "{heading}{}\n\n{}\n{}\n",
+        let mut parts = vec![format!(
+            "{heading}{}\n\n{}\n{}",
             self.title,
             wrap(&self.method, ""),
             show(rows, 4)
+        )];
+        let numbered = (1..)
+            .zip(&reasons)
+            .map(|(number, reason)| format!("{number}. {}", wrap(reason, "   ")));
+        parts.extend((!reasons.is_empty()).then(|| numbered.collect::<Vec<_>>().join("\n")));
+        parts.push(
+            show(self.details.clone(), 1)
+                .trim_start_matches('\n')
+                .into(),
         );
-        for (number, reason) in (1..).zip(&reasons) {
-            let end = if number == reasons.len() { "\n" } else { "" };
-            say!("{number}. {}{end}", wrap(reason, "   "));
-        }
-        say!(
-            "{}\n",
-            show(self.details.clone(), 1).trim_start_matches('\n')
-        );
-        Ok(())
+        parts.join("\n\n")
     }
 }
 
@@ -206,20 +172,11 @@ fn row<T: Into<String>>(cells: impl IntoIterator<Item = T>) -> Vec<String> {
 fn design(
     scheme: &str,
     disks: usize,
-    parameters: &Parameters,
+    tuning: Tuning,
     trace: &Trace,
     copies: u64,
-) -> Outcome<Design> {
-    let scheme: Scheme = scheme.parse().map_err(Failure::usage)?;
-    Design::new(scheme, disks, parameters, trace.summary(), copies)
-}
-
-/// Runs one trace on several arrays.
-fn compare(task: &str, trace: &Trace, runs: &[(Design, Settings)]) -> Outcome<Vec<Measurement>> {
-    let progress = Progress::new(task, Some(trace.len() * runs.len() as u64));
-    in_parallel(runs, |(design, settings)| {
-        emulate(design, trace, settings, &progress)
-    })
+) -> Result<Design> {
+    Design::new(scheme.parse()?, disks, tuning, trace.summary(), copies)
 }
 
 /// A quotient that is 0 where there is nothing to divide by.

@@ -4,14 +4,13 @@ use super::loads::Loads;
 use super::{
     Claim, Paper, Section, between, change, design, extremes, ratio, row, times, write_rate,
 };
-use crate::arrays::parameters::{Amount, Parameters};
-use crate::failure::Outcome;
-use crate::replay::output::text::{figure, percent};
-use crate::replay::progress::{Progress, in_parallel};
-use crate::replay::results::{Measurement, Settings};
-use crate::replay::rig::{CACHE_SSDS, Emulated};
-use crate::replay::run;
-use crate::replay::trace::Trace;
+use crate::output::text::{figure, percent};
+use crate::progress::{Monitor, Progress};
+use crate::results::{Measurement, Settings};
+use crate::rig::{Amount, CACHE_SSDS, Emulated, Tuning};
+use crate::run;
+use crate::trace::Trace;
+use crate::{Result, in_parallel};
 
 /// Each trace's write bandwidth over that of bcache on md RAID 5.
 const PUBLISHED: [(&str, f64); 6] = [
@@ -55,16 +54,15 @@ struct Run {
 fn measure(
     (scheme, chunk): (&str, Option<u64>),
     trace: &Trace,
-    progress: &Progress,
-) -> Outcome<Run> {
-    let parameters = Parameters {
-        cache_size: Some(Amount::Bytes(
-            trace.summary().written_footprint_bytes.div_ceil(25),
-        )),
-        chunk,
-        ..Parameters::default()
+    progress: &dyn Progress,
+) -> Result<Run> {
+    let cache = trace.summary().written_footprint_bytes.div_ceil(25);
+    let mut tuning = Tuning {
+        cache_size: Some(Amount::Bytes(cache)),
+        ..Tuning::default()
     };
-    let mut design = design(scheme, DISKS, &parameters, trace, 1)?;
+    tuning.options.chunk_bytes = chunk;
+    let mut design = design(scheme, DISKS, tuning, trace, 1)?;
     design.options.cache_devices = CACHE_SSDS;
     design.empty = true;
     let mut rig = Emulated::new(&design, false)?;
@@ -85,7 +83,7 @@ fn measure(
     })
 }
 
-pub fn run(loads: &Loads) -> Outcome<Section> {
+pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
     let selection = loads.select(&PUBLISHED.map(|(volume, _)| volume), 1);
     let mut details = vec![row([
         "512K / 4K / raid5",
@@ -97,12 +95,12 @@ pub fn run(loads: &Loads) -> Outcome<Section> {
     ])];
     let (mut claims, mut all) = (Vec::new(), Vec::new());
     for load in &selection.loads {
-        let trace = load.trace()?;
-        let progress = Progress::new(
+        let trace = load.trace(monitor)?;
+        let progress = monitor.begin(
             &format!("PRaid5, {}", load.label()),
             Some(ARRAYS.len() as u64 * trace.len()),
         );
-        let runs = in_parallel(&ARRAYS, |&array| measure(array, &trace, &progress))?;
+        let runs = in_parallel(&ARRAYS, |&array| measure(array, &trace, &*progress))?;
         let each = |value: fn(&Run) -> f64| {
             let figures = runs.iter().map(|run| figure(value(run)));
             figures.collect::<Vec<_>>().join(" / ")

@@ -3,14 +3,13 @@
 use std::ops::Range;
 
 use super::{Claim, Paper, Section, change, design, ratio, row, write_rate};
-use crate::arrays::parameters::Parameters;
-use crate::failure::Outcome;
-use crate::replay::output::text::{figure, percent};
-use crate::replay::progress::{Progress, in_parallel};
-use crate::replay::results::{Measurement, Settings};
-use crate::replay::rig::{Emulated, Rig};
-use crate::replay::run;
-use crate::replay::trace::{Builder, Op, Record, Trace};
+use crate::output::text::{figure, percent};
+use crate::progress::Silent;
+use crate::results::{Measurement, Settings};
+use crate::rig::{Emulated, Rig, Tuning};
+use crate::run;
+use crate::trace::{Builder, Op, Record, Trace};
+use crate::{Result, in_parallel};
 
 const CHUNK: u64 = 64 << 10;
 const MIB: u64 = 1 << 20;
@@ -34,7 +33,7 @@ const RATE: &str = "After the first group, the parity disk reads as much as it w
 const REBUILD: &str = "The rebuild read past the last block written.";
 
 /// Sequential writes of `request` bytes each, on a volume of `size`.
-fn stream(bytes: Range<u64>, request: u64, size: u64) -> Outcome<Trace> {
+fn stream(bytes: Range<u64>, request: u64, size: u64) -> Result<Trace> {
     let mut builder = Builder::new("synthetic sequential")?;
     for offset in bytes.clone().step_by(request as usize) {
         builder.push(Record {
@@ -57,15 +56,13 @@ struct Recorder {
 
 impl Recorder {
     /// LS-RAID starts empty, as it is made to. The others start with their parity initialised.
-    fn new(scheme: &str, disks: usize, group: usize) -> Outcome<Self> {
-        let parameters = Parameters {
-            chunk: Some(CHUNK),
-            group_size: Some(group),
-            stripe_group: Some(TURN / CHUNK),
-            ..Parameters::default()
-        };
+    fn new(scheme: &str, disks: usize, group: usize) -> Result<Self> {
+        let mut tuning = Tuning::default();
+        tuning.options.chunk_bytes = Some(CHUNK);
+        tuning.options.group_size = Some(group);
+        tuning.options.stripe_group = Some(TURN / CHUNK);
         let volume = stream(0..CHUNK, CHUNK, TURN * (disks as u64 - 1))?;
-        let mut design = design(scheme, disks, &parameters, &volume, 1)?;
+        let mut design = design(scheme, disks, tuning, &volume, 1)?;
         design.empty = scheme.starts_with("ls-");
         Ok(Self {
             rig: Emulated::new(&design, false)?,
@@ -80,22 +77,22 @@ impl Recorder {
         quarters: u64,
         request: u64,
         settings: &Settings,
-    ) -> Outcome<Measurement> {
+    ) -> Result<Measurement> {
         let end = self.turn * quarters / 4;
         let bytes = std::mem::replace(&mut self.written, end)..end;
         let trace = stream(bytes, request, self.rig.array().capacity())?;
-        run::run(&mut self.rig, &trace, settings, &Progress::hidden())
+        run::run(&mut self.rig, &trace, settings, &Silent)
     }
 
     /// Measures the first group and the second, each after the idle disks have spun down.
-    fn both_groups(mut self, request: u64) -> Outcome<[Measurement; 2]> {
+    fn both_groups(mut self, request: u64) -> Result<[Measurement; 2]> {
         let mut write = |quarters| self.write_until(quarters, request, &Settings::default());
         let [_, first, _, second] = [write(1)?, write(4)?, write(5)?, write(8)?];
         Ok([first, second])
     }
 }
 
-pub fn run() -> Outcome<Section> {
+pub fn run() -> Result<Section> {
     let mut claims = energy()?;
     claims.extend(chunks_moved()?);
     let mut details = vec![row([
@@ -157,7 +154,7 @@ pub fn run() -> Outcome<Section> {
     })
 }
 
-fn energy() -> Outcome<Vec<Claim>> {
+fn energy() -> Result<Vec<Claim>> {
     const GROUP: usize = 2;
     let recording = Settings {
         pace: true,
@@ -170,7 +167,7 @@ fn energy() -> Outcome<Vec<Claim>> {
             let mut recorder = Recorder::new(scheme, disks, GROUP)?;
             recorder.write_until(1, MIB, &recording)?;
             let joules = recorder.write_until(4, MIB, &recording)?.energy_joules;
-            Ok((joules.unwrap_or(0.0), recorder.rig.counters()))
+            Result::<_>::Ok((joules.unwrap_or(0.0), recorder.rig.counters()))
         })?;
         let share = ratio(runs[0].0, runs[1].0);
         let asleep = runs[0]
@@ -196,7 +193,7 @@ fn energy() -> Outcome<Vec<Claim>> {
 }
 
 /// The paper counts an I/O for each chunk read or written to store one stripe of a group of two.
-fn chunks_moved() -> Outcome<[Claim; 3]> {
+fn chunks_moved() -> Result<[Claim; 3]> {
     const STRIPE: u64 = 2 * CHUNK;
     let measure = |scheme: &&str| Recorder::new(scheme, 5, 2)?.both_groups(STRIPE);
     let runs = in_parallel(&["s-raid5", "ls-raid5"], measure)?;
@@ -220,7 +217,7 @@ fn chunks_moved() -> Outcome<[Claim; 3]> {
     ])
 }
 
-fn rebuild() -> Outcome<Claim> {
+fn rebuild() -> Result<Claim> {
     let read = in_parallel(&["s-raid5", "ls-raid5"], |scheme| {
         let mut recorder = Recorder::new(scheme, 12, 2)?;
         recorder.write_until(1, MIB, &Settings::default())?;
@@ -231,7 +228,7 @@ fn rebuild() -> Outcome<Claim> {
             .iter()
             .map(|disk| disk.bytes_read)
             .sum();
-        Ok(ratio(read as f64, recorder.written as f64))
+        Result::<_>::Ok(ratio(read as f64, recorder.written as f64))
     })?;
     let ours = format!("{} (S-RAID: {})", figure(read[1]), figure(read[0]));
     // The lost disk's neighbour and the parity together are as much as was written.

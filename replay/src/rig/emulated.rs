@@ -6,10 +6,11 @@ use std::time::Duration;
 use shingle_driver::{Array, Simulation};
 use shingle_emulator::{Clock, Counters, Emulator};
 
-use super::{Design, Rig, fit};
-use crate::failure::{Failure, Outcome};
-use crate::replay::results::{DiskLoad, Space};
+use super::{Design, Fitted, Rig, fit};
+use crate::Result;
+use crate::results::{DiskLoad, Space};
 
+/// An array on emulated drives in memory. Time and energy are modelled.
 pub struct Emulated {
     array: Array,
     drives: Vec<Emulator>,
@@ -18,19 +19,23 @@ pub struct Emulated {
 
 impl Emulated {
     /// Makes every check of [`Emulated::new`].
-    pub fn check(design: &Design) -> Outcome {
-        fit::configs(design).map(drop)
+    pub fn check(design: &Design) -> Result {
+        design.fit().map(drop)
     }
 
     /// Builds the array on drives sized to fit. Without `payloads`, only lengths reach them.
-    pub fn new(design: &Design, payloads: bool) -> Outcome<Self> {
-        let (drives, disks) = fit::drives(&fit::configs(design)?)?;
+    pub fn new(design: &Design, payloads: bool) -> Result<Self> {
+        Self::build(&design.fit()?, payloads)
+    }
+
+    pub(crate) fn build(Fitted { design, configs }: &Fitted<'_>, payloads: bool) -> Result<Self> {
+        let (drives, disks) = fit::drives(configs)?;
         let mut simulation = Simulation::default();
         simulation.full = !design.empty;
         simulation.elide_payloads = !payloads;
         let array = Array::simulate(&disks, &design.options, simulation);
         Ok(Self {
-            array: array.map_err(|error| design.refused(&error))?,
+            array: array.map_err(|error| design.refused(error))?,
             drives,
             clock: Clock::new(),
         })
@@ -42,15 +47,14 @@ impl Emulated {
     }
 
     /// Replaces a member with a blank drive. The counters then hold the rebuild alone.
-    pub fn rebuild(&mut self, slot: usize) -> Outcome {
+    pub fn rebuild(&mut self, slot: usize) -> Result {
         let (mut drives, mut disks) = fit::drives(&[self.drives[slot].config().clone()])?;
         self.drives[slot] = drives.remove(0);
         self.restart();
-        (self.array.fail_member(slot))
-            .and_then(|()| self.array.begin_rebuild(disks.remove(0)))
-            .and_then(|_| self.array.rebuild(|_| ControlFlow::Continue(())))
-            .map(drop)
-            .map_err(Failure::device)
+        self.array.fail_member(slot)?;
+        self.array.begin_rebuild(disks.remove(0))?;
+        self.array.rebuild(|_| ControlFlow::Continue(()))?;
+        Ok(())
     }
 }
 

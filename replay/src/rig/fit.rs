@@ -4,15 +4,32 @@ use shingle_driver::{Array, CreateError, Disk, Needs};
 use shingle_emulator::{Config, Emulator, Profile};
 
 use super::{Design, MIB, TRACK};
-use crate::failure::{Failure, Outcome};
+use crate::{Error, Result};
 
 /// A stock drive has tens of thousands of zones. A small one keeps at least this many, so that
 /// whole zones of spare space are a small part of it.
 const FEWEST_ZONES: u64 = 500;
 const STOCK_ZONE: u64 = 256 * MIB;
 
-/// The members' configuration, then each cache device's. Members are within 0.2% of the smallest.
-pub fn configs(design: &Design) -> Outcome<Vec<Config>> {
+/// A design, and the drives that were found for it.
+pub struct Fitted<'a> {
+    pub design: &'a Design,
+    /// The members' configuration, then each cache device's.
+    pub configs: Vec<Config>,
+}
+
+impl Design {
+    /// Sizes the drives. That takes many trial plans, so it is done once for a run.
+    pub(crate) fn fit(&self) -> Result<Fitted<'_>> {
+        Ok(Fitted {
+            design: self,
+            configs: configs(self)?,
+        })
+    }
+}
+
+/// Members are within 0.2% of the smallest.
+fn configs(design: &Design) -> Result<Vec<Config>> {
     let shape = Shape::of(design);
     // No drive is smaller than its share. Take ever longer steps from there, then halve the last.
     let mut small = shape.share.saturating_sub(1) / shape.unit;
@@ -35,13 +52,14 @@ pub fn configs(design: &Design) -> Outcome<Vec<Config>> {
 }
 
 /// Makes blank drives.
-pub fn drives(configs: &[Config]) -> Outcome<(Vec<Emulator>, Vec<Disk>)> {
+pub fn drives(configs: &[Config]) -> Result<(Vec<Emulator>, Vec<Disk>)> {
     let make = |(slot, config)| {
-        let emulator = Emulator::in_memory(config).map_err(|error| {
-            Failure::usage(format!("no emulated drive fits these options: {error}"))
-        })?;
-        let drive = emulator.drive().map_err(Failure::device)?;
-        Ok((emulator, Disk::new(format!("emulated drive {slot}"), drive)))
+        let emulator = Emulator::in_memory(config).map_err(Error::NoDriveFits)?;
+        let name = format!("emulated drive {slot}");
+        match emulator.drive() {
+            Ok(drive) => Ok((emulator, Disk::new(name, drive))),
+            Err(source) => Err(Error::Drive { name, source }),
+        }
     };
     configs.iter().enumerate().map(make).collect()
 }
@@ -107,7 +125,7 @@ impl<'a> Shape<'a> {
     }
 
     /// Tries drives with `units` of room for data, and as much conventional space as they need.
-    fn attempt(&self, units: u64) -> Outcome<Option<Vec<Config>>> {
+    fn attempt(&self, units: u64) -> Result<Option<Vec<Config>>> {
         let options = &self.design.options;
         let mut conventional = if self.stock { units.div_ceil(99) } else { 1 };
         let mut cache = blank(Profile::Ssd);
@@ -126,7 +144,7 @@ impl<'a> Shape<'a> {
                 Err(CreateError::TooSmall(_) | CreateError::ConventionalSpace { .. }) => {
                     return Ok(None);
                 }
-                Err(error) => return Err(self.design.refused(&error)),
+                Err(error) => return Err(self.design.refused(error)),
             }
         }
     }

@@ -1,19 +1,17 @@
 //! An array on scratch drives, timed by the wall clock.
 
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use shingle_driver::{Array, Disk, OpenOptions};
-use zbc_sys::{Access, Data, Drive, Lba, Reply, Transport, TransportError};
+use zbc_sys::{Data, Drive, Lba, Protocol, Reply, Transport, TransportError};
 
 use super::{Design, MIB, Rig};
-use crate::drives::{self, Device};
-use crate::failure::{Failure, Outcome};
-use crate::replay::progress::Progress;
-use crate::replay::results::{DiskLoad, Measurement, Settings, Space};
-use crate::replay::run::run;
-use crate::replay::trace::Trace;
+use crate::progress::Monitor;
+use crate::results::{DiskLoad, Measurement, Settings, Space};
+use crate::run::run;
+use crate::trace::Trace;
+use crate::{Error, Result};
 
 const FILL_BYTES: u64 = 32 * MIB;
 
@@ -46,37 +44,47 @@ impl Transport for Meter {
     }
 }
 
+/// A real drive whose contents may be destroyed.
+pub struct ScratchDrive {
+    /// What messages call it.
+    pub name: String,
+    /// The way to it.
+    pub transport: Arc<dyn Transport>,
+    /// The commands that it speaks.
+    pub protocol: Protocol,
+}
+
 /// Drives that the user has given up.
 pub struct Scratch {
-    devices: Vec<Device>,
     meters: Vec<Arc<Meter>>,
     disks: Vec<Disk>,
 }
 
 impl Scratch {
-    /// Opens the drives, checks that every design fits them, and only then asks.
-    pub fn claim(paths: &[PathBuf], designs: &[Design], yes: bool) -> Outcome<Self> {
-        let devices = drives::open_all(paths, Access::Exclusive)?;
-        let meter = |device: &Device| {
+    /// Identifies the drives, and writes nothing.
+    pub fn new(drives: impl IntoIterator<Item = ScratchDrive>) -> Result<Self> {
+        let meter = |ScratchDrive {
+                         name,
+                         transport,
+                         protocol,
+                     }| {
             let meter = Arc::new(Meter {
-                transport: device.transport.clone(),
+                transport,
                 load: Mutex::default(),
             });
-            let drive = Drive::with_protocol(meter.clone(), device.drive.info().protocol);
-            let drive = drive.map_err(|error| device.failure(error))?;
-            Ok((meter, Disk::new(device.path.display().to_string(), drive)))
+            match Drive::with_protocol(meter.clone(), protocol) {
+                Ok(drive) => Ok((meter, Disk::new(name, drive))),
+                Err(source) => Err(Error::Drive { name, source }),
+            }
         };
-        let (meters, disks): (Vec<_>, Vec<_>) =
-            devices.iter().map(meter).collect::<Outcome<_>>()?;
-        for design in designs {
-            Array::preview(&disks, &design.options).map_err(|error| design.refused(&error))?;
-        }
-        drives::confirm_overwrite(&devices, yes)?;
-        Ok(Self {
-            devices,
-            meters,
-            disks,
-        })
+        let (meters, disks) = drives.into_iter().map(meter).collect::<Result<_>>()?;
+        Ok(Self { meters, disks })
+    }
+
+    /// Checks that a design fits the drives, and writes nothing.
+    pub fn check(&self, design: &Design) -> Result {
+        let preview = Array::preview(&self.disks, &design.options);
+        preview.map(drop).map_err(|error| design.refused(error))
     }
 
     /// Formats the drives, fills the volume, replays the trace and closes the array.
@@ -85,37 +93,38 @@ impl Scratch {
         design: &Design,
         trace: &Trace,
         settings: &Settings,
-    ) -> Outcome<Measurement> {
-        Array::create(&self.disks, &design.options).map_err(|error| design.refused(&error))?;
-        let array = Array::open(&self.disks, &OpenOptions::default()).map_err(Failure::device)?;
+        monitor: &dyn Monitor,
+    ) -> Result<Measurement> {
+        Array::create(&self.disks, &design.options).map_err(|error| design.refused(error))?;
+        let array = Array::open(&self.disks, &OpenOptions::default())?;
         if !design.empty {
-            fill(&array, design)?;
+            fill(&array, design, monitor)?;
         }
         let mut rig = Real {
             scratch: self,
             array,
             start: Instant::now(),
         };
-        let progress = Progress::new(
+        let progress = monitor.begin(
             &format!("Replaying on {}", design.scheme),
             Some(trace.len()),
         );
-        let measurement = run(&mut rig, trace, settings, &progress)?;
-        rig.array.close().map_err(Failure::device)?;
+        let measurement = run(&mut rig, trace, settings, &*progress)?;
+        rig.array.close()?;
         Ok(measurement)
     }
 }
 
-fn fill(array: &Array, design: &Design) -> Outcome {
+fn fill(array: &Array, design: &Design, monitor: &dyn Monitor) -> Result {
     let size = array.capacity();
-    let progress = Progress::new(&format!("Filling {}", design.scheme), Some(size));
+    let progress = monitor.begin(&format!("Filling {}", design.scheme), Some(size));
     let zeros = vec![0; FILL_BYTES as usize];
     for offset in (0..size).step_by(zeros.len()) {
         let bytes = FILL_BYTES.min(size - offset);
-        (array.write(offset, &zeros[..bytes as usize])).map_err(Failure::device)?;
+        array.write(offset, &zeros[..bytes as usize])?;
         progress.advance(bytes);
     }
-    array.flush().map_err(Failure::device)
+    Ok(array.flush()?)
 }
 
 struct Real<'a> {
@@ -130,12 +139,12 @@ impl Rig for Real<'_> {
     }
 
     fn space(&self) -> Space {
-        let devices = &self.scratch.devices;
-        let raw = devices
+        let disks = &self.scratch.disks;
+        let raw = disks
             .iter()
-            .map(|d| d.drive.info().capacity_bytes())
+            .map(|d| d.drive().info().capacity_bytes())
             .sum();
-        let first = &devices[0].drive;
+        let first = disks[0].drive();
         let zone = (first.info().model.is_zoned()).then(|| first.zone_at(Lba(0)).ok());
         let sector = u64::from(first.info().logical_block_size);
         let zone_bytes = zone.flatten().map(|zone| zone.length * sector);

@@ -24,7 +24,7 @@ use serde::Serialize;
 
 pub use survey::{Builder, Trace};
 
-use crate::failure::Failure;
+use crate::choice::choice;
 
 /// The size of a volume block in bytes.
 pub const BLOCK: u64 = 4096;
@@ -38,35 +38,38 @@ pub const MAX_OFFSET: u64 = 1 << 50;
 /// The most volumes in one trace.
 pub const MAX_VOLUMES: usize = 1 << 16;
 
-/// A trace file format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Format {
-    /// MSR Cambridge: time,host,disk,type,offset,size,response
-    Msr,
-    /// Storage Performance Council: volume,sector,bytes,r/w,seconds
-    Spc,
-    /// ASCII input of the DiskSim simulator: ms device sector sectors flag
-    Disksim,
-    /// SYSTOR '17: time,response,type,LUN,offset,size
-    #[value(alias = "systor17")]
-    Systor,
-    /// The default text output of blkparse
-    Blkparse,
-    /// fio's iolog, version 2 or 3
-    #[value(alias = "iolog")]
-    Fio,
+choice! {
+    /// A trace file format.
+    pub enum Format {
+        /// MSR Cambridge: time,host,disk,type,offset,size,response.
+        Msr = "msr",
+        /// Storage Performance Council: volume,sector,bytes,r/w,seconds.
+        Spc = "spc",
+        /// ASCII input of the DiskSim simulator: ms device sector sectors flag.
+        Disksim = "disksim",
+        /// SYSTOR '17: time,response,type,LUN,offset,size.
+        Systor = "systor" | "systor17",
+        /// The default text output of blkparse.
+        Blkparse = "blkparse",
+        /// fio's iolog, version 2 or 3.
+        Fio = "fio" | "iolog",
+    }
 }
 
-/// The unit of a trace's timestamps.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum TimeUnit {
-    S,
-    Ms,
-    Us,
-    #[value(name = "100ns")]
-    Tick,
-    Ns,
+choice! {
+    /// The unit of a trace's timestamps.
+    pub enum TimeUnit {
+        /// Seconds.
+        S = "s",
+        /// Milliseconds.
+        Ms = "ms",
+        /// Microseconds.
+        Us = "us",
+        /// The ticks of Windows file times.
+        Tick = "100ns",
+        /// Nanoseconds.
+        Ns = "ns",
+    }
 }
 
 impl TimeUnit {
@@ -84,9 +87,13 @@ impl TimeUnit {
 /// What a request does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {
+    /// Reads blocks.
     Read,
+    /// Writes blocks.
     Write,
+    /// Makes earlier writes durable.
     Flush,
+    /// Gives blocks up, so that they read as zeros.
     Discard,
 }
 
@@ -95,6 +102,7 @@ pub enum Op {
 pub struct Record {
     /// In the trace's own unit.
     pub time: f64,
+    /// What it does.
     pub op: Op,
     /// In bytes from the start of its volume.
     pub offset: u64,
@@ -119,29 +127,40 @@ impl Record {
 pub struct Request {
     /// Since the first request; never earlier than the request before.
     pub at: Duration,
+    /// What it does.
     pub op: Op,
+    /// Its blocks of [`BLOCK`] bytes; none for a flush.
     pub blocks: Range<u64>,
 }
 
 /// What a trace holds, as in the file: before alignment and copies.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Summary {
+    /// The file's name, or a description of the generated load.
     pub name: String,
     /// `None` for a generated load.
     pub format: Option<Format>,
+    /// Whether the load was generated.
     pub synthetic: bool,
     /// Reads and writes.
     pub requests: u64,
+    /// Requests that read.
     pub reads: u64,
+    /// Requests that write.
     pub writes: u64,
+    /// Flushes, those that come with a write included.
     pub flushes: u64,
+    /// Discards.
     pub discards: u64,
+    /// The sizes of the reads, summed.
     pub bytes_read: u64,
+    /// The sizes of the writes, summed.
     pub bytes_written: u64,
     /// Reads and writes of no bytes: counted above, with nothing to run.
     pub zero_length: u64,
     /// Requests stamped earlier than one before them. They run in file order.
     pub out_of_order: u64,
+    /// The names of the volumes replayed, in the order in which they lie.
     pub volumes: Vec<String>,
     /// From the start of the first volume to the end of the highest request in the last.
     pub span_bytes: u64,
@@ -155,48 +174,41 @@ pub struct Summary {
     pub skipped: BTreeMap<&'static str, u64>,
 }
 
-/// How to read a trace.
-#[derive(Clone, Debug, Default, clap::Args)]
-#[command(next_help_heading = "Trace")]
+/// How to read a trace. What is `None` is taken from the file.
+#[derive(Clone, Debug, Default)]
 pub struct ReadOptions {
-    /// The trace's format [default: detected from the content]
-    #[arg(long, ignore_case = true, conflicts_with = "workload")]
+    /// The trace's format.
     pub format: Option<Format>,
-    /// Replay only this volume [default: all, side by side]
-    #[arg(long, value_name = "NAME", conflicts_with = "workload")]
+    /// The one volume to replay, instead of all side by side.
     pub volume: Option<String>,
-    /// The unit of the timestamps, for --pace [default: the format's]
-    #[arg(
-        long,
-        value_name = "UNIT",
-        ignore_case = true,
-        conflicts_with = "workload"
-    )]
+    /// The unit of the timestamps.
     pub time_unit: Option<TimeUnit>,
 }
 
 /// Why a trace cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum TraceError {
+    /// One line is damaged or ambiguous.
     #[error("{name}, line {line}: {cause}")]
     Line {
+        /// The trace's name.
         name: String,
+        /// The line's number, from 1.
         line: u64,
+        /// What is wrong, and what to do.
         cause: String,
     },
+    /// The file as a whole cannot be opened or is no trace.
     #[error("{name}: {cause}")]
-    File { name: String, cause: String },
+    File {
+        /// The trace's name.
+        name: String,
+        /// What is wrong, and what to do.
+        cause: String,
+    },
+    /// The temporary file that holds the requests failed.
     #[error("cannot use a temporary file: {0}; set TMPDIR to a folder with room")]
     Spool(#[from] io::Error),
-}
-
-impl From<TraceError> for Failure {
-    fn from(error: TraceError) -> Self {
-        match error {
-            TraceError::Spool(_) => Self::device(error),
-            _ => Self::usage(error),
-        }
-    }
 }
 
 /// Opens a trace file, or standard input for `-`, and returns it with its name.

@@ -1,12 +1,13 @@
 //! Reads a whole text trace.
 
 use std::io::Read;
-
-use clap::ValueEnum;
+use std::path::Path;
 
 use super::lines::{Lines, is_blank, words};
 use super::number::quoted;
 use super::{Builder, Format, Parsed, Parser, ReadOptions, TimeUnit, Trace, TraceError, detect};
+use crate::Choice;
+use crate::progress::{self, Monitor};
 
 /// How many title and header lines may come before the first request.
 const MAX_PREAMBLE: usize = 100;
@@ -14,6 +15,18 @@ const MAX_PREAMBLE: usize = 100;
 const EARLIEST_MSR_TICK: f64 = 1e17;
 
 impl Trace {
+    /// Reads a trace file, or standard input for `-`.
+    pub fn open(
+        path: &Path,
+        options: &ReadOptions,
+        monitor: &dyn Monitor,
+    ) -> Result<Self, TraceError> {
+        let (input, name) = super::open(path)?;
+        let size = path.metadata().ok().filter(std::fs::Metadata::is_file);
+        let progress = monitor.begin("Reading the trace", size.map(|file| file.len()));
+        Self::read(progress::reading(&*progress, input), &name, options)
+    }
+
     /// Reads a trace in any supported format, compression and encoding.
     pub fn read(input: impl Read, name: &str, options: &ReadOptions) -> Result<Self, TraceError> {
         let mut lines = Lines::new(input, name)?;
@@ -144,10 +157,7 @@ impl Reader<'_> {
 }
 
 fn unrecognised(line: &str) -> String {
-    let names = Format::value_variants().iter();
-    let names: Vec<String> = names
-        .filter_map(|format| Some(format.to_possible_value()?.get_name().into()))
-        .collect();
+    let names: Vec<&str> = Format::ALL.iter().map(|format| format.name()).collect();
     format!(
         "no request found: {} is in no known trace format; \
          check the file, or name its format with --format ({})",

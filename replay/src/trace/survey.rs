@@ -41,6 +41,7 @@ pub struct Builder {
 }
 
 impl Builder {
+    /// Starts a trace of generated requests.
     pub fn new(name: &str) -> Result<Self, TraceError> {
         Ok(Self {
             spool: Writer::new()?,
@@ -231,6 +232,7 @@ pub struct Trace {
 }
 
 impl Trace {
+    /// What the trace holds.
     pub fn summary(&self) -> &Summary {
         &self.summary
     }

@@ -2,83 +2,62 @@
 
 mod msr;
 
-use clap::ValueEnum;
 use fastrand::Rng;
 
 pub use msr::Volume;
 
 use super::trace::{BLOCK, Builder, MAX_OFFSET, MAX_REQUEST, Op, Record, Trace, TraceError};
-use crate::failure::{Failure, Outcome};
-use crate::size::{format_size, parse_percent, parse_size};
+use crate::choice::choice;
+use crate::size::format_size;
+use crate::{Choice, Error, Result};
 
 /// The most requests in a generated load; its temporary file takes 32 bytes for each.
-const MAX_REQUESTS: u64 = 1_000_000_000;
+pub const MAX_REQUESTS: u64 = 1_000_000_000;
 /// The mean rate at which the simple loads arrive under `--pace`.
 const REQUESTS_A_SECOND: f64 = 100.0;
 /// Seconds between the requests of one burst.
 const BURST_STEP: f64 = 0.001;
 
-/// The shape of a load.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Kind {
-    /// From the start of the volume to its end, and round again
-    Sequential,
-    /// Every address equally often
-    Uniform,
-    /// A few addresses often and most seldom
-    Zipf,
-    /// The published statistics of an MSR Cambridge volume; see --like
-    #[value(alias = "msr-like")]
-    Msr,
+choice! {
+    /// The shape of a load.
+    pub enum Kind {
+        /// From the start of the volume to its end, and round again.
+        Sequential = "sequential",
+        /// Every address equally often.
+        Uniform = "uniform",
+        /// A few addresses often and most seldom.
+        Zipf = "zipf",
+        /// The published statistics of an MSR Cambridge volume; see --like.
+        Msr = "msr" | "msr-like",
+    }
 }
 
 /// A load to generate.
-#[derive(Clone, Debug, Default, clap::Args)]
-#[command(next_help_heading = "Synthetic load")]
-#[group(conflicts_with = "trace")]
+#[derive(Clone, Debug, Default)]
 pub struct Workload {
-    /// Generate a load instead of reading a trace
-    #[arg(id = "workload", long, value_name = "KIND", ignore_case = true)]
+    /// The shape of the load; by default uniform.
     pub kind: Option<Kind>,
-    /// The volume that `msr` imitates [default: rsrch_0]
-    #[arg(long, value_name = "VOLUME", requires = "workload", ignore_case = true)]
-    #[allow(clippy::doc_markdown, reason = "this is help text")]
+    /// The volume that `msr` imitates; by default `rsrch_0`.
     pub like: Option<Volume>,
-    /// The same seed gives the same load [default: 0]
-    #[arg(long, value_name = "N", requires = "workload")]
+    /// The same seed gives the same load; by default 0.
     pub seed: Option<u64>,
-    /// How many requests [default: twice the volume's worth; for `msr`, the real count]
-    #[arg(long, value_name = "N", requires = "workload",
-          value_parser = clap::value_parser!(u64).range(1..=MAX_REQUESTS))]
+    /// How many requests; by default twice the volume's worth; for `msr`, the real count.
     pub requests: Option<u64>,
-    /// The volume's size [default: 1G]
-    #[arg(long, requires = "workload", value_parser = parse_size)]
+    /// The volume's size; by default 1G.
     pub size: Option<u64>,
-    /// The size of each request [default: 1M for `sequential`, otherwise 4K]
-    #[arg(long, value_name = "SIZE", requires = "workload", value_parser = parse_size)]
+    /// The size of each request; by default 1M for `sequential`, otherwise 4K.
     pub request_size: Option<u64>,
-    /// The share of reads [default: none]
-    #[arg(long, value_name = "PERCENT", requires = "workload", value_parser = parse_reads)]
+    /// The share of reads, from 0 to 1; by default none.
     pub reads: Option<f64>,
-    /// The mean number of requests in a burst, which is one sequential run [default: 1]
-    #[arg(long, value_name = "N", requires = "workload",
-          value_parser = clap::value_parser!(u32).range(1..))]
+    /// The mean number of requests in a burst, which is one sequential run; by default 1.
     pub run_length: Option<u32>,
-    /// The exponent of `zipf`, from 0 to 4 [default: 0.99]
-    #[arg(long, value_name = "S", requires = "workload")]
+    /// The exponent of `zipf`, from 0 to 4; by default 0.99.
     pub skew: Option<f64>,
-}
-
-fn parse_reads(text: &str) -> Result<f64, String> {
-    match text.trim() {
-        "0" | "0%" => Ok(0.0),
-        share => parse_percent(share),
-    }
 }
 
 impl Workload {
     /// Generates the load.
-    pub fn generate(&self) -> Outcome<Trace> {
+    pub fn generate(&self) -> Result<Trace> {
         let kind = self.kind.unwrap_or(Kind::Uniform);
         let simple = kind != Kind::Msr;
         for (flag, given, applies) in [
@@ -90,9 +69,9 @@ impl Workload {
             ("--skew", self.skew.is_some(), kind == Kind::Zipf),
         ] {
             if given && !applies {
-                return Err(Failure::usage(format!(
+                return Err(Error::invalid(format!(
                     "{flag} does not apply to the {} load; leave it out",
-                    name_of(&kind)
+                    kind.name()
                 )));
             }
         }
@@ -107,7 +86,7 @@ impl Workload {
         )?)
     }
 
-    fn generate_simple(&self, kind: Kind) -> Outcome<Trace> {
+    fn generate_simple(&self, kind: Kind) -> Result<Trace> {
         let size = self.size.unwrap_or(1 << 30);
         let usual = if kind == Kind::Sequential {
             1 << 20
@@ -117,24 +96,24 @@ impl Workload {
         let length = self.request_size.unwrap_or(usual);
         let skew = self.skew.unwrap_or(0.99);
         if !(1..=MAX_REQUEST).contains(&length) || !(length..=MAX_OFFSET).contains(&size) {
-            return Err(Failure::usage(format!(
+            return Err(Error::invalid(format!(
                 "--request-size must be from 1 B to {}, and --size from one request to {}",
                 format_size(MAX_REQUEST),
                 format_size(MAX_OFFSET)
             )));
         }
         if !(0.0..=4.0).contains(&skew) {
-            return Err(Failure::usage("--skew must be from 0 to 4"));
+            return Err(Error::invalid("--skew must be from 0 to 4"));
         }
         let slots = size / length;
         let requests = self.requests.unwrap_or(2 * slots);
         if requests > MAX_REQUESTS {
-            return Err(Failure::usage(format!(
+            return Err(Error::invalid(format!(
                 "filling this volume twice takes more than {MAX_REQUESTS} requests; give --requests"
             )));
         }
         let seed = self.seed.unwrap_or(0);
-        let name = format!("synthetic {}, seed {seed}", name_of(&kind));
+        let name = format!("synthetic {}, seed {seed}", kind.name());
         let mut stream = Stream::new(&name, seed, requests, REQUESTS_A_SECOND)?;
         let run_length = f64::from(self.run_length.unwrap_or(1));
         let mut slot = 0;
@@ -154,12 +133,6 @@ impl Workload {
         }
         Ok(stream.builder.finish(size)?)
     }
-}
-
-/// The name that the command line gives a choice.
-pub fn name_of(choice: &impl ValueEnum) -> String {
-    let value = choice.to_possible_value();
-    value.map_or_else(String::new, |value| value.get_name().into())
 }
 
 /// Requests in bursts, with exponential pauses that keep a mean rate.

@@ -6,8 +6,10 @@
 
 use fastrand::Rng;
 
-use super::{Stream, geometric, name_of, zipf};
-use crate::replay::trace::{BLOCK, Op, Trace, TraceError};
+use super::{Stream, geometric, zipf};
+use crate::Choice;
+use crate::choice::choice;
+use crate::trace::{BLOCK, Op, Trace, TraceError};
 
 const REGION: u64 = 256 << 20;
 const GIB: f64 = (1u64 << 30) as f64;
@@ -17,21 +19,22 @@ const BURST: f64 = 8.0;
 /// The mean number of new runs, or of hot offsets, that lie side by side.
 const NEIGHBOURS: f64 = 16.0;
 
-/// An MSR Cambridge volume.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Volume {
-    #[value(name = "hm_0")]
-    Hm0,
-    #[value(name = "mds_0")]
-    Mds0,
-    #[value(name = "rsrch_0")]
-    Rsrch0,
-    #[value(name = "stg_0")]
-    Stg0,
-    #[value(name = "ts_0")]
-    Ts0,
-    #[value(name = "usr_0")]
-    Usr0,
+choice! {
+    /// An MSR Cambridge volume.
+    pub enum Volume {
+        /// Hardware monitoring.
+        Hm0 = "hm_0",
+        /// A media server.
+        Mds0 = "mds_0",
+        /// Research projects.
+        Rsrch0 = "rsrch_0",
+        /// Web staging.
+        Stg0 = "stg_0",
+        /// A terminal server.
+        Ts0 = "ts_0",
+        /// Home directories.
+        Usr0 = "usr_0",
+    }
 }
 
 /// Counts and sizes are from table 2 and 3 of the PRaid5 paper, `touched` from table 3 of the
@@ -147,7 +150,7 @@ impl Runs {
 pub fn generate(volume: Volume, requests: Option<u64>, seed: u64) -> Result<Trace, TraceError> {
     let real = volume.statistics();
     let count = real.requests as f64;
-    let name = format!("synthetic {}-like, seed {seed}", name_of(&volume));
+    let name = format!("synthetic {}-like, seed {seed}", volume.name());
     let requests = requests.unwrap_or(real.requests);
     let scale = requests as f64 / count;
     let regions = (real.regions as f64 * scale).ceil() as u64;

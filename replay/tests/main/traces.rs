@@ -2,8 +2,8 @@ use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::time::Duration;
 
-use shingle::replay::trace::Op::{Discard, Flush, Read as R, Write as W};
-use shingle::replay::trace::{Format, Op, ReadOptions, TimeUnit, Trace, TraceError};
+use shingle_replay::trace::Op::{Discard, Flush, Read as R, Write as W};
+use shingle_replay::trace::{Format, Op, ReadOptions, TimeUnit, Trace, TraceError};
 
 use crate::requests;
 

@@ -1,7 +1,7 @@
 use std::collections::HashMap;
 
-use shingle::replay::trace::{Op, Request};
-use shingle::replay::workload::{Kind, Volume, Workload};
+use shingle_replay::trace::{Op, Request};
+use shingle_replay::workload::{Kind, Volume, Workload};
 
 use crate::requests;
 

@@ -1,0 +1,56 @@
+//! The files that a replay writes.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+use crate::failure::{Failure, Outcome};
+
+/// A file that a long run will end by writing. A bad path fails before the run, and an earlier
+/// file stays until the new one is whole.
+pub struct PendingFile {
+    path: PathBuf,
+}
+
+impl PendingFile {
+    /// `extensions` are those the name may end in, so that a slip cannot replace a trace.
+    pub fn new(path: &Path, extensions: &[&str]) -> Outcome<Self> {
+        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+        let named_well = extensions.iter().any(|wanted| extension == *wanted);
+        if !named_well || path.exists() && !path.is_file() {
+            return Err(Failure::usage(format!(
+                "cannot write {}: name an ordinary file that ends in .{}",
+                path.display(),
+                extensions[0]
+            )));
+        }
+        let pending = Self { path: path.into() };
+        pending
+            .draft()
+            .map_err(|error| Failure::Usage(pending.cause(&error)))?;
+        Ok(pending)
+    }
+
+    fn cause(&self, error: &io::Error) -> String {
+        let (path, kind) = (self.path.display(), error.kind());
+        format!("cannot write {path}: {kind}; choose a folder that exists and has room")
+    }
+
+    fn draft(&self) -> io::Result<NamedTempFile> {
+        use std::os::unix::fs::PermissionsExt;
+        tempfile::Builder::new()
+            .permissions(std::fs::Permissions::from_mode(0o666))
+            .tempfile_in(self.path.parent().unwrap_or(Path::new(".")))
+    }
+
+    pub fn write(&self, text: &str) -> Outcome {
+        let write = || -> io::Result<()> {
+            let mut draft = self.draft()?;
+            draft.write_all(text.as_bytes())?;
+            draft.persist(&self.path)?;
+            Ok(())
+        };
+        write().map_err(|error| Failure::Device(self.cause(&error)))
+    }
+}

@@ -1,0 +1,143 @@
+//! The flags of `shingle replay` that stand for the library's settings.
+
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use shingle_replay::Choice;
+use shingle_replay::results::Settings;
+use shingle_replay::trace::{Format, ReadOptions, TimeUnit};
+use shingle_replay::workload::{Kind, MAX_REQUESTS, Volume, Workload};
+
+use crate::size::{parse_percent, parse_size};
+
+/// Reads a choice by any of its names, and lists the choices in the help.
+pub fn choices<T: Choice>() -> impl TypedValueParser<Value = T> {
+    let listed = T::ALL.iter().map(|&value| {
+        let aliases = value.names()[1..].iter().copied();
+        (PossibleValue::new(value.name()).aliases(aliases)).help(value.summary())
+    });
+    PossibleValuesParser::new(listed).try_map(|name| T::named(&name).ok_or("no such choice"))
+}
+
+/// How the requests are issued.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Requests")]
+pub struct SettingsFlags {
+    /// Overlay the trace this many times, request by request, at shifted addresses
+    #[arg(long, value_name = "N", default_value_t = 1,
+          value_parser = clap::value_parser!(u64).range(1..=1000))]
+    copies: u64,
+    /// Write real payloads and check every read
+    #[arg(long)]
+    verify: bool,
+    /// Add a flush after every N writes
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    flush_every: Option<u64>,
+    /// Issue requests at the trace's times instead of back to back
+    #[arg(long)]
+    pace: bool,
+    /// Requests in flight when they run back to back
+    #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "pace",
+          value_parser = clap::value_parser!(u16).range(1..=1024))]
+    queue_depth: u16,
+}
+
+impl From<SettingsFlags> for Settings {
+    fn from(flags: SettingsFlags) -> Self {
+        Self {
+            copies: flags.copies,
+            verify: flags.verify,
+            flush_every: flags.flush_every,
+            pace: flags.pace,
+            queue_depth: flags.queue_depth,
+        }
+    }
+}
+
+/// How to read a trace.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Trace")]
+pub struct ReadOptionsFlags {
+    /// The trace's format [default: detected from the content]
+    #[arg(long, ignore_case = true, value_parser = choices::<Format>(), conflicts_with = "workload")]
+    format: Option<Format>,
+    /// Replay only this volume [default: all, side by side]
+    #[arg(long, value_name = "NAME", conflicts_with = "workload")]
+    volume: Option<String>,
+    /// The unit of the timestamps, for --pace [default: the format's]
+    #[arg(
+        long,
+        value_name = "UNIT",
+        ignore_case = true, value_parser = choices::<TimeUnit>(),
+        conflicts_with = "workload"
+    )]
+    time_unit: Option<TimeUnit>,
+}
+
+impl From<ReadOptionsFlags> for ReadOptions {
+    fn from(flags: ReadOptionsFlags) -> Self {
+        Self {
+            format: flags.format,
+            volume: flags.volume,
+            time_unit: flags.time_unit,
+        }
+    }
+}
+
+/// A load to generate.
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Synthetic load")]
+#[group(conflicts_with = "trace")]
+pub struct WorkloadFlags {
+    /// Generate a load instead of reading a trace
+    #[arg(id = "workload", long, value_name = "KIND", ignore_case = true, value_parser = choices::<Kind>())]
+    kind: Option<Kind>,
+    /// The volume that `msr` imitates [default: rsrch_0]
+    #[arg(long, value_name = "VOLUME", requires = "workload", ignore_case = true, value_parser = choices::<Volume>())]
+    #[allow(clippy::doc_markdown, reason = "this is help text")]
+    like: Option<Volume>,
+    /// The same seed gives the same load [default: 0]
+    #[arg(long, value_name = "N", requires = "workload")]
+    seed: Option<u64>,
+    /// How many requests [default: twice the volume's worth; for `msr`, the real count]
+    #[arg(long, value_name = "N", requires = "workload",
+          value_parser = clap::value_parser!(u64).range(1..=MAX_REQUESTS))]
+    requests: Option<u64>,
+    /// The volume's size [default: 1G]
+    #[arg(long, requires = "workload", value_parser = parse_size)]
+    size: Option<u64>,
+    /// The size of each request [default: 1M for `sequential`, otherwise 4K]
+    #[arg(long, value_name = "SIZE", requires = "workload", value_parser = parse_size)]
+    request_size: Option<u64>,
+    /// The share of reads [default: none]
+    #[arg(long, value_name = "PERCENT", requires = "workload", value_parser = parse_reads)]
+    reads: Option<f64>,
+    /// The mean number of requests in a burst, which is one sequential run [default: 1]
+    #[arg(long, value_name = "N", requires = "workload",
+          value_parser = clap::value_parser!(u32).range(1..))]
+    run_length: Option<u32>,
+    /// The exponent of `zipf`, from 0 to 4 [default: 0.99]
+    #[arg(long, value_name = "S", requires = "workload")]
+    skew: Option<f64>,
+}
+
+impl From<WorkloadFlags> for Workload {
+    fn from(flags: WorkloadFlags) -> Self {
+        Self {
+            kind: flags.kind,
+            like: flags.like,
+            seed: flags.seed,
+            requests: flags.requests,
+            size: flags.size,
+            request_size: flags.request_size,
+            reads: flags.reads,
+            run_length: flags.run_length,
+            skew: flags.skew,
+        }
+    }
+}
+
+fn parse_reads(text: &str) -> Result<f64, String> {
+    match text.trim() {
+        "0" | "0%" => Ok(0.0),
+        share => parse_percent(share),
+    }
+}
