@@ -26,43 +26,22 @@
 //! ```
 
 mod array;
-mod cache;
-mod engine;
-mod error;
+mod base;
+mod catalog;
+mod engines;
 pub mod export;
-mod frame;
-mod journal;
-mod layout;
-mod ledger;
-mod logged;
 mod member;
-mod mirror;
-mod options;
-mod parity;
-mod plan;
-mod ring;
-mod scheme;
-mod sheet;
-mod stats;
-mod striped;
-mod superblock;
-mod units;
+mod storage;
 
 pub use array::{
     Array, Health, MemberState, MemberStatus, Preview, Progress, Rejection, RejectionKind,
     ScrubOptions, ScrubReport, Status,
 };
-pub use error::{CreateError, DiskError, IoError, ManageError, OpenError};
+pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
+pub use base::stats::Stats;
+pub use base::units::BLOCK_SIZE;
+pub use catalog::options::{CreateOptions, OpenOptions, Simulation};
+pub use catalog::scheme::{Needs, Scheme, UnknownScheme};
 pub use member::Disk;
-pub use options::{CreateOptions, OpenOptions, Simulation};
-pub use scheme::{Needs, Scheme, UnknownScheme};
-pub use stats::Stats;
-pub use superblock::{Label, identify};
-pub use units::BLOCK_SIZE;
+pub use member::superblock::{Label, identify};
 pub use uuid::Uuid;
-
-/// A number from the operating system's generator that nothing else is likely to have.
-fn random_id() -> u64 {
-    let (high, low) = Uuid::new_v4().as_u64_pair();
-    high ^ low
-}

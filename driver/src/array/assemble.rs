@@ -7,12 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use uuid::Uuid;
 
 use super::status::{Rejection, RejectionKind};
-use crate::error::{DiskError, OpenError};
+use crate::base::error::{DiskError, OpenError};
+use crate::base::stats::Counters;
+use crate::base::units::{Slot, Unit};
+use crate::catalog::options::OpenOptions;
+use crate::member::superblock::{SeatState, Superblock};
 use crate::member::{Disk, Geometry, Member, MemberId, Members};
-use crate::options::OpenOptions;
-use crate::stats::Counters;
-use crate::superblock::{SeatState, Superblock};
-use crate::units::{Slot, Unit};
 
 pub(super) struct Assembly {
     pub members: Members,

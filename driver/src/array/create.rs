@@ -7,15 +7,15 @@ use zbc_sys::{ZoneOp, ZoneTarget};
 
 use super::Array;
 use super::assemble::Assembly;
-use crate::cache;
-use crate::error::{CreateError, IoError};
+use crate::base::error::{CreateError, IoError};
+use crate::base::stats::{Counters, Totals};
+use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, DriveBlock, Slot, Unit};
+use crate::catalog::options::{CreateOptions, Simulation};
+use crate::catalog::plan::{MAX_MEMBERS, Plan, Planned, Request, invalid};
+use crate::catalog::scheme::{Needs, Scheme};
+use crate::engines::cache;
+use crate::member::superblock::{Seat, SeatState, Superblock};
 use crate::member::{Disk, Fault, Geometry, Member, MemberId, Members};
-use crate::options::{CreateOptions, Simulation};
-use crate::plan::{MAX_MEMBERS, Plan, Planned, Request, invalid};
-use crate::scheme::{Needs, Scheme};
-use crate::stats::{Counters, Totals};
-use crate::superblock::{Seat, SeatState, Superblock};
-use crate::units::{BLOCK_BYTES, BLOCK_SIZE, DriveBlock, Slot, Unit};
 
 /// What [`Array::create`] would make.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,7 +75,10 @@ fn format(
     let counters = Arc::new(Counters::default());
     let (mut slots, mut seats) = (Vec::new(), Vec::new());
     for (slot, drive) in disks.iter().cloned().zip(geometries).enumerate() {
-        let (id, footprint) = (MemberId(crate::random_id()), plan.footprint_of(Slot(slot)));
+        let (id, footprint) = (
+            MemberId(crate::base::random_id()),
+            plan.footprint_of(Slot(slot)),
+        );
         slots.push(Some(Arc::new(Member::new(
             drive,
             id,

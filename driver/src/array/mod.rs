@@ -16,12 +16,12 @@ pub use create::Preview;
 pub use status::{Health, MemberState, MemberStatus, Rejection, RejectionKind, Status};
 pub use upkeep::{Progress, ScrubOptions, ScrubReport};
 
-use crate::engine::Engine;
-use crate::error::{IoError, IoResult, OpenError};
+use crate::base::error::{IoError, IoResult, OpenError};
+use crate::base::stats::Stats;
+use crate::base::units::{BLOCK_BYTES, Unit};
+use crate::catalog::options::OpenOptions;
 use crate::member::{Disk, Members};
-use crate::options::OpenOptions;
-use crate::stats::Stats;
-use crate::units::{BLOCK_BYTES, Unit};
+use crate::storage::engine::Engine;
 use assemble::{Assembly, assemble};
 
 /// An open array. Reads run side by side, and everything else takes turns.

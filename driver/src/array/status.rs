@@ -8,15 +8,15 @@ use uuid::Uuid;
 
 use super::assemble::assemble;
 use super::{Array, Phase, open_engine};
-use crate::engine::Engine;
-use crate::error::{IoError, OpenError};
+use crate::base::error::{IoError, OpenError};
+use crate::base::stats::Stats;
+use crate::base::units::BLOCK_BYTES;
+use crate::catalog::options::OpenOptions;
+use crate::catalog::plan::EnginePlan;
+use crate::catalog::scheme::Scheme;
+use crate::member::superblock::{Seat, SeatState};
 use crate::member::{Disk, Members};
-use crate::options::OpenOptions;
-use crate::plan::EnginePlan;
-use crate::scheme::Scheme;
-use crate::stats::Stats;
-use crate::superblock::{Seat, SeatState};
-use crate::units::BLOCK_BYTES;
+use crate::storage::engine::Engine;
 
 /// Defines an enum that is displayed by the names that the command line prints.
 macro_rules! named {

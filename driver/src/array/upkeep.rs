@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::create::enlist;
 use super::{Array, Inner, Phase, open_engine};
-use crate::engine::Findings;
-use crate::error::{IoError, IoResult, ManageError};
+use crate::base::error::{IoError, IoResult, ManageError};
+use crate::base::units::{BLOCK_BYTES, Slot};
+use crate::member::superblock::Superblock;
 use crate::member::{Disk, Geometry, Member, MemberId, Members, WHOLE};
-use crate::superblock::Superblock;
-use crate::units::{BLOCK_BYTES, Slot};
+use crate::storage::engine::Findings;
 
 /// A rebuild records its cursor after this many bytes, or after a sixteenth of the member.
 const REBUILD_CHECKPOINT_BYTES: u64 = 4 << 30;
@@ -71,7 +71,10 @@ impl Array {
         self.change(|inner| {
             let slot = vacancy(&inner.members, &disk, &geometry)?;
             let old = &inner.members;
-            let (id, footprint) = (MemberId(crate::random_id()), old.plan.footprint_of(slot));
+            let (id, footprint) = (
+                MemberId(crate::base::random_id()),
+                old.plan.footprint_of(slot),
+            );
             let member = Member::new(
                 (disk, geometry),
                 id,

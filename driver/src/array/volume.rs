@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::{Array, Inner};
-use crate::error::{IoError, IoResult};
-use crate::stats::Event;
-use crate::units::{BLOCK_BYTES, BLOCK_SIZE, Unit, VolumeBlock};
+use crate::base::error::{IoError, IoResult};
+use crate::base::stats::Event;
+use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, Unit, VolumeBlock};
 
 /// Blocks that one turn at the lock zeroes, so that a large trim lets other requests in.
 const ZERO_TURN: u64 = 1 << 22;
@@ -119,7 +119,7 @@ impl Array {
         }
         let blocks = block_of(body.start).0..block_of(body.end).0;
         let grain = self.inner.read().members.plan.discard_grain();
-        crate::units::cut(blocks, ZERO_TURN.next_multiple_of(grain)).try_for_each(|turn| {
+        crate::base::units::cut(blocks, ZERO_TURN.next_multiple_of(grain)).try_for_each(|turn| {
             self.change(|inner| {
                 inner.unflushed = true;
                 inner

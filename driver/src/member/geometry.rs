@@ -4,8 +4,8 @@ use ftwrite_ext::{FreeTracks, FtWrite};
 use serde::{Deserialize, Serialize};
 use zbc_sys::{Drive, Lba, Model, Zone, ZoneKind};
 
-use crate::error::DiskError;
-use crate::units::{BLOCK_BYTES, DriveBlock, MAX_BLOCKS, ZoneIndex};
+use crate::base::error::DiskError;
+use crate::base::units::{BLOCK_BYTES, DriveBlock, MAX_BLOCKS, ZoneIndex};
 
 /// Zones asked for at a time while looking for the end of the conventional ones.
 const REPORT_BATCH: usize = 1024;

@@ -6,6 +6,7 @@
 mod geometry;
 mod roster;
 mod set;
+pub(crate) mod superblock;
 
 use std::cell::Cell;
 use std::fmt::Display;
@@ -20,8 +21,8 @@ use zbc_sys::{Drive, ErrorKind, Lba, ZoneOp, ZoneTarget};
 pub(crate) use geometry::{Footprint, Geometry};
 pub(crate) use set::Members;
 
-use crate::stats::{Counters, Purpose};
-use crate::units::{BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};
+use crate::base::stats::{Counters, Purpose};
+use crate::base::units::{BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};
 
 /// The rebuild cursor of a member that holds all it should.
 pub(crate) const WHOLE: u64 = u64::MAX;

@@ -7,9 +7,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Fault, Member, Members, WHOLE};
-use crate::error::IoResult;
-use crate::superblock::{Seat, SeatState, Superblock};
-use crate::units::{BLOCK_SIZE, Slot};
+use crate::base::error::IoResult;
+use crate::base::units::{BLOCK_SIZE, Slot};
+use crate::member::superblock::{Seat, SeatState, Superblock};
 
 #[derive(Debug)]
 pub(super) struct Roster {

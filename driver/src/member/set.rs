@@ -10,11 +10,11 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::roster::Roster;
 use super::{Fault, Member, SENT_COMMAND};
-use crate::error::{IoError, IoResult};
-use crate::plan::Plan;
-use crate::stats::Counters;
-use crate::superblock::Superblock;
-use crate::units::{Slot, Unit};
+use crate::base::error::{IoError, IoResult};
+use crate::base::stats::Counters;
+use crate::base::units::{Slot, Unit};
+use crate::catalog::plan::Plan;
+use crate::member::superblock::Superblock;
 
 /// Jobs that average less than this finish sooner than other threads could take them over.
 const QUICK_JOB_MICROS: u64 = 250;

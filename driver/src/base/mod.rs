@@ -1,0 +1,13 @@
+//! What every other layer stands on: units, errors, statistics, parity and frames.
+
+pub(crate) mod error;
+pub(crate) mod frame;
+pub(crate) mod parity;
+pub(crate) mod stats;
+pub(crate) mod units;
+
+/// A number from the operating system's generator that nothing else is likely to have.
+pub(crate) fn random_id() -> u64 {
+    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+    high ^ low
+}

@@ -1,0 +1,5 @@
+//! The schemes, their options and their plans: the only place that names every engine.
+
+pub(crate) mod options;
+pub(crate) mod plan;
+pub(crate) mod scheme;

@@ -1,0 +1,66 @@
+//! Reading rows of one window.
+
+use std::ops::Range;
+
+use super::Striped;
+use crate::base::error::IoResult;
+use crate::base::units::{Row, Slot};
+use crate::storage::layout::{Piece, Span, hull};
+use crate::storage::sheet::{Column, Sheet};
+
+impl Striped {
+    pub(super) fn read_piece(&self, piece: &Piece, buffer: &mut [u8]) -> IoResult {
+        let spans: Vec<Span> = piece.spans().collect();
+        let wanted = spans.iter().map(|span| (span.slot, span.rows.clone()));
+        let Some(columns) = self.read_intact(wanted) else {
+            return piece.scatter_sheet(self.unit, &self.read_sheet(hull(&spans)), buffer);
+        };
+        piece.scatter_columns(self.unit, &columns, buffer);
+        Ok(())
+    }
+
+    fn read_columns(&self, wanted: impl Iterator<Item = (Slot, Range<Row>)>) -> Vec<Column> {
+        let mut columns: Vec<_> = wanted
+            .map(|(slot, rows)| Column::new(self.unit, slot, rows))
+            .collect();
+        self.members.run(
+            &mut columns,
+            |Column {
+                 slot,
+                 rows,
+                 data,
+                 bad,
+             }| {
+                if let Some(store) = self.holder(*slot, rows.start) {
+                    *bad = store.read(self.layout.address(*slot, rows.start), data);
+                }
+            },
+        );
+        self.note_use(columns.iter().map(|column| column.slot));
+        columns
+    }
+
+    /// Reads some members' blocks, or gives `None` if any of them is missing or bad.
+    pub(super) fn read_intact(
+        &self,
+        wanted: impl Iterator<Item = (Slot, Range<Row>)> + Clone,
+    ) -> Option<Vec<Column>> {
+        wanted
+            .clone()
+            .try_for_each(|(slot, rows)| self.holder(slot, rows.start).map(drop))?;
+        Some(self.read_columns(wanted)).filter(|columns| columns.iter().all(Column::is_intact))
+    }
+
+    /// Reads whole rows, and notes those that a repair would mend.
+    pub(super) fn read_sheet(&self, rows: Range<Row>) -> Sheet {
+        let columns = self.read_columns(self.members.data_slots().map(|slot| (slot, rows.clone())));
+        let sheet = Sheet::new(self.unit, self.members.plan.parity, columns);
+        let runs = sheet
+            .runs(|row| sheet.mendable(row).count() > 0)
+            .into_iter();
+        self.damaged
+            .lock()
+            .extend(runs.filter_map(|(run, mendable)| mendable.then_some(run)));
+        sheet
+    }
+}

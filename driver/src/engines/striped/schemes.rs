@@ -1,0 +1,328 @@
+//! The striped schemes: each is a layout over a kind of member store.
+
+use serde::{Deserialize, Serialize};
+
+use super::store::{Policy, Store};
+use crate::base::units::{BLOCK_BYTES, DriveBlock, MAX_BLOCKS};
+use crate::catalog::plan::{EnginePlan, Plan, Planned, Request, blocks_option, invalid};
+use crate::member::{Fault, Footprint, Member};
+use crate::storage::journal::JournalArea;
+use crate::storage::layout::{Layout, Parity};
+
+/// Rows in a stripe on ordinary disks: the 1 MiB track of the FT-RAID paper.
+const TRACK_ROWS: u64 = 256;
+const DEFAULT_GROUP_CHUNK: u64 = 16;
+/// The index of a buffer is held in memory, so its size is limited: 1 GiB by default, 16 at most.
+const DEFAULT_BUFFER_LIMIT: u64 = 1 << 18;
+const BUFFER_LIMIT: u64 = 1 << 22;
+/// An ordinary disk tracks what is written in at most about this many bands.
+const DIRECT_BANDS: u64 = 1 << 20;
+/// The most that one record about a band, a buffer slot or a range takes in a snapshot.
+const RECORD_BYTES: u64 = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StripedPlan {
+    pub layout: Layout,
+    pub rows: u64,
+    /// Member blocks in a band: the unit of rewriting, of discarding and of tracking what is written.
+    pub band: u64,
+    pub journal: JournalArea,
+    pub store: StoreKind,
+    pub style: Style,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum StoreKind {
+    /// Written in place, after the journal.
+    Direct,
+    /// Home bands in zones, behind a buffer of `slots` blocks after the journal.
+    Conventional { slots: u64, policy: Policy },
+    /// Home bands in zones, behind an FT-buffer in the last `bands` zones.
+    Ft { bands: u64 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Style {
+    /// Updates parity in whichever way reads less.
+    Plain,
+    /// Always reads old data and parity, and lets other groups sleep.
+    SRaid,
+    /// The same, but gathers writes, reads parity ahead and never reads what was not written.
+    LsRaid,
+}
+
+impl StripedPlan {
+    pub fn bands(&self) -> u64 {
+        self.rows.div_ceil(self.band)
+    }
+
+    /// Volume blocks in the same band of every member.
+    pub fn group(&self) -> u64 {
+        self.band * self.layout.data_members()
+    }
+
+    /// Blocks at the start of each band that lie on a free track.
+    pub fn free_track(&self) -> u64 {
+        u64::from(self.layout.parity == Parity::FreeTrack) * self.layout.track
+    }
+
+    pub fn buffer_blocks(&self) -> u64 {
+        match self.store {
+            StoreKind::Direct => 0,
+            StoreKind::Conventional { slots, .. } => slots,
+            StoreKind::Ft { bands } => bands * self.band,
+        }
+    }
+
+    pub fn format(&self, member: &Member, prefilled: bool) -> Result<(), Fault> {
+        Store::format(member, self, prefilled)
+    }
+
+    pub fn is_valid(&self, plan: &Plan) -> bool {
+        let (layout, footprint) = (&self.layout, &plan.footprint);
+        let sane = layout.members == plan.members as u64
+            && layout.data_members() == plan.data_members()
+            && layout.is_valid()
+            && self.journal.is_valid()
+            && (1..MAX_BLOCKS).contains(&self.rows)
+            && (1..1 << 23).contains(&self.band)
+            && self.rows.is_multiple_of(layout.track)
+            && plan.capacity == self.rows * layout.data_members()
+            && (self.style != Style::Plain || self.band.is_multiple_of(layout.track))
+            && (self.style == Style::Plain || self.store == StoreKind::Direct)
+            && self.free_track() == footprint.free_track;
+        let after_journal =
+            |blocks: u64| self.journal.end() + blocks <= DriveBlock(footprint.conventional);
+        let banded = |buffer_bands: u64| {
+            self.band == layout.track * layout.members
+                && self.rows.is_multiple_of(self.band)
+                && footprint.zone_blocks == self.band - self.free_track()
+                && self.bands() + 2 + buffer_bands <= footprint.zones
+        };
+        sane && match self.store {
+            StoreKind::Direct => self.free_track() == 0 && after_journal(self.rows),
+            StoreKind::Conventional { slots, .. } => {
+                (1..=BUFFER_LIMIT).contains(&slots) && after_journal(slots) && banded(0)
+            }
+            StoreKind::Ft { bands } => {
+                (1..=2 * BUFFER_LIMIT / self.band).contains(&bands)
+                    && self.free_track() > 0
+                    && after_journal(0)
+                    && banded(bands)
+            }
+        }
+    }
+}
+
+pub(crate) fn ft_raid(request: Request<'_>) -> Planned {
+    let layout = ft_mapping(&request)?;
+    let band = layout.track * layout.members;
+    let bands = match buffer_option(&request)? {
+        Some(blocks) => ((blocks + band / 2) / band).max(1),
+        None => (default_buffer(&request) * 5 / 3 / band).max(2),
+    };
+    banded(&request, layout, StoreKind::Ft { bands })
+}
+
+pub(crate) fn ft_fifo(request: Request<'_>) -> Planned {
+    buffered(&request, ft_mapping(&request)?, fifo(&request))
+}
+
+pub(crate) fn ft_most(request: Request<'_>) -> Planned {
+    buffered(&request, ft_mapping(&request)?, Policy::Most)
+}
+
+pub(crate) fn smr_raid5(request: Request<'_>) -> Planned {
+    let track = request.zone_blocks / request.members as u64;
+    if track == 0 {
+        return Err(invalid(
+            "`smr-raid5` needs zones of at least 4 KiB for each drive",
+        ));
+    }
+    buffered(
+        &request,
+        ungrouped(&request, Parity::Rotating, track),
+        fifo(&request),
+    )
+}
+
+pub(crate) fn raid5(request: Request<'_>) -> Planned {
+    plain(&request, Parity::Rotating)
+}
+
+pub(crate) fn raid0(request: Request<'_>) -> Planned {
+    plain(&request, Parity::None)
+}
+
+pub(crate) fn s_raid4(request: Request<'_>) -> Planned {
+    grouped(&request, Parity::Fixed, Style::SRaid)
+}
+
+pub(crate) fn s_raid5(request: Request<'_>) -> Planned {
+    grouped(&request, Parity::Rotating, Style::SRaid)
+}
+
+pub(crate) fn ls_raid4(request: Request<'_>) -> Planned {
+    grouped(&request, Parity::Fixed, Style::LsRaid)
+}
+
+pub(crate) fn ls_raid5(request: Request<'_>) -> Planned {
+    grouped(&request, Parity::Rotating, Style::LsRaid)
+}
+
+fn ungrouped(request: &Request<'_>, parity: Parity, track: u64) -> Layout {
+    Layout {
+        members: request.members as u64,
+        parity,
+        track,
+        chunk: 1,
+        group: request.data_members(),
+    }
+}
+
+fn ft_mapping(request: &Request<'_>) -> Planned<Layout> {
+    let (members, tracks) = (request.members as u64, request.tracks_per_band);
+    if members != tracks || request.zone_blocks < (members - 1) * request.free_track {
+        return Err(invalid(format!(
+            "`{}` needs as many drives as a band has tracks, and these are {members} drives \
+             with {tracks} tracks a band: change one of the two, or use `--scheme log`",
+            request.scheme
+        )));
+    }
+    Ok(ungrouped(request, Parity::FreeTrack, request.free_track))
+}
+
+fn fifo(request: &Request<'_>) -> Policy {
+    if request.options.fifo_in_place {
+        Policy::FifoInPlace
+    } else {
+        Policy::Fifo
+    }
+}
+
+fn buffer_option(request: &Request<'_>) -> Planned<Option<u64>> {
+    blocks_option("buffer", request.options.buffer_bytes, BUFFER_LIMIT)
+}
+
+fn default_buffer(request: &Request<'_>) -> u64 {
+    (request.zones * request.zone_blocks / 100).clamp(16, DEFAULT_BUFFER_LIMIT)
+}
+
+fn buffered(request: &Request<'_>, layout: Layout, policy: Policy) -> Planned {
+    let half_the_space = (request.end.0.saturating_sub(request.start.0) / 2).max(1);
+    let slots = buffer_option(request)?.unwrap_or(default_buffer(request).min(half_the_space));
+    banded(request, layout, StoreKind::Conventional { slots, policy })
+}
+
+/// Room for the largest snapshot, and half as much again for commits.
+fn journal(start: DriveBlock, rows: u64, entries: u64) -> JournalArea {
+    let lost_ranges = (rows / 4).min(1 << 19);
+    let edge_blocks = 4 * BLOCK_BYTES;
+    JournalArea::holding(
+        start,
+        (entries + lost_ranges) * RECORD_BYTES * 3 / 2 + edge_blocks,
+    )
+}
+
+fn banded(request: &Request<'_>, layout: Layout, store: StoreKind) -> Planned {
+    let band = layout.track * layout.members;
+    let (buffer_bands, slots) = match store {
+        StoreKind::Ft { bands } => (bands, 0),
+        StoreKind::Conventional { slots, .. } => (0, slots),
+        StoreKind::Direct => (0, 0),
+    };
+    // A rewrite and a sequential stream each need a band. More make commits rarer.
+    let spare = 2 + (request.zones / 512).min(14);
+    let available = request.zones.saturating_sub(spare + buffer_bands);
+    let bands = request.take(available, band * layout.data_members())?;
+    let rows = bands * band;
+    let plan = StripedPlan {
+        layout,
+        rows,
+        band,
+        journal: journal(request.start, rows, 2 * bands + slots + buffer_bands * band),
+        store,
+        style: Style::Plain,
+    };
+    request.check_conventional(plan.journal.end() + slots)?;
+    let footprint = Footprint {
+        conventional: plan.journal.end().0 + slots,
+        zones: bands + spare + buffer_bands,
+        zone_blocks: band - plan.free_track(),
+        free_track: plan.free_track(),
+    };
+    Ok(request.plan(
+        rows * layout.data_members(),
+        footprint,
+        EnginePlan::Striped(plan),
+    ))
+}
+
+fn plain(request: &Request<'_>, parity: Parity) -> Planned {
+    let track = (request.end.0 / 32).clamp(1, TRACK_ROWS);
+    direct(request, Style::Plain, track, |_| {
+        ungrouped(request, parity, track)
+    })
+}
+
+fn grouped(request: &Request<'_>, parity: Parity, style: Style) -> Planned {
+    let (chunk, members) = (request.chunk(DEFAULT_GROUP_CHUNK)?, request.members as u64);
+    let group = request.options.group_size.unwrap_or(2) as u64;
+    if !(1..members).contains(&group) {
+        let most = members - 1;
+        return Err(invalid(format!(
+            "a group has from 1 to {most} of these disks, not {group}"
+        )));
+    }
+    let (stripes, lines) = match (parity, request.options.stripe_group) {
+        (Parity::Fixed, _) => (1, None),
+        (_, None) => (members, None),
+        (_, Some(lines)) if (1..1 << 28).contains(&lines) => (1, Some(lines)),
+        _ => return Err(invalid("a stripe group has from 1 to 268,435,455 stripes")),
+    };
+    direct(request, style, chunk * lines.unwrap_or(stripes), |rows| {
+        Layout {
+            members,
+            parity,
+            track: lines.map_or(rows / stripes, |lines| lines * chunk),
+            chunk,
+            group,
+        }
+    })
+}
+
+/// Plans for ordinary disks, with a multiple of `grain` rows.
+fn direct(
+    request: &Request<'_>,
+    style: Style,
+    grain: u64,
+    layout: impl Fn(u64) -> Layout,
+) -> Planned {
+    let blocks = request.end.0;
+    let track = if style == Style::Plain {
+        grain
+    } else {
+        (blocks / 32).clamp(1, TRACK_ROWS)
+    };
+    let band = track * blocks.div_ceil(track * DIRECT_BANDS);
+    let journal = journal(request.start, blocks, blocks / band);
+    let available = blocks.saturating_sub(journal.end().0) / grain;
+    let rows = grain * request.take(available, grain * request.data_members())?;
+    let plan = StripedPlan {
+        layout: layout(rows),
+        rows,
+        band,
+        journal,
+        store: StoreKind::Direct,
+        style,
+    };
+    let footprint = Footprint {
+        conventional: journal.end().0 + rows,
+        ..Footprint::default()
+    };
+    Ok(request.plan(
+        rows * request.data_members(),
+        footprint,
+        EnginePlan::Striped(plan),
+    ))
+}

@@ -1,0 +1,146 @@
+//! Rebuild and scrub: passes over all written rows, a window or a whole group at a time.
+
+use std::ops::Range;
+
+use super::Striped;
+use super::store::{Pattern, Store};
+use crate::base::error::IoResult;
+use crate::base::stats::{Event, Purpose};
+use crate::base::units::{Address, MemberBlock, Row, Slot, length};
+use crate::storage::engine::Findings;
+use crate::storage::sheet::Slots;
+
+/// Windows that one search for the next step may pass over as never written.
+const SKIP_WINDOWS: usize = 16_384;
+
+/// What one step works on.
+struct Step {
+    /// A group, the written rows of a window, or none.
+    rows: Range<Row>,
+    next: Row,
+}
+
+impl Striped {
+    fn step_from(&self, from: Row) -> Step {
+        let mut next = from;
+        let windows = self.layout.windows(from..Row(self.plan.rows));
+        for window in windows.take(SKIP_WINDOWS) {
+            next = window.end;
+            let written = window.start.span(self.written_rows(&window));
+            if !written.is_empty() {
+                let full =
+                    |group: &Range<Row>| self.written_rows(&(Row(group.end.0 - 1)..group.end)) > 0;
+                let rows = self.group_at(window.start).filter(full).unwrap_or(written);
+                next = next.max(rows.end);
+                return Step { rows, next };
+            }
+        }
+        let rows = next..next;
+        Step { rows, next }
+    }
+
+    /// The written rows of a step's windows, in the order in which they lie on one member.
+    fn windows_of(&self, step: &Step, slot: Slot) -> Vec<Range<Row>> {
+        let windows = self.layout.windows(step.rows.clone());
+        let written = windows.map(|window| window.start.span(self.written_rows(&window)));
+        let mut written: Vec<_> = written.filter(|rows| !rows.is_empty()).collect();
+        written.sort_by_key(|rows| self.layout.address(slot, rows.start));
+        written
+    }
+
+    /// Has every member that holds a step's rows read them into memory, unless it has already.
+    fn read_ahead(&mut self, Step { rows, .. }: &Step) {
+        if rows.is_empty() {
+            return;
+        }
+        let (layout, group) = (self.layout, length(rows) == self.plan.band);
+        let holders = self.holders(rows.start);
+        let stores = self.members.data_slots().zip(&mut self.stores);
+        let mut stores: Vec<_> = stores
+            .filter(|(slot, _)| holders.has(*slot))
+            .filter_map(|(slot, store)| Some((slot, store.as_mut()?)))
+            .collect();
+        self.members.run(&mut stores, |(slot, store)| {
+            let at = if group {
+                MemberBlock(rows.start.0)
+            } else {
+                layout.address(*slot, rows.start)
+            };
+            // A fault has dropped the member, which the next step finds.
+            let _ = store.read_ahead(at.span(length(rows)), length(rows));
+        });
+    }
+
+    fn forget_read_ahead(&mut self) {
+        let stores = self.stores.iter_mut().flatten();
+        stores.for_each(Store::forget_read_ahead);
+    }
+
+    /// Restores one step of a member, while the others read the next.
+    pub(super) fn rebuild_step(&mut self, slot: Slot, from: Row) -> IoResult<Row> {
+        let step = self.step_from(from);
+        self.read_ahead(&step);
+        let mut restored = Vec::new();
+        for rows in self.windows_of(&step, slot) {
+            let sheet = self.read_sheet(rows);
+            for (run, known) in sheet.runs(|row| !sheet.unknown(row).has(slot)) {
+                let data = known.then(|| sheet.column(slot, &run).to_vec());
+                restored.push((self.addresses(slot, &run), data));
+            }
+        }
+        self.members.settle()?;
+
+        let following = self.step_from(step.next);
+        let (members, mut target) = (self.members.clone(), self.stores[slot.0].take());
+        let write = |store: &mut Store| {
+            restored.into_iter().try_for_each(|(blocks, data)| {
+                let Some(data) = data else {
+                    store.lose(blocks);
+                    return Ok(());
+                };
+                store.write(blocks.start, &data, Purpose::Repair, Pattern::Ascending)
+            })
+        };
+        // A fault has dropped the member, which settling takes care of.
+        let _ = members.overlap(
+            || target.as_mut().map(write),
+            || self.read_ahead(&following),
+        );
+        self.stores[slot.0] = target;
+        if following.rows.is_empty() {
+            self.forget_read_ahead();
+        }
+        self.members.settle()?;
+        // What lies before the following step has just been found unwritten.
+        Ok(following.rows.start)
+    }
+
+    pub(super) fn scrub_step(&mut self, from: Row, findings: &mut Findings) -> IoResult<Row> {
+        let step = self.step_from(from);
+        // What is checked must come from the drives.
+        self.forget_read_ahead();
+        self.read_ahead(&step);
+        let mut windows = self.windows_of(&step, Slot(0)).into_iter();
+        let outcome = windows.try_for_each(|rows| self.scrub_rows(rows, findings));
+        self.forget_read_ahead();
+        outcome.map(|()| step.next)
+    }
+
+    fn scrub_rows(&mut self, rows: Range<Row>, findings: &mut Findings) -> IoResult {
+        let mut rows = self.read_sheet(rows);
+        self.members.check()?;
+        findings.blocks_read += length(&rows.rows) * self.layout.members;
+        let mended = self.write_back(&rows)?;
+        self.members.counters.count(Event::Repair, mended);
+        findings.mended(mended);
+
+        let layout = self.layout;
+        for row in findings.review(&layout, &rows) {
+            if let Some(slot) = layout.parity_slot(row) {
+                rows.compute(Slots::only(slot), &row.span(1));
+                self.put(slot, &rows, &row.span(1))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,110 @@
+//! What every engine does for the array above it.
+
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use crate::base::error::IoResult;
+use crate::base::units::{Row, Slot, VolumeBlock, each};
+use crate::storage::layout::Layout;
+use crate::storage::sheet::Sheet;
+
+/// A volume of whole blocks on an array's members.
+///
+/// Opening an engine writes nothing. [`Engine::recover`] comes before any other method that
+/// takes `&mut self`. Requests lie inside the volume.
+pub(crate) trait Engine: Send + Sync {
+    fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult;
+
+    /// Makes what opening found durable and consistent.
+    fn recover(&mut self) -> IoResult;
+
+    fn write(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult;
+
+    /// Writes runs of blocks, given in rising order.
+    fn write_runs(&mut self, runs: &[(VolumeBlock, &[u8])]) -> IoResult {
+        runs.iter()
+            .try_for_each(|(start, payload)| self.write(*start, payload))
+    }
+
+    /// Makes blocks read as zeros, and frees their space where the engine can.
+    fn zero(&mut self, blocks: Range<VolumeBlock>) -> IoResult;
+
+    fn flush(&mut self) -> IoResult;
+
+    /// Flushes, and leaves metadata that needs no replay.
+    fn checkpoint(&mut self) -> IoResult;
+
+    /// Whether reads have come across damage that [`Engine::repair`] can mend.
+    fn needs_repair(&self) -> bool;
+
+    fn repair(&mut self) -> IoResult;
+
+    /// Does one short piece of work that suits an idle array, and tells whether there was any.
+    fn idle(&mut self) -> IoResult<bool> {
+        Ok(false)
+    }
+
+    /// Where the cursors of rebuilds and scrubs end.
+    fn extent(&self) -> u64;
+
+    /// Restores a short piece of a member from `cursor` on, and returns the next cursor.
+    fn rebuild(&mut self, slot: Slot, cursor: u64) -> IoResult<u64>;
+
+    /// Checks and repairs a short piece from `cursor` on, and returns the next cursor.
+    fn scrub(&mut self, cursor: u64, findings: &mut Findings) -> IoResult<u64>;
+
+    /// Counts journal blocks that have lost a copy. A checkpoint writes them anew.
+    fn journal_damage(&self) -> u64;
+
+    /// Blocks of the volume that take up space; an estimate for the striped engine.
+    fn used(&self) -> u64;
+}
+
+/// What a scrub has come across.
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    /// Whether to take data as right where nothing tells it from wrong parity.
+    pub rewrite_parity: bool,
+    pub blocks_read: u64,
+    pub found: u64,
+    pub repaired: u64,
+    pub suspect: RangeSet<VolumeBlock>,
+}
+
+impl Findings {
+    pub fn mended(&mut self, errors: u64) {
+        self.found += errors;
+        self.repaired += errors;
+    }
+
+    /// Counts the rows of a sheet that are lost or disagree with their parity, and returns those
+    /// whose parity the caller is to rewrite.
+    pub fn review(&mut self, layout: &Layout, sheet: &Sheet) -> Vec<Row> {
+        for row in each(sheet.rows.clone()).filter(|&row| sheet.unknown(row).count() > 0) {
+            self.unmended(
+                sheet
+                    .unknown(row)
+                    .iter()
+                    .filter_map(|slot| layout.block(slot, row)),
+            );
+        }
+        let mismatches = sheet.mismatches();
+        if self.rewrite_parity {
+            self.mended(mismatches.len() as u64);
+            return mismatches;
+        }
+        for row in mismatches {
+            let slots = (0..layout.members as usize).map(Slot);
+            self.unmended(slots.filter_map(|slot| layout.block(slot, row)));
+        }
+        Vec::new()
+    }
+
+    /// Counts one error that stays, in any of these blocks.
+    pub fn unmended(&mut self, blocks: impl IntoIterator<Item = VolumeBlock>) {
+        self.found += 1;
+        self.suspect
+            .extend(blocks.into_iter().map(|block| block..block + 1));
+    }
+}

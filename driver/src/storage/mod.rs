@@ -1,0 +1,8 @@
+//! What engines share: the trait that they implement, and the structures that they build on.
+
+pub(crate) mod engine;
+pub(crate) mod journal;
+pub(crate) mod layout;
+pub(crate) mod ledger;
+pub(crate) mod mirror;
+pub(crate) mod sheet;
