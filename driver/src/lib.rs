@@ -34,8 +34,8 @@ mod member;
 mod storage;
 
 pub use array::{
-    Array, Health, MemberState, MemberStatus, Preview, Progress, Rejection, RejectionKind,
-    ScrubOptions, ScrubReport, Status,
+    Array, Health, Label, MemberState, MemberStatus, Preview, Progress, Rejection, RejectionKind,
+    ScrubOptions, ScrubReport, Status, identify,
 };
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
 pub use base::stats::Stats;
@@ -43,5 +43,4 @@ pub use base::units::BLOCK_SIZE;
 pub use catalog::options::{CreateOptions, OpenOptions, Simulation};
 pub use catalog::scheme::{Needs, Scheme, UnknownScheme};
 pub use member::Disk;
-pub use member::superblock::{Label, identify};
 pub use uuid::Uuid;

@@ -11,10 +11,12 @@ use crate::base::error::{DiskError, OpenError};
 use crate::base::stats::Counters;
 use crate::base::units::{Slot, Unit};
 use crate::catalog::options::OpenOptions;
+use crate::catalog::plan::Plan;
 use crate::member::superblock::{SeatState, Superblock};
 use crate::member::{Disk, Geometry, Member, MemberId, Members};
 
 pub(super) struct Assembly {
+    pub plan: Plan,
     pub members: Members,
     pub rejected: Vec<Rejection>,
 }
@@ -24,7 +26,7 @@ struct Candidate<'a> {
     disk: &'a Disk,
     geometry: Geometry,
     slot: Slot,
-    superblock: Superblock,
+    superblock: Superblock<Plan>,
 }
 
 impl Candidate<'_> {
@@ -33,7 +35,7 @@ impl Candidate<'_> {
     }
 
     /// Why the newest superblock does not accept this drive.
-    fn objection(&self, newest: &Superblock) -> Option<(RejectionKind, String)> {
+    fn objection(&self, newest: &Superblock<Plan>) -> Option<(RejectionKind, String)> {
         let slot = self.slot.0;
         if self.superblock.plan != newest.plan {
             let reason = "its superblock disagrees with the others about the array's shape";
@@ -105,8 +107,17 @@ pub(super) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly
             });
         }
     }
-    let members = Members::new(newest, slots, (Unit::REAL, counters), !options.serial);
-    Ok(Assembly { members, rejected })
+    let members = Members::new(
+        (newest.sealed(), newest.plan.outline),
+        slots,
+        (Unit::REAL, counters),
+        !options.serial,
+    );
+    Ok(Assembly {
+        plan: newest.plan,
+        members,
+        rejected,
+    })
 }
 
 fn read_all<'a>(
@@ -160,7 +171,10 @@ fn choose(candidates: &[Candidate<'_>], options: &OpenOptions) -> Result<Option<
 }
 
 /// Two histories exist if a drive has dropped a current member and counts on none of them.
-fn check_one_history(candidates: &[Candidate<'_>], newest: &Superblock) -> Result<(), OpenError> {
+fn check_one_history(
+    candidates: &[Candidate<'_>],
+    newest: &Superblock<Plan>,
+) -> Result<(), OpenError> {
     let diverged = |candidate: &&Candidate<'_>| {
         let pairs = candidate.superblock.seats.iter().zip(&newest.seats);
         let shared = pairs.filter(|(old, new)| old.id == new.id && new.state != SeatState::Out);

@@ -11,11 +11,11 @@ use crate::base::error::{CreateError, IoError};
 use crate::base::stats::{Counters, Totals};
 use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, DriveBlock, Slot, Unit};
 use crate::catalog::options::{CreateOptions, Simulation};
-use crate::catalog::plan::{MAX_MEMBERS, Plan, Planned, Request, invalid};
+use crate::catalog::plan::Plan;
 use crate::catalog::scheme::{Needs, Scheme};
-use crate::engines::cache;
 use crate::member::superblock::{Seat, SeatState, Superblock};
-use crate::member::{Disk, Fault, Geometry, Member, MemberId, Members};
+use crate::member::{Disk, Fault, Geometry, MAX_MEMBERS, Member, MemberId, Members};
+use crate::storage::request::{Planned, Request, Tuning, invalid};
 
 /// What [`Array::create`] would make.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +33,7 @@ impl Array {
         let (plan, _) = design(disks, options, false)?;
         Ok(Preview {
             scheme: plan.scheme,
-            capacity_bytes: plan.capacity * BLOCK_BYTES,
+            capacity_bytes: plan.outline.capacity * BLOCK_BYTES,
         })
     }
 
@@ -42,6 +42,7 @@ impl Array {
     /// This destroys whatever they hold, without asking: see [`crate::identify`].
     pub fn create(disks: &[Disk], options: &CreateOptions) -> Result<Uuid, CreateError> {
         Ok(format(disks, options, Simulation::default(), true)?
+            .members
             .superblock()
             .uuid())
     }
@@ -52,9 +53,7 @@ impl Array {
         options: &CreateOptions,
         simulation: Simulation,
     ) -> Result<Self, CreateError> {
-        let members = format(disks, options, simulation, false)?;
-        let rejected = Vec::new();
-        let array = Self::start(Assembly { members, rejected }, false)?;
+        let array = Self::start(format(disks, options, simulation, false)?, false)?;
         array.change(|_| Ok::<_, IoError>(()))?;
         Ok(array)
     }
@@ -65,7 +64,7 @@ fn format(
     options: &CreateOptions,
     simulation: Simulation,
     parallel: bool,
-) -> Planned<Members> {
+) -> Planned<Assembly> {
     let (plan, geometries) = design(disks, options, simulation.full)?;
     let unit = if simulation.elide_payloads {
         Unit::ELIDED
@@ -95,9 +94,15 @@ fn format(
         dirty: false,
         totals: Totals::default(),
         seats,
-        plan,
-    };
-    let members = Members::new(superblock.clone(), slots, (unit, counters), parallel);
+        plan: plan.clone(),
+    }
+    .sealed();
+    let members = Members::new(
+        (superblock.clone(), plan.outline),
+        slots,
+        (unit, counters),
+        parallel,
+    );
     let all_whole = || match members.losses() {
         losses if losses.is_empty() => Ok(()),
         losses => Err(IoError::Failed(losses.join("; "))),
@@ -106,13 +111,18 @@ fn format(
         &mut members.working().collect::<Vec<_>>(),
         |(slot, member)| {
             // A fault has dropped the member, which is looked for next.
-            let _ = enlist(&members.plan, *slot, member, true);
+            let _ = enlist(&plan, *slot, member, true);
         },
     );
     all_whole()?;
     members.write_superblocks(&superblock);
     all_whole()?;
-    Ok(members)
+    let rejected = Vec::new();
+    Ok(Assembly {
+        plan,
+        members,
+        rejected,
+    })
 }
 
 /// Empties a drive for its life as a member. It has no superblock until the caller writes one.
@@ -148,16 +158,10 @@ fn design(disks: &[Disk], options: &CreateOptions, full: bool) -> Planned<(Plan,
         suits(scheme, geometry, drives).map_err(|reason| unsuitable(disk, reason))?;
     }
 
-    let mut request = request(scheme, options, parity, drives);
+    let tuning = options.tuning();
+    let mut request = request(scheme, &tuning, parity, drives);
     request.prefilled = full;
-    let cache = cache::plan(&mut request, cache_devices)?;
-    let mut plan = scheme.plan(request)?;
-    plan.cache = cache;
-    if !plan.is_valid() {
-        return Err(invalid(
-            "the array would exceed the format's limits, such as 4 PiB in all",
-        ));
-    }
+    let plan = Plan::new(scheme, request, cache_devices)?;
     for (slot, (disk, geometry)) in disks.iter().zip(&geometries).enumerate() {
         let fits = geometry.check(&plan.footprint_of(Slot(slot)));
         fits.map_err(|reason| unsuitable(disk, reason))?;
@@ -224,7 +228,7 @@ fn suits(scheme: Scheme, geometry: &Geometry, all: &[(&Disk, &Geometry)]) -> Res
 
 fn request<'a>(
     scheme: Scheme,
-    options: &'a CreateOptions,
+    options: &'a Tuning,
     parity: usize,
     drives: &[(&Disk, &Geometry)],
 ) -> Request<'a> {
@@ -250,7 +254,7 @@ fn request<'a>(
     let max_open = least(&|disk, _| disk.drive.info().max_open_zones.map(u64::from));
     let tracks = least(&|_, g| g.free_tracks.map(|tracks| tracks.tracks_per_band.into()));
     Request {
-        scheme,
+        scheme: scheme.name(),
         options,
         members: drives.len(),
         parity,

@@ -2,6 +2,7 @@
 
 mod assemble;
 mod create;
+mod label;
 mod status;
 mod upkeep;
 mod volume;
@@ -13,6 +14,7 @@ use parking_lot::{RwLock, RwLockWriteGuard};
 use zbc_sys::{ZoneOp, ZoneTarget};
 
 pub use create::Preview;
+pub use label::{Label, identify};
 pub use status::{Health, MemberState, MemberStatus, Rejection, RejectionKind, Status};
 pub use upkeep::{Progress, ScrubOptions, ScrubReport};
 
@@ -20,6 +22,7 @@ use crate::base::error::{IoError, IoResult, OpenError};
 use crate::base::stats::Stats;
 use crate::base::units::{BLOCK_BYTES, Unit};
 use crate::catalog::options::OpenOptions;
+use crate::catalog::plan::Plan;
 use crate::member::{Disk, Members};
 use crate::storage::engine::Engine;
 use assemble::{Assembly, assemble};
@@ -35,6 +38,7 @@ pub struct Array {
 }
 
 struct Inner {
+    plan: Plan,
     members: Arc<Members>,
     engine: Box<dyn Engine>,
     rejected: Vec<Rejection>,
@@ -60,12 +64,12 @@ impl Array {
     /// A member that is left out goes stale only once something is written.
     pub fn open(disks: &[Disk], options: &OpenOptions) -> Result<Self, OpenError> {
         let assembly = assemble(disks, options)?;
-        let superblock = assembly.members.superblock();
+        let (superblock, spare) = (assembly.members.superblock(), assembly.plan.outline.parity);
         let rejected: Vec<_> = assembly.rejected.iter().map(Rejection::to_string).collect();
         let array = Self::start(assembly, options.read_only).map_err(|error| match error {
             IoError::Failed(causes) => OpenError::TooFewMembers {
                 uuid: superblock.uuid(),
-                spare: superblock.plan.parity,
+                spare,
                 causes: [vec![causes], rejected].concat().join("; "),
             },
             other => other.into(),
@@ -78,21 +82,29 @@ impl Array {
 
     fn start(assembly: Assembly, read_only: bool) -> IoResult<Self> {
         let members = Arc::new(assembly.members);
-        let engine = open_engine(&members)?;
-        Ok(Self::with(members, engine, assembly.rejected, read_only))
+        let engine = open_engine(&assembly.plan, &members)?;
+        Ok(Self::with(
+            assembly.plan,
+            members,
+            engine,
+            assembly.rejected,
+            read_only,
+        ))
     }
 
     fn with(
+        plan: Plan,
         members: Arc<Members>,
         engine: Box<dyn Engine>,
         rejected: Vec<Rejection>,
         read_only: bool,
     ) -> Self {
         Self {
-            capacity: members.plan.capacity * BLOCK_BYTES,
+            capacity: plan.outline.capacity * BLOCK_BYTES,
             unit: members.unit,
             read_only,
             inner: RwLock::new(Inner {
+                plan,
                 members,
                 engine,
                 rejected,
@@ -183,9 +195,9 @@ impl Array {
     }
 }
 
-fn open_engine(members: &Arc<Members>) -> IoResult<Box<dyn Engine>> {
+fn open_engine(plan: &Plan, members: &Arc<Members>) -> IoResult<Box<dyn Engine>> {
     members.check()?;
-    let engine = members.plan.open(members);
+    let engine = plan.open(members);
     members.check()?;
     engine
 }

@@ -12,7 +12,7 @@ use crate::base::error::{IoError, OpenError};
 use crate::base::stats::Stats;
 use crate::base::units::BLOCK_BYTES;
 use crate::catalog::options::OpenOptions;
-use crate::catalog::plan::EnginePlan;
+use crate::catalog::plan::Plan;
 use crate::catalog::scheme::Scheme;
 use crate::member::superblock::{Seat, SeatState};
 use crate::member::{Disk, Members};
@@ -167,9 +167,11 @@ impl Array {
     pub fn inspect(disks: &[Disk], options: &OpenOptions) -> Result<Status, OpenError> {
         let assembly = assemble(disks, options)?;
         let members = Arc::new(assembly.members);
-        Ok(match open_engine(&members) {
-            Ok(engine) => Self::with(members, engine, assembly.rejected, true).status(),
-            Err(_) => report(&members, None, assembly.rejected, false),
+        Ok(match open_engine(&assembly.plan, &members) {
+            Ok(engine) => {
+                Self::with(assembly.plan, members, engine, assembly.rejected, true).status()
+            }
+            Err(_) => report(&assembly.plan, &members, None, assembly.rejected, false),
         })
     }
 
@@ -179,28 +181,30 @@ impl Array {
         let sound = matches!(inner.check(), Ok(()) | Err(IoError::Closed));
         let engine = (sound && inner.members.check().is_ok()).then_some(&*inner.engine);
         let running = inner.phase == Phase::Writing;
-        report(&inner.members, engine, inner.rejected.clone(), running)
+        report(
+            &inner.plan,
+            &inner.members,
+            engine,
+            inner.rejected.clone(),
+            running,
+        )
     }
 }
 
 fn report(
+    plan: &Plan,
     members: &Members,
     engine: Option<&dyn Engine>,
     rejected: Vec<Rejection>,
     running: bool,
 ) -> Status {
-    let (superblock, plan) = (members.superblock(), &members.plan);
+    let (superblock, outline) = (members.superblock(), &plan.outline);
     let needs_recovery = superblock.dirty && !running;
-    let room = plan.footprint.zones * plan.footprint.zone_blocks * plan.data_members();
-    let (buffer, spare) = match &plan.engine {
-        EnginePlan::Striped(striped) => (striped.buffer_blocks(), 0),
-        EnginePlan::Log(_) | EnginePlan::Ring(_) => (0, room.saturating_sub(plan.capacity)),
-    };
     let seats = superblock.seats.iter().enumerate();
     Status {
         uuid: superblock.uuid(),
         scheme: plan.scheme,
-        parity: plan.parity,
+        parity: outline.parity,
         state: match engine {
             None => Health::Failed,
             Some(_) if members.lost() > 0 => Health::Degraded,
@@ -208,11 +212,11 @@ fn report(
             Some(_) => Health::Clean,
         },
         needs_recovery,
-        capacity_bytes: plan.capacity * BLOCK_BYTES,
-        used_bytes: engine.map(|engine| engine.used().min(plan.capacity) * BLOCK_BYTES),
-        buffer_bytes: buffer * BLOCK_BYTES,
-        cache_bytes: plan.cache.as_ref().map_or(0, |cache| cache.slots) * BLOCK_BYTES,
-        spare_bytes: spare.saturating_mul(BLOCK_BYTES),
+        capacity_bytes: outline.capacity * BLOCK_BYTES,
+        used_bytes: engine.map(|engine| engine.used().min(outline.capacity) * BLOCK_BYTES),
+        buffer_bytes: plan.buffer_blocks() * BLOCK_BYTES,
+        cache_bytes: plan.cache_blocks() * BLOCK_BYTES,
+        spare_bytes: plan.spare_blocks().saturating_mul(BLOCK_BYTES),
         members: seats
             .map(|(slot, seat)| member_status(members, slot, seat, engine))
             .collect(),
@@ -241,7 +245,7 @@ fn member_status(
     MemberStatus {
         slot,
         state,
-        cache: slot >= members.plan.members,
+        cache: slot >= members.outline.members,
         name: member.map(|member| member.disk.name.clone()),
         serial: member.map(|member| member.disk.drive.info().serial.clone()),
         errors: member.map_or(seat.errors, |member| member.errors.load(Relaxed)),

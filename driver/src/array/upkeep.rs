@@ -8,6 +8,7 @@ use super::create::enlist;
 use super::{Array, Inner, Phase, open_engine};
 use crate::base::error::{IoError, IoResult, ManageError};
 use crate::base::units::{BLOCK_BYTES, Slot};
+use crate::catalog::plan::Plan;
 use crate::member::superblock::Superblock;
 use crate::member::{Disk, Geometry, Member, MemberId, Members, WHOLE};
 use crate::storage::engine::Findings;
@@ -67,13 +68,13 @@ impl Array {
     pub fn begin_rebuild(&self, disk: Disk) -> Result<usize, ManageError> {
         let geometry =
             Geometry::surveyed(&disk.drive).map_err(|error| unsuitable(&disk, &error))?;
-        vacancy(&self.inner.read().members, &disk, &geometry)?;
+        vacancy(&self.inner.read(), &disk, &geometry)?;
         self.change(|inner| {
-            let slot = vacancy(&inner.members, &disk, &geometry)?;
+            let slot = vacancy(inner, &disk, &geometry)?;
             let old = &inner.members;
             let (id, footprint) = (
                 MemberId(crate::base::random_id()),
-                old.plan.footprint_of(slot),
+                inner.plan.footprint_of(slot),
             );
             let member = Member::new(
                 (disk, geometry),
@@ -83,7 +84,7 @@ impl Array {
                 old.counters.clone(),
             );
             member.record_rebuilt(0);
-            if enlist(&old.plan, slot, &member, false).is_err() {
+            if enlist(&inner.plan, slot, &member, false).is_err() {
                 return Err(target_failed(&member));
             }
             inner.engine.checkpoint()?;
@@ -183,9 +184,14 @@ impl Inner {
         let mut slots = old.slots.clone();
         slots[slot.0] = Some(Arc::new(member));
         let shared = (old.unit, old.counters.clone());
-        self.members = Arc::new(Members::new(old.superblock(), slots, shared, old.parallel));
+        self.members = Arc::new(Members::new(
+            (old.superblock(), old.outline),
+            slots,
+            shared,
+            old.parallel,
+        ));
         self.members.publish(true)?;
-        self.engine = open_engine(&self.members)?;
+        self.engine = open_engine(&self.plan, &self.members)?;
         self.members.settle()?;
         self.engine.recover()
     }
@@ -234,15 +240,16 @@ fn expendable(members: &Members, slot: usize) -> Result<&Member, ManageError> {
     let member = members
         .get(Slot(slot))
         .ok_or(ManageError::NoSuchMember(slot))?;
-    if member.is_whole() && members.lost() >= members.plan.parity {
+    if member.is_whole() && members.lost() >= members.outline.parity {
         return Err(ManageError::NoRedundancy(slot));
     }
     Ok(member)
 }
 
 /// The first empty slot that a drive can fill.
-fn vacancy(members: &Members, disk: &Disk, geometry: &Geometry) -> Result<Slot, ManageError> {
-    if let Ok(Some((slot, superblock))) = Superblock::read(&disk.drive, geometry)
+fn vacancy(inner: &Inner, disk: &Disk, geometry: &Geometry) -> Result<Slot, ManageError> {
+    let members = &inner.members;
+    if let Ok(Some((slot, superblock))) = Superblock::<Plan>::read(&disk.drive, geometry)
         && members
             .get(slot)
             .is_some_and(|member| member.id() == superblock.seats[slot.0].id)
@@ -258,7 +265,7 @@ fn vacancy(members: &Members, disk: &Disk, geometry: &Geometry) -> Result<Slot, 
         .map(Slot)
         .filter(|&slot| members.get(slot).is_none())
     {
-        match geometry.check(&members.plan.footprint_of(slot)) {
+        match geometry.check(&inner.plan.footprint_of(slot)) {
             Ok(()) => return Ok(slot),
             Err(reason) => refusal = unsuitable(disk, &reason),
         }

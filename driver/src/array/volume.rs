@@ -118,7 +118,7 @@ impl Array {
             self.write(edge.start, &[0; BLOCK_SIZE][within(&edge, edge.start)])?;
         }
         let blocks = block_of(body.start).0..block_of(body.end).0;
-        let grain = self.inner.read().members.plan.discard_grain();
+        let grain = self.inner.read().plan.discard_grain();
         crate::base::units::cut(blocks, ZERO_TURN.next_multiple_of(grain)).try_for_each(|turn| {
             self.change(|inner| {
                 inner.unflushed = true;

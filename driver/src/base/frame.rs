@@ -72,3 +72,9 @@ pub(crate) fn open(block: &[u8], magic: Magic) -> Result<&[u8], Rejected> {
         newer => Err(Rejected::Newer(newer)),
     }
 }
+
+/// Appends a record in the postcard encoding.
+pub(crate) fn encode(out: &mut Vec<u8>, record: &impl serde::Serialize) {
+    let written = postcard::to_io(record, out);
+    debug_assert!(written.is_ok(), "a vector takes any record");
+}

@@ -2,7 +2,8 @@
 
 use uuid::Uuid;
 
-use crate::catalog::scheme::Scheme;
+use super::scheme::Scheme;
+use crate::storage::request::Tuning;
 
 /// How to format an array. `None` takes the scheme's default, and a scheme ignores what it does
 /// not use: see [`CreateOptions::unused_by`].
@@ -46,6 +47,25 @@ pub struct CreateOptions {
 }
 
 impl CreateOptions {
+    pub(crate) fn tuning(&self) -> Tuning {
+        Tuning {
+            capacity_bytes: self.capacity_bytes,
+            buffer_bytes: self.buffer_bytes,
+            fifo_in_place: self.fifo_in_place,
+            spare: self.spare,
+            chunk_bytes: self.chunk_bytes,
+            group_size: self.group_size,
+            stripe_group: self.stripe_group,
+            band_bytes: self.band_bytes,
+            cache_bytes: self.cache_bytes,
+            cache_watermark: self.cache_watermark,
+            window: self.window,
+            window_period: self.window_period,
+            hot_threshold: self.hot_threshold,
+            decay_interval: self.decay_interval,
+        }
+    }
+
     /// The options that are set but mean nothing to a scheme, named as command-line flags are.
     pub fn unused_by(&self, scheme: Scheme) -> Vec<&'static str> {
         let set = [

@@ -6,9 +6,11 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use crate::catalog::plan::{Planned, Request};
+use super::plan::EnginePlan;
 use crate::engines::striped::schemes as striped;
 use crate::engines::{ha_raid, ring};
+use crate::member::Outline;
+use crate::storage::request::{Planned, Request};
 
 /// The drives that a scheme runs on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,50 +33,50 @@ struct Entry {
     parities: RangeInclusive<usize>,
     /// The options that it uses, as [`crate::CreateOptions::unused_by`] names them.
     options: &'static str,
-    plan: fn(Request<'_>) -> Planned,
+    plan: fn(Request<'_>) -> Planned<(Outline, EnginePlan)>,
 }
 
 macro_rules! table {
-    ($($name:literal $needs:ident $parities:expr, $plan:path, $options:literal $summary:literal;)*) => {
+    ($($name:literal $needs:ident $parities:expr, $engine:ident $plan:path, $options:literal $summary:literal;)*) => {
         &[$(Entry {
             name: $name,
             summary: $summary,
             needs: Needs::$needs,
             parities: $parities,
             options: $options,
-            plan: $plan,
+            plan: |request| $plan(request).map(|(outline, plan)| (outline, EnginePlan::$engine(plan))),
         }),*]
     };
 }
 
 /// Superblocks hold positions in this table, so new schemes go at its end.
 const TABLE: &[Entry] = table! {
-    "ft-raid" FreeTracks 1..=1, striped::ft_raid, "buffer"
+    "ft-raid" FreeTracks 1..=1, Striped striped::ft_raid, "buffer"
         "parity on free tracks, data through a two-level FT-buffer";
-    "ft-c-f" FreeTracks 1..=1, striped::ft_fifo, "buffer fifo-in-place"
+    "ft-c-f" FreeTracks 1..=1, Striped striped::ft_fifo, "buffer fifo-in-place"
         "parity on free tracks, data through a FIFO conventional buffer";
-    "ft-c-m" FreeTracks 1..=1, striped::ft_most, "buffer"
+    "ft-c-m" FreeTracks 1..=1, Striped striped::ft_most, "buffer"
         "parity on free tracks, data through a MOST conventional buffer";
-    "smr-raid5" Zoned 1..=1, striped::smr_raid5, "buffer fifo-in-place"
+    "smr-raid5" Zoned 1..=1, Striped striped::smr_raid5, "buffer fifo-in-place"
         "RAID 5 through a FIFO conventional buffer";
-    "raid5" Ordinary 1..=1, striped::raid5, "cache-size cache cache-watermark"
+    "raid5" Ordinary 1..=1, Striped striped::raid5, "cache-size cache cache-watermark"
         "RAID 5, written in place";
-    "raid0" Ordinary 0..=0, striped::raid0, ""
+    "raid0" Ordinary 0..=0, Striped striped::raid0, ""
         "striping without parity";
-    "log" Any 1..=2, ha_raid::plan_log, "spare"
+    "log" Any 1..=2, HaRaid ha_raid::plan_log, "spare"
         "appended stripes with checksums and no write hole";
-    "ha-raid" Any 0..=2, ha_raid::plan_ha_raid,
+    "ha-raid" Any 0..=2, HaRaid ha_raid::plan_ha_raid,
         "spare chunk window window-period hot-threshold decay-interval"
         "a log that places hot and cold blocks by a sliding window";
-    "praid5" Zoned 1..=1, ring::plan, "spare chunk band-size cache-size cache cache-watermark"
+    "praid5" Zoned 1..=1, Ring ring::plan, "spare chunk band-size cache-size cache cache-watermark"
         "RAID 5 over circular logs, behind a persistent write cache";
-    "s-raid4" Ordinary 1..=1, striped::s_raid4, "chunk group-size"
+    "s-raid4" Ordinary 1..=1, Striped striped::s_raid4, "chunk group-size"
         "disk groups that sleep in turn, with a parity disk";
-    "s-raid5" Ordinary 1..=1, striped::s_raid5, "chunk group-size stripe-group"
+    "s-raid5" Ordinary 1..=1, Striped striped::s_raid5, "chunk group-size stripe-group"
         "disk groups that sleep in turn, with moving parity";
-    "ls-raid4" Ordinary 1..=1, striped::ls_raid4, "chunk group-size"
+    "ls-raid4" Ordinary 1..=1, Striped striped::ls_raid4, "chunk group-size"
         "s-raid4 with cheaper parity for sequential writes";
-    "ls-raid5" Ordinary 1..=1, striped::ls_raid5, "chunk group-size stripe-group"
+    "ls-raid5" Ordinary 1..=1, Striped striped::ls_raid5, "chunk group-size stripe-group"
         "s-raid5 with cheaper parity for sequential writes";
 };
 
@@ -120,7 +122,7 @@ impl Scheme {
         self.entry().options.split(' ').any(|used| used == option)
     }
 
-    pub(crate) fn plan(self, request: Request<'_>) -> Planned {
+    pub(super) fn plan(self, request: Request<'_>) -> Planned<(Outline, EnginePlan)> {
         (self.entry().plan)(request)
     }
 }

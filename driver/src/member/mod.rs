@@ -4,6 +4,7 @@
 //! does not cure drops the member for good.
 
 mod geometry;
+mod outline;
 mod roster;
 mod set;
 pub(crate) mod superblock;
@@ -19,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use zbc_sys::{Drive, ErrorKind, Lba, ZoneOp, ZoneTarget};
 
 pub(crate) use geometry::{Footprint, Geometry};
+pub(crate) use outline::{MAX_MEMBERS, Outline};
 pub(crate) use set::Members;
 
 use crate::base::stats::{Counters, Purpose};

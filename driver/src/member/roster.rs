@@ -92,9 +92,10 @@ impl Members {
 
     /// Counts the copies of the superblock that are not intact.
     pub fn damaged_superblocks(&self) -> u64 {
+        let current = self.superblock();
         let damaged = |member: &Member, at| {
             let mut block = [0; BLOCK_SIZE];
-            member.read_metadata(at, &mut block).is_ok() && Superblock::decode(&block).is_err()
+            member.read_metadata(at, &mut block).is_ok() && !current.is_like(&block)
         };
         let count = |(_, member): (Slot, &Member)| {
             let copies = member.geometry.superblocks().into_iter().flatten();

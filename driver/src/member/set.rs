@@ -9,11 +9,10 @@ use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::roster::Roster;
-use super::{Fault, Member, SENT_COMMAND};
+use super::{Fault, Member, Outline, SENT_COMMAND};
 use crate::base::error::{IoError, IoResult};
 use crate::base::stats::Counters;
 use crate::base::units::{Slot, Unit};
-use crate::catalog::plan::Plan;
 use crate::member::superblock::Superblock;
 
 /// Jobs that average less than this finish sooner than other threads could take them over.
@@ -27,7 +26,7 @@ const THREADS_PER_MEMBER: usize = 4;
 pub(crate) struct Members {
     /// By slot. `None` for a member that was not among the drives given, or was rejected.
     pub slots: Vec<Option<Arc<Member>>>,
-    pub plan: Plan,
+    pub outline: Outline,
     pub unit: Unit,
     pub counters: Arc<Counters>,
     pub parallel: bool,
@@ -38,14 +37,14 @@ pub(crate) struct Members {
 
 impl Members {
     pub fn new(
-        superblock: Superblock,
+        (superblock, outline): (Superblock, Outline),
         slots: Vec<Option<Arc<Member>>>,
         (unit, counters): (Unit, Arc<Counters>),
         parallel: bool,
     ) -> Self {
         Self {
             slots,
-            plan: superblock.plan.clone(),
+            outline,
             unit,
             counters,
             parallel,
@@ -57,7 +56,7 @@ impl Members {
 
     /// The slots that hold data and parity, without those of cache devices.
     pub fn data_slots(&self) -> impl Iterator<Item = Slot> + use<> {
-        (0..self.plan.members).map(Slot)
+        (0..self.outline.members).map(Slot)
     }
 
     /// The member in a slot, if it takes commands. It may be only partly rebuilt.
@@ -84,7 +83,7 @@ impl Members {
 
     /// Fails once more members are lost than the parity covers.
     pub fn check(&self) -> IoResult {
-        if self.lost() <= self.plan.parity {
+        if self.lost() <= self.outline.parity {
             return Ok(());
         }
         Err(IoError::Failed(self.losses().join("; ")))

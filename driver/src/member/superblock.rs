@@ -1,17 +1,15 @@
 //! The block that makes a drive a member of an array.
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use zbc_sys::{Drive, ErrorKind, Lba};
 
 use crate::base::error::DiskError;
-use crate::base::frame::{self, Magic, Rejected};
+use crate::base::frame::{self, Magic, Rejected, encode};
 use crate::base::stats::Totals;
 use crate::base::units::{BLOCK_SIZE, Slot};
-use crate::catalog::plan::Plan;
-use crate::catalog::scheme::Scheme;
 use crate::member::{Geometry, MemberId};
-use crate::storage::journal::encode;
 
 const MAGIC: Magic = *b"SHINGLEA";
 
@@ -19,15 +17,32 @@ const MAGIC: Magic = *b"SHINGLEA";
 ///
 /// On the drive it follows a [frame header](crate::base::frame) and the member's own slot, in the
 /// postcard encoding, in the first and the last block of the leading conventional space.
+/// This layer owns the envelope, and leaves the meaning of the plan `P` to the layers above.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Superblock {
+pub(crate) struct Superblock<P = SealedPlan> {
     pub array: [u8; 16],
     pub epoch: u64,
     /// Set before the first write and cleared by closing.
     pub dirty: bool,
     pub totals: Totals,
     pub seats: Vec<Seat>,
-    pub plan: Plan,
+    pub plan: P,
+}
+
+/// What the envelope needs to know of the plan that it carries.
+pub(crate) trait Contents: Serialize + DeserializeOwned {
+    fn is_valid(&self) -> bool;
+    /// How many drives a valid plan has.
+    fn slots(&self) -> usize;
+    /// The oldest format version whose readers understand the array.
+    fn version(&self) -> u32;
+}
+
+/// A plan that is already encoded, for writing out again as it is.
+#[derive(Clone, Debug)]
+pub(crate) struct SealedPlan {
+    bytes: Vec<u8>,
+    version: u32,
 }
 
 /// Who holds a slot.
@@ -49,29 +64,58 @@ pub(crate) enum SeatState {
     Out,
 }
 
-impl Superblock {
+impl<P> Superblock<P> {
     pub fn uuid(&self) -> Uuid {
         Uuid::from_bytes(self.array)
     }
 
+    fn has_seats(&self, slot: Slot, seats: usize) -> bool {
+        self.seats.len() == seats && slot.0 < seats && self.epoch < u64::MAX / 2
+    }
+
+    fn with_plan<Q>(&self, plan: Q) -> Superblock<Q> {
+        Superblock {
+            array: self.array,
+            epoch: self.epoch,
+            dirty: self.dirty,
+            totals: self.totals,
+            seats: self.seats.clone(),
+            plan,
+        }
+    }
+}
+
+impl Superblock {
     pub fn encode(&self, slot: Slot) -> Vec<u8> {
-        let (mut body, mut block) = (Vec::new(), Vec::new());
-        encode(&mut body, &(slot, self));
-        let version = match self.plan.footprint.free_track {
-            0 => frame::FIRST_VERSION,
-            _ => frame::MOVING_TRACKS_VERSION,
-        };
-        frame::seal(&mut block, MAGIC, version, &[&body]);
+        let (mut envelope, mut block) = (Vec::new(), Vec::new());
+        encode(&mut envelope, &(slot, self.with_plan(())));
+        let SealedPlan { bytes, version } = &self.plan;
+        frame::seal(&mut block, MAGIC, *version, &[&envelope, bytes]);
         block
     }
 
-    pub fn decode(block: &[u8]) -> Result<(Slot, Self), Rejected> {
+    /// Whether a block is an intact superblock with the same plan as this one.
+    pub fn is_like(&self, block: &[u8]) -> bool {
+        let body = frame::open(block, MAGIC).unwrap_or_default();
+        postcard::take_from_bytes::<(Slot, Superblock<()>)>(body).is_ok_and(
+            |((slot, other), plan)| {
+                other.has_seats(slot, self.seats.len()) && plan.starts_with(&self.plan.bytes)
+            },
+        )
+    }
+}
+
+impl<P: Contents> Superblock<P> {
+    pub fn sealed(&self) -> Superblock {
+        let (mut bytes, version) = (Vec::new(), self.plan.version());
+        encode(&mut bytes, &self.plan);
+        self.with_plan(SealedPlan { bytes, version })
+    }
+
+    fn decode(block: &[u8]) -> Result<(Slot, Self), Rejected> {
         let decoded = postcard::from_bytes::<(Slot, Self)>(frame::open(block, MAGIC)?);
         let valid = |(slot, superblock): &(Slot, Self)| {
-            superblock.plan.is_valid()
-                && superblock.seats.len() == superblock.plan.slots()
-                && slot.0 < superblock.seats.len()
-                && superblock.epoch < u64::MAX / 2
+            superblock.plan.is_valid() && superblock.has_seats(*slot, superblock.plan.slots())
         };
         decoded.ok().filter(valid).ok_or(Rejected::Damaged)
     }
@@ -98,35 +142,4 @@ impl Superblock {
             (newest, _) => Ok(newest),
         }
     }
-}
-
-/// What a drive says about the array that it belongs to.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Label {
-    /// The array's identity.
-    pub uuid: Uuid,
-    /// The array's scheme.
-    pub scheme: Scheme,
-    /// The drive's place in it, from 0.
-    pub slot: usize,
-    /// How many drives it has, cache devices included.
-    pub members: usize,
-}
-
-/// Tells which array a drive belongs to, if any. Never writes.
-///
-/// [`DiskError::NewerVersion`] and [`DiskError::DamagedSuperblock`] also mean that it holds one.
-pub fn identify(drive: &Drive) -> Result<Option<Label>, DiskError> {
-    let geometry = match Geometry::of(drive) {
-        Err(DiskError::Unsupported(_)) => return Ok(None),
-        geometry => geometry?,
-    };
-    let label = |(slot, superblock): (Slot, Superblock)| Label {
-        uuid: superblock.uuid(),
-        scheme: superblock.plan.scheme,
-        slot: slot.0,
-        members: superblock.seats.len(),
-    };
-    Ok(Superblock::read(drive, &geometry)?.map(label))
 }

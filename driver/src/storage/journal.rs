@@ -263,12 +263,6 @@ fn parse<'a>(member: &Member, block: &'a [u8], index: u64) -> Option<(Header, &'
     (ours && header.generation < u64::MAX / 2).then_some((header, payload))
 }
 
-/// Appends a record in the postcard encoding.
-pub(crate) fn encode(out: &mut Vec<u8>, record: &impl Serialize) {
-    let written = postcard::to_io(record, out);
-    debug_assert!(written.is_ok(), "a vector takes any record");
-}
-
 /// Feeds each record to `apply`. Gives `None` if one is malformed or `apply` rejects it.
 pub(crate) fn replay<'a, R: Deserialize<'a>>(
     mut bytes: &'a [u8],

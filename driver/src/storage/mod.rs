@@ -5,4 +5,5 @@ pub(crate) mod journal;
 pub(crate) mod layout;
 pub(crate) mod ledger;
 pub(crate) mod mirror;
+pub(crate) mod request;
 pub(crate) mod sheet;

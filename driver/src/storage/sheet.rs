@@ -210,3 +210,16 @@ impl Sheet {
         false
     }
 }
+
+/// Reads some members' blocks with `read`, or gives `None` if any of them is missing or bad.
+/// Nothing is read unless every member `holds` its first row.
+pub(crate) fn read_intact<W: Iterator<Item = (Slot, Range<Row>)> + Clone, E>(
+    wanted: W,
+    holds: impl Fn(Slot, Row) -> bool,
+    read: impl FnOnce(W) -> Result<Vec<Column>, E>,
+) -> Result<Option<Vec<Column>>, E> {
+    if !wanted.clone().all(|(slot, rows)| holds(slot, rows.start)) {
+        return Ok(None);
+    }
+    Ok(Some(read(wanted)?).filter(|columns| columns.iter().all(Column::is_intact)))
+}

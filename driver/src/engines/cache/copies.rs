@@ -40,7 +40,7 @@ impl Cached {
         {
             let Some((slot, at)) = self
                 .plan
-                .places(self.members.plan.members, held.slot)
+                .places(self.members.outline.members, held.slot)
                 .nth(copy)
             else {
                 continue;

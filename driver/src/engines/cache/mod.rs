@@ -20,20 +20,33 @@ pub(crate) use plan::{CachePlan, plan};
 use crate::base::error::{IoError, IoResult};
 use crate::base::stats::{Event, Purpose};
 use crate::base::units::{Address, Slot, Unit, VolumeBlock, checksum};
-use crate::catalog::plan::EnginePlan;
 use crate::member::Members;
 use crate::storage::engine::{Engine, Findings};
-use crate::storage::ledger::{Ledger, Table, get, put};
+use crate::storage::ledger::{Ledger, LedgerOwner, Table, get, put};
 
 /// Slots that one step of a rebuild or scrub covers.
 const STEP_SLOTS: u64 = 1024;
-/// Rows in a group and in a stripe for an engine that has no groups: the PRaid5 paper's.
-const USUAL_ROWS: (u64, u64) = (1 << 16, 128);
+
+/// How the engine behind the cache groups its rows, which decides what is destaged together.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Grouping {
+    pub group_rows: u64,
+    pub stripe_rows: u64,
+}
+
+impl Grouping {
+    /// For an engine that has no groups: the PRaid5 paper's.
+    pub const USUAL: Self = Self {
+        group_rows: 1 << 16,
+        stripe_rows: 128,
+    };
+}
 
 pub(crate) struct Cached {
     inner: Box<dyn Engine>,
     members: Arc<Members>,
     plan: CachePlan,
+    grouping: Grouping,
     unit: Unit,
     table: Table,
     ledger: Ledger,
@@ -62,6 +75,7 @@ impl Cached {
         members: &Arc<Members>,
         plan: &CachePlan,
         inner: Box<dyn Engine>,
+        grouping: Grouping,
     ) -> IoResult<Self> {
         let (ledger, table) = (
             Ledger::open(members, &plan.ledger, None)?,
@@ -69,33 +83,22 @@ impl Cached {
         );
         let held = Some(held_in(&ledger, table, 0..plan.slots)?);
         // Without its entry, a cached block would silently give way to an older value.
-        let held = held.filter(|held| held.iter().all(|held| held.block.0 < members.plan.capacity));
+        let held = held.filter(|held| {
+            held.iter()
+                .all(|held| held.block.0 < members.outline.capacity)
+        });
         let index = held.and_then(|held| Index::new(plan.slots, held));
         Ok(Self {
             inner,
             members: members.clone(),
             plan: *plan,
+            grouping,
             unit: members.unit,
             table,
             ledger,
             index: index.ok_or(IoError::Corrupt("cache table"))?,
             damaged: Mutex::default(),
         })
-    }
-
-    fn commit(&mut self) -> IoResult {
-        self.inner.flush()?;
-        self.ledger.commit()?;
-        self.index.committed();
-        Ok(())
-    }
-
-    fn commit_if_due(&mut self) -> IoResult {
-        if self.ledger.is_full(0) {
-            self.commit()
-        } else {
-            Ok(())
-        }
     }
 
     fn forget(&mut self, held: Held) -> IoResult {
@@ -140,14 +143,10 @@ impl Cached {
 
     /// Moves one batch to the engine behind, and tells whether there was any.
     fn destage(&mut self) -> IoResult<bool> {
-        let width = self.members.plan.data_members();
-        let (group, stripe) = match &self.members.plan.engine {
-            EnginePlan::Ring(ring) => (ring.shape.stripes * ring.shape.chunk, ring.shape.chunk),
-            _ => USUAL_ROWS,
-        };
+        let width = self.members.outline.data_members();
         let blocks = self.index.coldest(
-            group * width,
-            stripe * width,
+            self.grouping.group_rows * width,
+            self.grouping.stripe_rows * width,
             CachePlan::batch(self.plan.slots),
         );
         let fetched = self.fetch(&blocks, false)?;
@@ -216,6 +215,33 @@ enum Stage {
     Ledger(u64),
 }
 
+impl LedgerOwner for Cached {
+    fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    fn ledger_mut(&mut self) -> &mut Ledger {
+        &mut self.ledger
+    }
+
+    fn commit(&mut self) -> IoResult {
+        self.inner.flush()?;
+        self.ledger.commit()?;
+        self.index.committed();
+        Ok(())
+    }
+
+    fn has_damaged_data(&self) -> bool {
+        !self.damaged.lock().is_empty()
+    }
+
+    fn mend_damaged_data(&mut self) -> IoResult {
+        let damaged = std::mem::take(self.damaged.get_mut()).into_iter();
+        let blocks: Vec<_> = damaged.filter_map(|block| self.index.get(block)).collect();
+        self.check(&blocks, &mut Findings::default())
+    }
+}
+
 impl Engine for Cached {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
         let end = start + self.unit.blocks(buffer);
@@ -278,14 +304,11 @@ impl Engine for Cached {
     }
 
     fn needs_repair(&self) -> bool {
-        self.inner.needs_repair() || self.ledger.needs_repair() || !self.damaged.lock().is_empty()
+        self.inner.needs_repair() || self.has_damage()
     }
 
     fn repair(&mut self) -> IoResult {
-        let damaged = std::mem::take(self.damaged.get_mut()).into_iter();
-        let blocks: Vec<_> = damaged.filter_map(|block| self.index.get(block)).collect();
-        self.check(&blocks, &mut Findings::default())?;
-        self.ledger.repair()?;
+        self.mend_damage()?;
         self.inner.repair()
     }
 
@@ -304,11 +327,11 @@ impl Engine for Cached {
     fn rebuild(&mut self, slot: Slot, cursor: u64) -> IoResult<u64> {
         let before = self.inner.extent();
         Ok(match self.stage_of(cursor) {
-            Stage::Inner if slot.0 >= self.members.plan.members => before,
+            Stage::Inner if slot.0 >= self.members.outline.members => before,
             Stage::Inner => self.inner.rebuild(slot, cursor)?,
             Stage::Slots(slots) => {
                 let mut blocks = held_in(&self.ledger, self.table, slots.clone())?;
-                let members = self.members.plan.members;
+                let members = self.members.outline.members;
                 blocks.retain(|held| {
                     self.plan
                         .places(members, held.slot)

@@ -4,11 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::error::CreateError;
 use crate::base::units::{DriveBlock, Slot};
-use crate::catalog::plan::{Plan, Planned, Request, blocks_option, invalid};
-use crate::catalog::scheme::Scheme;
-use crate::member::{Disk, Footprint, Geometry};
+use crate::member::{Disk, Footprint, Geometry, Outline};
 use crate::storage::ledger::{LedgerPlan, RECORD_OVERHEAD, Table};
 use crate::storage::mirror::Mirror;
+use crate::storage::request::{Planned, Request, blocks_option, invalid};
 
 /// The cache's index is held in memory, so its size is limited: 1 GiB by default, 16 at most.
 const DEFAULT_SLOTS: u64 = 1 << 18;
@@ -58,7 +57,7 @@ impl CachePlan {
         }
     }
 
-    pub fn is_valid(&self, plan: &Plan) -> bool {
+    pub fn is_valid(&self, plan: &Outline) -> bool {
         plan.parity == 1
             && (1..=MOST_SLOTS).contains(&self.slots)
             && self.watermark <= self.slots
@@ -73,17 +72,12 @@ impl CachePlan {
     }
 }
 
-/// Plans the cache, if the array is to have one, and takes its space out of the request.
+/// Plans the cache, and takes its space out of the request.
 pub(crate) fn plan(
     request: &mut Request<'_>,
     devices: &[(&Disk, &Geometry)],
-) -> Planned<Option<CachePlan>> {
+) -> Planned<CachePlan> {
     let options = request.options;
-    let asked = options.cache_bytes.is_some() || !devices.is_empty();
-    if request.scheme != Scheme::PRAID5 && !(asked && request.scheme.uses("cache")) {
-        let refusal = || invalid(format!("`{}` cannot use a cache device", request.scheme));
-        return devices.is_empty().then_some(None).ok_or_else(refusal);
-    }
     let Some(copies) = COPIES.checked_sub(devices.len()) else {
         return Err(invalid(format!("a cache has at most {COPIES} devices")));
     };
@@ -125,11 +119,11 @@ pub(crate) fn plan(
     request.start = ledger.end();
     #[allow(clippy::cast_sign_loss)]
     let watermark = (slots as f64 * watermark) as u64;
-    Ok(Some(CachePlan {
+    Ok(CachePlan {
         ledger,
         slots,
         watermark,
         devices: devices.len(),
         mirror,
-    }))
+    })
 }

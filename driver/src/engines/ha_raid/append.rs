@@ -8,6 +8,7 @@ use crate::base::error::{IoError, IoResult};
 use crate::base::parity;
 use crate::base::stats::Purpose;
 use crate::base::units::{Address, Row, Slot, VolumeBlock, ZoneIndex, checksum, each, length};
+use crate::storage::ledger::LedgerOwner;
 
 /// The stream that cleaning writes to.
 pub(super) const CLEANED: usize = 0;
@@ -82,7 +83,7 @@ impl Log {
     }
 
     pub(super) fn spare_blocks(&self) -> u64 {
-        self.shape.segments * self.shape.segment_blocks() - self.members.plan.capacity
+        self.shape.segments * self.shape.segment_blocks() - self.members.outline.capacity
     }
 
     /// Blocks that a stream can still take without a new segment.
@@ -277,7 +278,7 @@ impl Log {
     ) -> IoResult {
         let (bytes, parity) = (
             stripe.data.len() / stripe.columns.len(),
-            self.members.plan.parity,
+            self.members.outline.parity,
         );
         let mut known = vec![None; self.shape.columns];
         for (column, data) in stripe.columns.iter().zip(stripe.data.chunks(bytes)) {

@@ -8,6 +8,7 @@ use super::map::{Mapping, Segment, Shape, Tables};
 use crate::base::error::IoResult;
 use crate::base::units::VolumeBlock;
 use crate::storage::ledger::Ledger;
+use crate::storage::ledger::LedgerOwner;
 
 fn count(census: &mut [Segment], mapping: Mapping) {
     if let Mapping::At { place, .. } = mapping {

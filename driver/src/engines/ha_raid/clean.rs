@@ -12,6 +12,7 @@ use super::plan::step_rows;
 use crate::base::error::{IoError, IoResult};
 use crate::base::stats::Event;
 use crate::base::units::{Address, Row, Slot, VolumeBlock, ZoneIndex, length};
+use crate::storage::ledger::LedgerOwner;
 use crate::storage::sheet::Sheet;
 
 /// Cleaning alongside writes runs this much faster than it must, so that it catches up.
@@ -232,7 +233,7 @@ impl Log {
                 })?;
         }
         hints.retain(|(block, _)| {
-            block.0 < self.members.plan.capacity && !self.staged.contains_key(block)
+            block.0 < self.members.outline.capacity && !self.staged.contains_key(block)
         });
         hints.sort_unstable_by_key(|(block, _)| *block);
         let mut live = Vec::new();

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::base::units::{Row, Slot, Unit, VolumeBlock, ZoneIndex, checksum};
-use crate::catalog::plan::Plan;
+use crate::member::Outline;
 use crate::storage::ledger::{Prefill, RECORD_OVERHEAD, Table, get, put};
 
 const ADDRESS_BYTES: usize = 5;
@@ -41,7 +41,7 @@ impl Tables {
         }
     }
 
-    pub fn of(plan: &Plan) -> Self {
+    pub fn of(plan: &Outline) -> Self {
         let footprint = &plan.footprint;
         Self::new(
             plan.capacity,
@@ -103,7 +103,7 @@ pub(super) enum Mapping {
 }
 
 impl Shape {
-    pub fn of(plan: &Plan) -> Self {
+    pub fn of(plan: &Outline) -> Self {
         Self {
             segments: plan.footprint.zones,
             rows: plan.footprint.zone_blocks,
@@ -209,7 +209,7 @@ impl Segment {
 }
 
 /// The tables after the whole volume has been written with zeros, in stripes of `height` rows.
-pub(super) fn prefill(plan: &Plan, height: u64, unit: Unit) -> Prefill {
+pub(super) fn prefill(plan: &Outline, height: u64, unit: Unit) -> Prefill {
     let (tables, shape, capacity) = (Tables::of(plan), Shape::of(plan), plan.capacity);
     let (per_segment, width) = (shape.segment_blocks(), shape.data_columns);
     let checksum = checksum(&unit.zeroed(1));

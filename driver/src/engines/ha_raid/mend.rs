@@ -13,6 +13,7 @@ use crate::base::stats::{Event, Purpose};
 use crate::base::units::{Address, Row, Slot, ZoneIndex, length};
 use crate::member::Member;
 use crate::storage::engine::Findings;
+use crate::storage::ledger::LedgerOwner;
 
 /// Rows that one step of a rebuild copies.
 const REBUILD_ROWS: u64 = 512;

@@ -1,4 +1,4 @@
-//! The log engine: `log` and HA-RAID.
+//! HA-RAID's engine, which also opens `log` arrays of format 1.
 //!
 //! Blocks are gathered into stripes, and stripes are appended with their parity to *segments*.
 //! Nothing is ever rewritten in place, and a stripe is durable before the map points to it, so
@@ -32,7 +32,7 @@ use crate::base::error::IoResult;
 use crate::base::units::{Slot, Unit, VolumeBlock, ZoneIndex, cut};
 use crate::member::{Member, Members};
 use crate::storage::engine::{Engine, Findings};
-use crate::storage::ledger::Ledger;
+use crate::storage::ledger::{Ledger, LedgerOwner};
 
 pub(crate) struct Log {
     members: Arc<Members>,
@@ -58,7 +58,7 @@ pub(crate) struct Log {
 
 impl Log {
     pub fn open(members: &Arc<Members>, plan: &LogPlan) -> IoResult<Self> {
-        let (array, unit) = (&members.plan, members.unit);
+        let (array, unit) = (&members.outline, members.unit);
         let (shape, tables) = (Shape::of(array), Tables::of(array));
         let prefill = array
             .prefilled
@@ -139,6 +139,16 @@ impl Log {
             })?;
         Ok(any)
     }
+}
+
+impl LedgerOwner for Log {
+    fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    fn ledger_mut(&mut self) -> &mut Ledger {
+        &mut self.ledger
+    }
 
     /// Makes every appended stripe durable, and frees the segments that this empties.
     fn commit(&mut self) -> IoResult {
@@ -154,14 +164,16 @@ impl Log {
         Ok(())
     }
 
-    fn commit_if_due(&mut self) -> IoResult {
-        if self
-            .ledger
-            .is_full(self.segments.changed() * SEGMENT_RECORD_BYTES)
-        {
-            self.commit()?;
-        }
-        Ok(())
+    fn unrecorded_bytes(&self) -> u64 {
+        self.segments.changed() * SEGMENT_RECORD_BYTES
+    }
+
+    fn has_damaged_data(&self) -> bool {
+        !self.damaged.lock().is_empty()
+    }
+
+    fn mend_damaged_data(&mut self) -> IoResult {
+        self.mend_damaged()
     }
 }
 
@@ -210,16 +222,14 @@ impl Engine for Log {
     }
 
     fn needs_repair(&self) -> bool {
-        !self.damaged.lock().is_empty() || self.ledger.needs_repair()
+        self.has_damage()
     }
 
     fn repair(&mut self) -> IoResult {
-        if !self.needs_repair() {
-            return Ok(());
+        if self.mend_damage()? {
+            self.flush()?;
         }
-        self.mend_damaged()?;
-        self.ledger.repair()?;
-        self.flush()
+        Ok(())
     }
 
     fn idle(&mut self) -> IoResult<bool> {

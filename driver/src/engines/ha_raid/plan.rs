@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use super::map::{BLOCK_RECORD_BYTES, SEGMENT_RECORD_BYTES, Tables};
 use super::window::WindowPlan;
 use crate::base::units::{BLOCK_BYTES, MAX_BLOCKS};
-use crate::catalog::plan::{EnginePlan, Plan, Planned, Request};
-use crate::member::Footprint;
+use crate::member::{Footprint, Outline};
 use crate::storage::ledger::{DIRTY_PAGES, LedgerPlan};
+use crate::storage::request::{Planned, Request};
 
 /// The most rows in a stripe, and in one step of cleaning: 512 KiB on each drive.
 const MOST_ROWS: u64 = 128;
@@ -33,7 +33,7 @@ pub(super) fn step_rows(segment_rows: u64) -> u64 {
 }
 
 impl LogPlan {
-    pub fn is_valid(&self, plan: &Plan) -> bool {
+    pub fn is_valid(&self, plan: &Outline) -> bool {
         let Footprint {
             zones, zone_blocks, ..
         } = plan.footprint;
@@ -48,16 +48,20 @@ impl LogPlan {
     }
 }
 
-pub(crate) fn plan_log(request: Request<'_>) -> Planned {
+pub(crate) fn plan_log(request: Request<'_>) -> Planned<(Outline, LogPlan)> {
     plan(&request, step_rows(request.zone_blocks), None)
 }
 
-pub(crate) fn plan_ha_raid(request: Request<'_>) -> Planned {
+pub(crate) fn plan_ha_raid(request: Request<'_>) -> Planned<(Outline, LogPlan)> {
     let height = request.chunk(1)?.min(request.zone_blocks);
     plan(&request, height, Some(WindowPlan::new(&request)?))
 }
 
-fn plan(request: &Request<'_>, height: u64, window: Option<WindowPlan>) -> Planned {
+fn plan(
+    request: &Request<'_>,
+    height: u64,
+    window: Option<WindowPlan>,
+) -> Planned<(Outline, LogPlan)> {
     let spare = request.spare()?;
     let sized = |zones| Sizing {
         request,
@@ -132,7 +136,7 @@ impl Sizing<'_> {
         )
     }
 
-    fn plan(&self, wanted: Option<u64>) -> Planned {
+    fn plan(&self, wanted: Option<u64>) -> Planned<(Outline, LogPlan)> {
         let (request, possible) = (self.request, self.capacity());
         let capacity = wanted.unwrap_or(possible);
         if !(1..=possible).contains(&capacity) {
@@ -159,6 +163,6 @@ impl Sizing<'_> {
             zone_blocks: request.zone_blocks,
             free_track: 0,
         };
-        Ok(request.plan(capacity, footprint, EnginePlan::Log(log)))
+        Ok((request.outline(capacity, footprint), log))
     }
 }

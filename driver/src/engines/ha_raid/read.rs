@@ -133,7 +133,7 @@ impl Log {
         let read = self.read_columns(top.segment, &top.row.span(count), wanted);
         read.iter()
             .for_each(|column| known[column.slot.0] = Some(&column.data));
-        parity::solve(self.members.plan.parity, &known, &mut [run.buffer]);
+        parity::solve(self.members.outline.parity, &known, &mut [run.buffer]);
         read.iter().all(Column::is_intact) && run.matches(self.unit)
     }
 
@@ -177,7 +177,7 @@ impl Log {
 
     pub(super) fn read_sheet(&self, segment: ZoneIndex, rows: &Range<Row>) -> Sheet {
         let columns = self.read_columns(segment, rows, (0..self.shape.columns).map(Slot));
-        Sheet::new(self.unit, self.members.plan.parity, columns)
+        Sheet::new(self.unit, self.members.outline.parity, columns)
     }
 
     /// Whether the sheet has, or can be brought to have, the block with this checksum.

@@ -8,7 +8,8 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::base::units::{Slot, VolumeBlock};
-use crate::catalog::plan::{Plan, Planned, Request, invalid};
+use crate::member::Outline;
+use crate::storage::request::{Planned, Request, invalid};
 
 /// Each interval adds at most this many counts to memory.
 const LONGEST_INTERVAL: u64 = 1 << 21;
@@ -48,7 +49,7 @@ impl WindowPlan {
         Ok(plan)
     }
 
-    pub fn is_valid(&self, plan: &Plan) -> bool {
+    pub fn is_valid(&self, plan: &Outline) -> bool {
         (plan.parity.max(1)..plan.members).contains(&self.size)
             && self.period > 0
             && (1..=LONGEST_INTERVAL).contains(&self.interval)

@@ -5,6 +5,7 @@ use crate::base::error::IoResult;
 use crate::base::stats::{Event, Purpose};
 use crate::base::units::{Address, Slot, each};
 use crate::storage::engine::Findings;
+use crate::storage::ledger::LedgerOwner;
 use crate::storage::sheet::Slots;
 
 /// Stripes that one step may pass over as never written.

@@ -24,8 +24,8 @@ use crate::base::units::{Address, Row, Slot, Unit, VolumeBlock, ZoneIndex, lengt
 use crate::member::{Member, Members};
 use crate::storage::engine::{Engine, Findings};
 use crate::storage::layout::{Layout, hull};
-use crate::storage::ledger::{Ledger, get};
-use crate::storage::sheet::{Column, Sheet};
+use crate::storage::ledger::{Ledger, LedgerOwner, get};
+use crate::storage::sheet::{self, Column, Sheet};
 
 pub(crate) struct Ring {
     members: Arc<Members>,
@@ -54,8 +54,8 @@ struct Chunk {
 
 impl Ring {
     pub fn open(members: &Arc<Members>, plan: &RingPlan) -> IoResult<Self> {
-        let (shape, count) = (plan.shape, members.plan.members);
-        let prefill = members.plan.prefilled.then(|| shape.prefill(count));
+        let (shape, count) = (plan.shape, members.outline.members);
+        let prefill = members.outline.prefilled.then(|| shape.prefill(count));
         Ok(Self {
             members: members.clone(),
             shape,
@@ -171,21 +171,12 @@ impl Ring {
         Ok(jobs.into_iter().map(|(_, column)| column).collect())
     }
 
-    /// Reads some members' blocks, or gives `None` if any of them is missing or bad.
     fn read_intact(
         &self,
         wanted: impl Iterator<Item = (Slot, Range<Row>)> + Clone,
     ) -> IoResult<Option<Vec<Column>>> {
-        if wanted
-            .clone()
-            .any(|(slot, rows)| self.holder(slot, rows.start.0 / self.shape.chunk).is_none())
-        {
-            return Ok(None);
-        }
-        Ok(
-            Some(self.read_columns(wanted)?)
-                .filter(|columns| columns.iter().all(Column::is_intact)),
-        )
+        let holds = |slot, row: Row| self.holder(slot, row.0 / self.shape.chunk).is_some();
+        sheet::read_intact(wanted, holds, |wanted| self.read_columns(wanted))
     }
 
     /// Reads whole rows of one stripe, and notes it if a repair would mend it.
@@ -199,6 +190,16 @@ impl Ring {
         }
         Ok(sheet)
     }
+}
+
+impl LedgerOwner for Ring {
+    fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    fn ledger_mut(&mut self) -> &mut Ledger {
+        &mut self.ledger
+    }
 
     fn commit(&mut self) -> IoResult {
         self.ledger.commit()?;
@@ -206,12 +207,15 @@ impl Ring {
         Ok(())
     }
 
-    fn commit_if_due(&mut self) -> IoResult {
-        if self.ledger.is_full(0) {
-            self.commit()
-        } else {
-            Ok(())
+    fn has_damaged_data(&self) -> bool {
+        !self.damaged.lock().is_empty()
+    }
+
+    fn mend_damaged_data(&mut self) -> IoResult {
+        for stripe in std::mem::take(self.damaged.get_mut()) {
+            self.scrub_stripe(stripe, &mut Findings::default())?;
         }
+        Ok(())
     }
 }
 
@@ -256,18 +260,14 @@ impl Engine for Ring {
     }
 
     fn needs_repair(&self) -> bool {
-        !self.damaged.lock().is_empty() || self.ledger.needs_repair()
+        self.has_damage()
     }
 
     fn repair(&mut self) -> IoResult {
-        if !self.needs_repair() {
-            return Ok(());
+        if self.mend_damage()? {
+            self.commit()?;
         }
-        for stripe in std::mem::take(self.damaged.get_mut()) {
-            self.scrub_stripe(stripe, &mut Findings::default())?;
-        }
-        self.ledger.repair()?;
-        self.commit()
+        Ok(())
     }
 
     fn extent(&self) -> u64 {
@@ -299,6 +299,10 @@ impl Engine for Ring {
             .clone()
             .filter(|&page| !self.ledger.is_blank(page))
             .count() as u64;
-        self.members.plan.capacity.div_ceil(pages.end - pages.start) * written
+        self.members
+            .outline
+            .capacity
+            .div_ceil(pages.end - pages.start)
+            * written
     }
 }

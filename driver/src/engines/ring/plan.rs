@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::base::units::MAX_BLOCKS;
-use crate::catalog::plan::{EnginePlan, Plan, Planned, Request, blocks_option, invalid};
-use crate::member::Footprint;
+use crate::member::{Footprint, Outline};
 use crate::storage::layout::{Layout, Parity};
 use crate::storage::ledger::{LedgerPlan, Prefill, RECORD_OVERHEAD, Table, get, put};
+use crate::storage::request::{Planned, Request, blocks_option, invalid};
 
 /// The paper's 512 KiB.
 const DEFAULT_CHUNK: u64 = 128;
@@ -99,7 +99,7 @@ impl Shape {
 }
 
 impl RingPlan {
-    pub fn is_valid(&self, plan: &Plan) -> bool {
+    pub fn is_valid(&self, plan: &Outline) -> bool {
         let Shape {
             chunk,
             zone,
@@ -121,7 +121,7 @@ impl RingPlan {
     }
 }
 
-pub(crate) fn plan(request: Request<'_>) -> Planned {
+pub(crate) fn plan(request: Request<'_>) -> Planned<(Outline, RingPlan)> {
     let zone_blocks = request.zone_blocks;
     let chunk = request.chunk(DEFAULT_CHUNK.min(zone_blocks))?;
     let zone = zone_blocks / chunk;
@@ -168,9 +168,8 @@ pub(crate) fn plan(request: Request<'_>) -> Planned {
         zone_blocks,
         free_track: 0,
     };
-    Ok(request.plan(
-        bands * group_blocks,
-        footprint,
-        EnginePlan::Ring(RingPlan { ledger, shape }),
+    Ok((
+        request.outline(bands * group_blocks, footprint),
+        RingPlan { ledger, shape },
     ))
 }

@@ -10,6 +10,7 @@ use crate::base::parity;
 use crate::base::stats::{Event, Purpose};
 use crate::base::units::{Address, Slot, VolumeBlock, each, length};
 use crate::storage::layout::Piece;
+use crate::storage::ledger::LedgerOwner;
 use crate::storage::ledger::{get, put};
 use crate::storage::sheet::{Sheet, Slots};
 
@@ -41,7 +42,7 @@ impl Ring {
                 })
         });
         let pieces: Vec<_> = pieces.collect();
-        let mut owed = vec![0; self.members.plan.members];
+        let mut owed = vec![0; self.members.outline.members];
         let mut stripes = pieces.chunk_by(|a, b| a.0.window == b.0.window).peekable();
         while let Some(pieces) = stripes.next() {
             self.write_stripe(pieces)?

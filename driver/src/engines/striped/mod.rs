@@ -34,7 +34,7 @@ use crate::storage::sheet::Slots;
 
 pub(crate) fn open(members: &Arc<Members>, plan: &StripedPlan) -> Box<dyn Engine> {
     let striped = Striped::open(members, plan);
-    if plan.style == Style::SRaid || members.plan.parity == 0 {
+    if plan.style == Style::SRaid || members.outline.parity == 0 {
         return Box::new(striped);
     }
     Box::new(sequential::Sequential::new(striped))
@@ -55,9 +55,9 @@ struct Striped {
 
 impl Striped {
     fn open(members: &Arc<Members>, plan: &StripedPlan) -> Self {
-        let slots = members.slots[..members.plan.members].iter();
+        let slots = members.slots[..members.outline.members].iter();
         let mut stores: Vec<_> = slots.map(|member| (member, None)).collect();
-        let zones = members.plan.footprint.zones;
+        let zones = members.outline.footprint.zones;
         members.run(&mut stores, |(member, store)| {
             *store = member
                 .as_ref()
@@ -71,7 +71,7 @@ impl Striped {
             stores: stores.into_iter().map(|(_, store)| store).collect(),
             damaged: Mutex::default(),
             run: write::Run::default(),
-            sleep: Sleep::new(members.plan.members),
+            sleep: Sleep::new(members.outline.members),
         };
         striped.distrust_parity_in_flight();
         striped

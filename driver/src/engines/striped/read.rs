@@ -1,12 +1,13 @@
 //! Reading rows of one window.
 
+use std::convert::Infallible;
 use std::ops::Range;
 
 use super::Striped;
 use crate::base::error::IoResult;
 use crate::base::units::{Row, Slot};
 use crate::storage::layout::{Piece, Span, hull};
-use crate::storage::sheet::{Column, Sheet};
+use crate::storage::sheet::{self, Column, Sheet};
 
 impl Striped {
     pub(super) fn read_piece(&self, piece: &Piece, buffer: &mut [u8]) -> IoResult {
@@ -40,21 +41,20 @@ impl Striped {
         columns
     }
 
-    /// Reads some members' blocks, or gives `None` if any of them is missing or bad.
     pub(super) fn read_intact(
         &self,
         wanted: impl Iterator<Item = (Slot, Range<Row>)> + Clone,
     ) -> Option<Vec<Column>> {
-        wanted
-            .clone()
-            .try_for_each(|(slot, rows)| self.holder(slot, rows.start).map(drop))?;
-        Some(self.read_columns(wanted)).filter(|columns| columns.iter().all(Column::is_intact))
+        let holds = |slot, row| self.holder(slot, row).is_some();
+        let read = |wanted| Ok::<_, Infallible>(self.read_columns(wanted));
+        let Ok(columns) = sheet::read_intact(wanted, holds, read);
+        columns
     }
 
     /// Reads whole rows, and notes those that a repair would mend.
     pub(super) fn read_sheet(&self, rows: Range<Row>) -> Sheet {
         let columns = self.read_columns(self.members.data_slots().map(|slot| (slot, rows.clone())));
-        let sheet = Sheet::new(self.unit, self.members.plan.parity, columns);
+        let sheet = Sheet::new(self.unit, self.members.outline.parity, columns);
         let runs = sheet
             .runs(|row| sheet.mendable(row).count() > 0)
             .into_iter();

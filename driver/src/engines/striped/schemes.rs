@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::store::{Policy, Store};
 use crate::base::units::{BLOCK_BYTES, DriveBlock, MAX_BLOCKS};
-use crate::catalog::plan::{EnginePlan, Plan, Planned, Request, blocks_option, invalid};
-use crate::member::{Fault, Footprint, Member};
+use crate::member::{Fault, Footprint, Member, Outline};
 use crate::storage::journal::JournalArea;
 use crate::storage::layout::{Layout, Parity};
+use crate::storage::request::{Planned, Request, blocks_option, invalid};
 
 /// Rows in a stripe on ordinary disks: the 1 MiB track of the FT-RAID paper.
 const TRACK_ROWS: u64 = 256;
@@ -78,7 +78,7 @@ impl StripedPlan {
         Store::format(member, self, prefilled)
     }
 
-    pub fn is_valid(&self, plan: &Plan) -> bool {
+    pub fn is_valid(&self, plan: &Outline) -> bool {
         let (layout, footprint) = (&self.layout, &plan.footprint);
         let sane = layout.members == plan.members as u64
             && layout.data_members() == plan.data_members()
@@ -114,7 +114,7 @@ impl StripedPlan {
     }
 }
 
-pub(crate) fn ft_raid(request: Request<'_>) -> Planned {
+pub(crate) fn ft_raid(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     let layout = ft_mapping(&request)?;
     let band = layout.track * layout.members;
     let bands = match buffer_option(&request)? {
@@ -124,15 +124,15 @@ pub(crate) fn ft_raid(request: Request<'_>) -> Planned {
     banded(&request, layout, StoreKind::Ft { bands })
 }
 
-pub(crate) fn ft_fifo(request: Request<'_>) -> Planned {
+pub(crate) fn ft_fifo(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     buffered(&request, ft_mapping(&request)?, fifo(&request))
 }
 
-pub(crate) fn ft_most(request: Request<'_>) -> Planned {
+pub(crate) fn ft_most(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     buffered(&request, ft_mapping(&request)?, Policy::Most)
 }
 
-pub(crate) fn smr_raid5(request: Request<'_>) -> Planned {
+pub(crate) fn smr_raid5(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     let track = request.zone_blocks / request.members as u64;
     if track == 0 {
         return Err(invalid(
@@ -146,27 +146,27 @@ pub(crate) fn smr_raid5(request: Request<'_>) -> Planned {
     )
 }
 
-pub(crate) fn raid5(request: Request<'_>) -> Planned {
+pub(crate) fn raid5(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     plain(&request, Parity::Rotating)
 }
 
-pub(crate) fn raid0(request: Request<'_>) -> Planned {
+pub(crate) fn raid0(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     plain(&request, Parity::None)
 }
 
-pub(crate) fn s_raid4(request: Request<'_>) -> Planned {
+pub(crate) fn s_raid4(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     grouped(&request, Parity::Fixed, Style::SRaid)
 }
 
-pub(crate) fn s_raid5(request: Request<'_>) -> Planned {
+pub(crate) fn s_raid5(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     grouped(&request, Parity::Rotating, Style::SRaid)
 }
 
-pub(crate) fn ls_raid4(request: Request<'_>) -> Planned {
+pub(crate) fn ls_raid4(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     grouped(&request, Parity::Fixed, Style::LsRaid)
 }
 
-pub(crate) fn ls_raid5(request: Request<'_>) -> Planned {
+pub(crate) fn ls_raid5(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
     grouped(&request, Parity::Rotating, Style::LsRaid)
 }
 
@@ -208,7 +208,11 @@ fn default_buffer(request: &Request<'_>) -> u64 {
     (request.zones * request.zone_blocks / 100).clamp(16, DEFAULT_BUFFER_LIMIT)
 }
 
-fn buffered(request: &Request<'_>, layout: Layout, policy: Policy) -> Planned {
+fn buffered(
+    request: &Request<'_>,
+    layout: Layout,
+    policy: Policy,
+) -> Planned<(Outline, StripedPlan)> {
     let half_the_space = (request.end.0.saturating_sub(request.start.0) / 2).max(1);
     let slots = buffer_option(request)?.unwrap_or(default_buffer(request).min(half_the_space));
     banded(request, layout, StoreKind::Conventional { slots, policy })
@@ -224,7 +228,11 @@ fn journal(start: DriveBlock, rows: u64, entries: u64) -> JournalArea {
     )
 }
 
-fn banded(request: &Request<'_>, layout: Layout, store: StoreKind) -> Planned {
+fn banded(
+    request: &Request<'_>,
+    layout: Layout,
+    store: StoreKind,
+) -> Planned<(Outline, StripedPlan)> {
     let band = layout.track * layout.members;
     let (buffer_bands, slots) = match store {
         StoreKind::Ft { bands } => (bands, 0),
@@ -251,21 +259,20 @@ fn banded(request: &Request<'_>, layout: Layout, store: StoreKind) -> Planned {
         zone_blocks: band - plan.free_track(),
         free_track: plan.free_track(),
     };
-    Ok(request.plan(
-        rows * layout.data_members(),
-        footprint,
-        EnginePlan::Striped(plan),
+    Ok((
+        request.outline(rows * layout.data_members(), footprint),
+        plan,
     ))
 }
 
-fn plain(request: &Request<'_>, parity: Parity) -> Planned {
+fn plain(request: &Request<'_>, parity: Parity) -> Planned<(Outline, StripedPlan)> {
     let track = (request.end.0 / 32).clamp(1, TRACK_ROWS);
     direct(request, Style::Plain, track, |_| {
         ungrouped(request, parity, track)
     })
 }
 
-fn grouped(request: &Request<'_>, parity: Parity, style: Style) -> Planned {
+fn grouped(request: &Request<'_>, parity: Parity, style: Style) -> Planned<(Outline, StripedPlan)> {
     let (chunk, members) = (request.chunk(DEFAULT_GROUP_CHUNK)?, request.members as u64);
     let group = request.options.group_size.unwrap_or(2) as u64;
     if !(1..members).contains(&group) {
@@ -297,7 +304,7 @@ fn direct(
     style: Style,
     grain: u64,
     layout: impl Fn(u64) -> Layout,
-) -> Planned {
+) -> Planned<(Outline, StripedPlan)> {
     let blocks = request.end.0;
     let track = if style == Style::Plain {
         grain
@@ -320,9 +327,8 @@ fn direct(
         conventional: journal.end().0 + rows,
         ..Footprint::default()
     };
-    Ok(request.plan(
-        rows * request.data_members(),
-        footprint,
-        EnginePlan::Striped(plan),
+    Ok((
+        request.outline(rows * request.data_members(), footprint),
+        plan,
     ))
 }

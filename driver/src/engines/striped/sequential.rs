@@ -47,7 +47,7 @@ impl Sequential {
         let margin = u64::from(inner.plan.style == Style::LsRaid);
         Self {
             run: Range::default(),
-            striped: VolumeBlock(margin)..VolumeBlock(inner.members.plan.capacity - margin),
+            striped: VolumeBlock(margin)..VolumeBlock(inner.members.outline.capacity - margin),
             edges: [0, 1].map(newest),
             inner,
             gathered: Vec::new(),

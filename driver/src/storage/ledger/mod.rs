@@ -5,6 +5,7 @@
 //! cached. Changes are committed to the journals of that many members, and reach the pages at the
 //! next checkpoint. A page on a drive therefore never holds anything uncommitted.
 
+mod owner;
 mod pages;
 mod plan;
 mod read_ahead;
@@ -20,12 +21,14 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
+pub(crate) use owner::LedgerOwner;
 use pages::{PAGE_BYTES, Page, Pages};
 pub(crate) use plan::{LedgerPlan, RECORD_OVERHEAD, Table, get, put};
 use read_ahead::ReadAhead;
 use record::Record;
 
 use crate::base::error::{IoError, IoResult};
+use crate::base::frame;
 use crate::base::units::{Slot, cut};
 use crate::member::Members;
 use crate::storage::journal::{self, Journal};
@@ -212,7 +215,7 @@ impl Ledger {
 
     fn record(&mut self, record: &Record<'_>) -> IoResult {
         self.apply(record, true)?;
-        journal::encode(&mut self.pending, record);
+        frame::encode(&mut self.pending, record);
         Ok(())
     }
 
@@ -262,7 +265,7 @@ impl Ledger {
 
     fn adopt(&mut self, number: u64, page: Arc<Page>, sectors: u8) {
         if sectors != 0 {
-            journal::encode(
+            frame::encode(
                 &mut self.pending,
                 &Record::Lost {
                     page: number,
@@ -357,7 +360,7 @@ impl Ledger {
             .filter(|(_, words)| words.iter().any(|&w| w != 0))
         {
             let bits = words.iter().flat_map(|word| word.to_le_bytes()).collect();
-            journal::encode(
+            frame::encode(
                 &mut records,
                 &Record::Written {
                     first: index * SNAPSHOT_PAGES,

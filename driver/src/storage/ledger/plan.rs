@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::pages::PAGE_BYTES;
 use crate::base::units::DriveBlock;
-use crate::catalog::plan::{Plan, Planned, Request};
-use crate::member::{Fault, Member};
+use crate::member::{Fault, Member, Outline};
 use crate::storage::journal::{Journal, JournalArea, PAYLOAD};
 use crate::storage::mirror::Mirror;
+use crate::storage::request::{Planned, Request};
 
 /// The most bytes that a record takes beyond the entries in it.
 pub(crate) const RECORD_OVERHEAD: u64 = 10;
@@ -56,7 +56,7 @@ impl LedgerPlan {
         self.journal.end()
     }
 
-    pub fn is_valid(&self, plan: &Plan, pages: u64) -> bool {
+    pub fn is_valid(&self, plan: &Outline, pages: u64) -> bool {
         self.pages.is_valid(plan.members)
             && self.pages.blocks == pages
             && self.pages.copies == plan.parity as u64 + 1

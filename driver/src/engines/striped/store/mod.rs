@@ -20,6 +20,7 @@ pub(super) use state::Edge;
 use state::{Record, State};
 
 use super::schemes::{StoreKind, StripedPlan, Style};
+use crate::base::frame;
 use crate::base::stats::Purpose;
 use crate::base::units::{Address, DriveBlock, MemberBlock, Row, Unit, ZoneIndex, cut, each};
 use crate::member::{BadBlocks, Fault, Member};
@@ -60,11 +61,11 @@ impl Store {
         let mut records = Vec::new();
         let in_place = (plan.bands() * State::in_place_band(plan)).min(plan.rows);
         if prefilled && in_place > 0 {
-            journal::encode(&mut records, &Record::Initialised(0..in_place));
+            frame::encode(&mut records, &Record::Initialised(0..in_place));
         }
         if prefilled && plan.store != StoreKind::Direct {
             let (bands, blocks) = (0..plan.bands(), plan.band - plan.free_track());
-            journal::encode(
+            frame::encode(
                 &mut records,
                 &Record::Home {
                     bands,
@@ -119,7 +120,7 @@ impl Store {
         let mut records = Vec::new();
         self.pending
             .iter()
-            .for_each(|record| journal::encode(&mut records, record));
+            .for_each(|record| frame::encode(&mut records, record));
         if records.len() as u64 > self.journal.room() {
             return self.checkpoint();
         }
@@ -142,7 +143,7 @@ impl Store {
         let mut records = Vec::new();
         self.state
             .snapshot()
-            .for_each(|record| journal::encode(&mut records, &record));
+            .for_each(|record| frame::encode(&mut records, &record));
         let generation = self.journal.position().generation + 1;
         self.journal.restart(&self.member, generation, &records)?;
         self.pending.clear();

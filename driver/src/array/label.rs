@@ -1,0 +1,42 @@
+//! Telling which array a drive belongs to, without opening it.
+
+use uuid::Uuid;
+use zbc_sys::Drive;
+
+use crate::base::error::DiskError;
+use crate::base::units::Slot;
+use crate::catalog::plan::Plan;
+use crate::catalog::scheme::Scheme;
+use crate::member::Geometry;
+use crate::member::superblock::Superblock;
+
+/// What a drive says about the array that it belongs to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Label {
+    /// The array's identity.
+    pub uuid: Uuid,
+    /// The array's scheme.
+    pub scheme: Scheme,
+    /// The drive's place in it, from 0.
+    pub slot: usize,
+    /// How many drives it has, cache devices included.
+    pub members: usize,
+}
+
+/// Tells which array a drive belongs to, if any. Never writes.
+///
+/// [`DiskError::NewerVersion`] and [`DiskError::DamagedSuperblock`] also mean that it holds one.
+pub fn identify(drive: &Drive) -> Result<Option<Label>, DiskError> {
+    let geometry = match Geometry::of(drive) {
+        Err(DiskError::Unsupported(_)) => return Ok(None),
+        geometry => geometry?,
+    };
+    let label = |(slot, superblock): (Slot, Superblock<Plan>)| Label {
+        uuid: superblock.uuid(),
+        scheme: superblock.plan.scheme,
+        slot: slot.0,
+        members: superblock.seats.len(),
+    };
+    Ok(Superblock::read(drive, &geometry)?.map(label))
+}

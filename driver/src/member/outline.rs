@@ -1,0 +1,34 @@
+//! What every array's plan says, whatever its scheme.
+
+use serde::{Deserialize, Serialize};
+
+use super::Footprint;
+use crate::base::units::MAX_BLOCKS;
+
+pub(crate) const MAX_MEMBERS: usize = 32;
+
+/// An array's size and redundancy, fixed when it is created.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Outline {
+    /// Members with data and parity. Cache devices take the slots after theirs.
+    pub members: usize,
+    pub parity: usize,
+    /// Blocks in the volume.
+    pub capacity: u64,
+    /// See [`crate::Simulation::full`].
+    pub prefilled: bool,
+    pub footprint: Footprint,
+}
+
+impl Outline {
+    pub fn data_members(&self) -> u64 {
+        (self.members - self.parity) as u64
+    }
+
+    pub fn is_valid(&self) -> bool {
+        (2..=MAX_MEMBERS).contains(&self.members)
+            && self.parity <= 2.min(self.members - 1)
+            && (1..MAX_BLOCKS).contains(&self.capacity)
+            && self.footprint.is_valid()
+    }
+}

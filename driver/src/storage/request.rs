@@ -1,0 +1,120 @@
+//! What an engine is given to plan a new array from.
+
+use crate::base::error::CreateError;
+use crate::base::units::{BLOCK_BYTES, DriveBlock};
+use crate::member::{Footprint, Outline};
+
+/// The options that engines read. [`crate::CreateOptions`] explains each.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tuning {
+    pub capacity_bytes: Option<u64>,
+    pub buffer_bytes: Option<u64>,
+    pub fifo_in_place: bool,
+    pub spare: Option<f64>,
+    pub chunk_bytes: Option<u64>,
+    pub group_size: Option<usize>,
+    pub stripe_group: Option<u64>,
+    pub band_bytes: Option<u64>,
+    pub cache_bytes: Option<u64>,
+    pub cache_watermark: Option<f64>,
+    pub window: Option<usize>,
+    pub window_period: Option<u64>,
+    pub hot_threshold: Option<u32>,
+    pub decay_interval: Option<u64>,
+}
+
+/// What all the drives have in common, in blocks, and what the user asked for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Request<'a> {
+    /// The scheme's name, for messages.
+    pub scheme: &'static str,
+    pub options: &'a Tuning,
+    pub members: usize,
+    pub parity: usize,
+    pub prefilled: bool,
+    /// The conventional space that is still to be had. It leaves out both superblocks.
+    pub start: DriveBlock,
+    pub end: DriveBlock,
+    /// Sequential zones; none on ordinary disks, unless the scheme lays out its own.
+    pub zones: u64,
+    /// Blocks that ordinary writes reach in each.
+    pub zone_blocks: u64,
+    pub free_track: u64,
+    pub tracks_per_band: u64,
+    pub max_open_zones: u64,
+}
+
+pub(crate) type Planned<T> = Result<T, CreateError>;
+
+impl Request<'_> {
+    pub fn data_members(&self) -> u64 {
+        (self.members - self.parity) as u64
+    }
+
+    /// How many of something to use, of which each holds `blocks` of the volume.
+    pub fn take(&self, available: u64, blocks: u64) -> Planned<u64> {
+        let asked = self.options.capacity_bytes;
+        let wanted = asked.map(|bytes| bytes.div_ceil(BLOCK_BYTES).div_ceil(blocks).max(1));
+        match wanted {
+            None if available > 0 => Ok(available),
+            Some(wanted) if wanted <= available => Ok(wanted),
+            _ => Err(self.too_small(available * blocks)),
+        }
+    }
+
+    pub fn too_small(&self, possible: u64) -> CreateError {
+        CreateError::TooSmall(format!(
+            "`{}` has room for a volume of only {} bytes on them; use larger drives or smaller zones",
+            self.scheme,
+            possible * BLOCK_BYTES
+        ))
+    }
+
+    /// Refuses a plan that uses conventional space up to `end`.
+    pub fn check_conventional(&self, end: DriveBlock) -> Planned<()> {
+        if end <= self.end {
+            return Ok(());
+        }
+        Err(CreateError::ConventionalSpace {
+            needed: (end.0 + 1).saturating_mul(BLOCK_BYTES),
+            present: (self.end.0 + 1) * BLOCK_BYTES,
+        })
+    }
+
+    /// The chunk size in blocks.
+    pub fn chunk(&self, default: u64) -> Planned<u64> {
+        blocks_option("chunk", self.options.chunk_bytes, 1024).map(|c| c.unwrap_or(default))
+    }
+
+    pub fn spare(&self) -> Planned<f64> {
+        match self.options.spare.unwrap_or(0.1) {
+            spare if (0.01..=0.9).contains(&spare) => Ok(spare),
+            _ => Err(invalid("the spare space must be from 1% to 90%")),
+        }
+    }
+
+    pub fn outline(&self, capacity: u64, footprint: Footprint) -> Outline {
+        Outline {
+            members: self.members,
+            parity: self.parity,
+            capacity,
+            prefilled: self.prefilled,
+            footprint,
+        }
+    }
+}
+
+/// Rounds a size option up to blocks, and refuses one that is zero or above `most` blocks.
+pub(crate) fn blocks_option(name: &str, bytes: Option<u64>, most: u64) -> Planned<Option<u64>> {
+    match bytes.map(|bytes| bytes.div_ceil(BLOCK_BYTES)) {
+        Some(blocks) if !(1..=most).contains(&blocks) => Err(invalid(format!(
+            "the {name} size must be from {BLOCK_BYTES} to {} bytes",
+            most * BLOCK_BYTES
+        ))),
+        blocks => Ok(blocks),
+    }
+}
+
+pub(crate) fn invalid(message: impl Into<String>) -> CreateError {
+    CreateError::InvalidOption(message.into())
+}
