@@ -9,6 +9,7 @@ use zbc_sys::{Data, Reply, Transport, TransportError};
 
 use crate::device::{Device, Session};
 use crate::fault::LINK_ERROR;
+use crate::pace::{Ticket, Work};
 use crate::{ata, scsi};
 
 /// How often a command on a slow drive looks whether the fault has been cleared.
@@ -21,6 +22,15 @@ pub(crate) struct Aftermath {
     pub link_broke: bool,
     /// A slow drive answers no earlier than this.
     pub slow_until: Option<Instant>,
+    /// What takes time on a paced drive.
+    pub work: Option<Work>,
+}
+
+/// What a command's answer waits for; by default, nothing.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Hold {
+    ticket: Option<Ticket>,
+    slow_until: Option<Instant>,
 }
 
 impl Session<'_> {
@@ -53,7 +63,26 @@ impl Session<'_> {
 }
 
 impl Device {
-    /// How long to sleep before asking again, unless a slow drive's answer is due.
+    /// Carries out a command. Its outcome is for the host once the hold is over.
+    #[inline]
+    pub fn begin(&self, cdb: &[u8], data: Data<'_>) -> (Result<Reply, TransportError>, Hold) {
+        let mut session = self.session();
+        let outcome = session.run(cdb, data);
+        let paced = session.state.pace.zip(session.aftermath.work.take());
+        let hold = Hold {
+            ticket: paced.map(|(scale, work)| self.pacer.submit(work, scale)),
+            slow_until: session.aftermath.slow_until,
+        };
+        (outcome, hold)
+    }
+
+    /// How long to sleep before asking again, unless the hold is over.
+    pub fn remaining(&self, hold: Hold) -> Option<Duration> {
+        let paced = hold.ticket.and_then(|ticket| self.pacer.remaining(ticket));
+        paced.or_else(|| self.slow_wait(hold.slow_until?))
+    }
+
+    #[cold]
     fn slow_wait(&self, until: Instant) -> Option<Duration> {
         let left = until.checked_duration_since(Instant::now())?;
         let mut session = self.session();
@@ -64,11 +93,11 @@ impl Device {
 
 impl Transport for Device {
     fn execute(&self, cdb: &[u8], data: Data<'_>) -> Result<Reply, TransportError> {
-        let mut session = self.session();
-        let outcome = session.run(cdb, data);
-        let slow_until = session.aftermath.slow_until;
-        drop(session);
-        while let Some(wait) = slow_until.and_then(|until| self.slow_wait(until)) {
+        let (outcome, hold) = self.begin(cdb, data);
+        if let Some(ticket) = hold.ticket {
+            self.pacer.wait(ticket);
+        }
+        while let Some(wait) = hold.slow_until.and_then(|until| self.slow_wait(until)) {
             std::thread::sleep(wait);
         }
         outcome

@@ -140,6 +140,10 @@ pub struct Config {
     pub serial: Option<String>,
     /// The model of time and energy. An image always opens with its profile's.
     pub timing: Timing,
+    /// Makes commands take real time: this many seconds for each second of the model, from 0.001
+    /// to 1000. `Some(1.0)` is as slow as a disk, `Some(0.1)` ten times as fast. With `None`, the
+    /// default, the drive answers at once. The modelled [`crate::Clock`] is the same either way.
+    pub pace: Option<f64>,
 }
 
 impl Config {
@@ -172,6 +176,7 @@ impl Config {
             } else {
                 Timing::DISK
             },
+            pace: None,
         }
     }
 

@@ -14,6 +14,7 @@ use crate::fault::Faults;
 use crate::geometry::Geometry;
 use crate::image::Image;
 use crate::memory::Memory;
+use crate::pace::{Pacer, Work};
 use crate::timing::Timeline;
 use crate::zones::Zones;
 use crate::{Config, Counters, Error, Fault};
@@ -53,6 +54,7 @@ pub(crate) struct Device {
     pub geometry: Geometry,
     pub image: Option<Image>,
     pub state: Mutex<State>,
+    pub pacer: Pacer,
 }
 
 #[derive(Clone)]
@@ -70,6 +72,8 @@ pub(crate) struct State {
     pub slow_until: Option<Instant>,
     pub counters: Counters,
     pub timeline: Timeline,
+    /// As in [`Config::pace`].
+    pub pace: Option<f64>,
     pub write_cache: bool,
     pub descriptor_sense: bool,
     /// The power or the link was lost, and the host has not been told.
@@ -96,7 +100,7 @@ pub(crate) struct Session<'a> {
 impl Device {
     pub fn new(mut config: Config, zones: Zones, geometry: Geometry, image: Option<Image>) -> Self {
         config.serial.get_or_insert_with(random_serial);
-        let state = Mutex::new(State {
+        let state = State {
             zones,
             memory: Memory::new(config.garbage_when_unwritten),
             cache: Cache::default(),
@@ -106,18 +110,29 @@ impl Device {
             slow_until: None,
             counters: Counters::default(),
             timeline: Timeline::new(config.timing, geometry.capacity << geometry.shift),
+            pace: config.pace,
             write_cache: config.write_cache,
             descriptor_sense: config.sense_format == Some(SenseFormat::Descriptor),
             attention: None,
             deferred: None,
             stopped: false,
             ata_sense: SenseCode::NONE,
-        });
+        };
+        Self::with_state(config, geometry, image, state)
+    }
+
+    pub fn with_state(
+        config: Config,
+        geometry: Geometry,
+        image: Option<Image>,
+        state: State,
+    ) -> Self {
         Self {
+            pacer: Pacer::new(config.timing, geometry.capacity << geometry.shift),
             config,
             geometry,
             image,
-            state,
+            state: Mutex::new(state),
         }
     }
 
@@ -241,17 +256,26 @@ impl<'a> Session<'a> {
         self.stumble()?;
         self.state.counters.flushes += 1;
         self.state.timeline.drain();
+        self.aftermath.work = Some(Work::Flush);
         self.save().map(|()| 0)
     }
 
     pub fn standby(&mut self) -> Answer {
         self.save()?;
         self.state.timeline.sleep();
+        self.aftermath.work = Some(Work::Standby);
         Ok(0)
+    }
+
+    /// For a command that needs the drive spinning and takes no time itself.
+    pub fn wake(&mut self) {
+        self.state.timeline.wake();
+        self.aftermath.work = Some(Work::Wake);
     }
 
     pub fn set_write_cache(&mut self, enabled: bool) -> Result<(), Refusal> {
         self.state.write_cache = enabled;
+        self.aftermath.work = Some(Work::Flush);
         self.save()
     }
 

@@ -86,6 +86,7 @@ fn band(config: &Config) -> Result<(u64, u64, u32), Error> {
 }
 
 fn check_limits(config: &Config) -> Result<(), Error> {
+    crate::pace::check_scale(config.pace)?;
     let transfer = config.max_transfer;
     require(
         (1..=MAX_TRANSFER).contains(&transfer) && transfer.is_multiple_of(GRAIN as usize),

@@ -3,7 +3,7 @@
 //! An [`Emulator`] is a [`zbc_sys::Transport`]: it speaks SCSI with ZBC, or ATA with ZAC behind a
 //! translator, over memory, a sparse file or an ordinary disk. It has a volatile write cache and
 //! power cuts, [faults](Fault) on demand, [`Counters`], and modelled time and energy on a
-//! virtual [`Clock`].
+//! virtual [`Clock`]. With [`Config::pace`] it is as slow as a disk in real time too.
 //!
 //! ```
 //! use shingle_emulator::{Config, Emulator, Profile};
@@ -33,6 +33,7 @@ mod geometry;
 mod image;
 mod medium;
 mod memory;
+mod pace;
 mod scsi;
 mod timing;
 mod zone_commands;
@@ -42,7 +43,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use parking_lot::Mutex;
 use zbc_sys::{Access, Data, Drive, Lba, Reply, SenseCode, Transport, TransportError};
 
 pub use crate::attach::Attached;
@@ -166,6 +166,14 @@ impl Emulator {
         self.0.state.lock().timeline.restart(clock.clone());
     }
 
+    /// Replaces [`Config::pace`] for later commands, so that a test can fill a drive at once and
+    /// then make it slow. Neither [`Self::config`] nor an image's header changes.
+    pub fn set_pace(&self, pace: Option<f64>) -> Result<(), Error> {
+        pace::check_scale(pace)?;
+        self.0.state.lock().pace = pace;
+        Ok(())
+    }
+
     /// Switches the write cache, after writing it back.
     pub fn set_write_cache(&self, enabled: bool) -> Result<(), Error> {
         self.0.session().set_write_cache(enabled).map_err(refused)
@@ -201,12 +209,8 @@ impl Emulator {
         );
         let mut state = self.0.state.lock().clone();
         state.timeline.restart(Clock::new());
-        Self(Arc::new(Device {
-            config: self.0.config.clone(),
-            geometry: self.0.geometry,
-            image: None,
-            state: Mutex::new(state),
-        }))
+        let (config, geometry) = (self.0.config.clone(), self.0.geometry);
+        Self(Arc::new(Device::with_state(config, geometry, None, state)))
     }
 
     /// Adds a fault. An image keeps up to 128 of them, also once it is closed.

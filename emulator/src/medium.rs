@@ -9,6 +9,7 @@ use crate::Progress;
 use crate::device::{Answer, Refusal, Session};
 use crate::geometry::overlap;
 use crate::memory::fill_unwritten;
+use crate::pace::Work;
 
 /// Where the head, which is two tracks wide, stands while it writes a track.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -77,7 +78,9 @@ impl Session<'_> {
             &range,
             self.config.unrestricted_reads,
         )?;
-        self.state.timeline.transfer(&geometry.bytes(&range), false);
+        let bytes = geometry.bytes(&range);
+        self.state.timeline.transfer(&bytes, false);
+        self.aftermath.work = Some(Work::Read(bytes));
         if faulty && let Some(bad) = self.state.faults.first_unreadable(&range) {
             return Err(Refusal::Sense(SenseCode::UNREADABLE, Some(bad)));
         }
@@ -262,6 +265,7 @@ impl Session<'_> {
         *commands += 1;
         *total += whole.end - whole.start;
         state.timeline.transfer(&bytes, true);
+        self.aftermath.work = Some(Work::Write { bytes, cached });
         if !cached && self.image.is_some() {
             self.save()?;
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::clock::{Clock, nanoseconds};
 
 /// The depth of a SATA drive's command queue.
-const QUEUE_DEPTH: usize = 32;
+pub(crate) const QUEUE_DEPTH: usize = 32;
 /// The mean of the square root of the distance between two random points of a unit stroke.
 const MEAN_ROOT_DISTANCE: f64 = 8.0 / 15.0;
 /// The radius of the innermost track, with the outermost at 1.
@@ -73,6 +73,24 @@ impl Timing {
         standby_watts: 1.0,
         spin_up_watts: 0.0,
     };
+
+    /// The time of a seek over this share of the whole stroke.
+    pub(crate) fn seek_seconds(&self, stroke: f64) -> f64 {
+        let growing = self.average_seek.saturating_sub(self.shortest_seek);
+        self.shortest_seek.as_secs_f64()
+            + growing.as_secs_f64() / MEAN_ROOT_DISTANCE * stroke.sqrt()
+    }
+
+    /// The time in which these bytes of a drive of `capacity` bytes pass under the head.
+    pub(crate) fn transfer_seconds(&self, bytes: &Range<u64>, capacity: u64) -> f64 {
+        let outermost = (bytes.end - bytes.start) as f64 / self.bytes_per_second;
+        if self.rpm == 0 {
+            return outermost;
+        }
+        let inward =
+            bytes.start.midpoint(bytes.end) as f64 / self.stroke_bytes.max(capacity) as f64;
+        outermost / (1.0 - inward * USED_AREA).sqrt()
+    }
 
     pub(crate) fn is_sound(&self) -> bool {
         let watts = [

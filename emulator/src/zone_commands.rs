@@ -61,7 +61,7 @@ impl Session<'_> {
                 }
             }
         }
-        self.state.timeline.wake();
+        self.wake();
         if !self.state.write_cache {
             self.save()?;
         }

@@ -205,3 +205,20 @@ fn writes_go_wrong_no_other_way_than_the_command_line_says() {
         folder.refused(&format!("emu fault d {fault}"), 2, words);
     }
 }
+
+#[test]
+fn a_paced_drive_does_not_answer_at_once() {
+    let folder = Folder::with_drive("--paced --time-scale 20");
+    let start = std::time::Instant::now();
+    folder.ok("read d --lba 8 --blocks 8");
+    assert!(
+        start.elapsed().as_millis() >= 20 * 4,
+        "less than half a turn"
+    );
+    folder.refused("emu create d --time-scale 2", 2, "--paced");
+    folder.refused(
+        "emu create d --paced --time-scale 0",
+        2,
+        "from 0.001 to 1000",
+    );
+}

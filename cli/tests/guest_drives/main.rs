@@ -3,6 +3,7 @@
 //! `cargo test -p shingle --test guest_drives -- --ignored`
 
 mod differential;
+mod emulated;
 
 use std::process::Command;
 

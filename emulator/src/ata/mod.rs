@@ -192,7 +192,7 @@ fn answer_in_registers(
                 POWER_ACTIVE
             }
         }
-        command::IDLE_IMMEDIATE => drive.state.timeline.wake(),
+        command::IDLE_IMMEDIATE => drive.wake(),
         _ => return Err(SenseCode::INVALID_OPCODE.into()),
     }
     Ok(())

@@ -13,12 +13,13 @@ use std::time::{Duration, Instant};
 
 use zbc_sys::{Data, Reply, Sense, SenseCode, SenseFormat, Transport, TransportError};
 
-use self::ring::Ring;
+use self::ring::{Answer, Ring};
 use self::target::Target;
+use crate::command::Hold;
 use crate::{Emulator, Error};
 
 /// After this long without a command the drive writes its cache back, as real ones do.
-const IDLE_MILLISECONDS: u16 = 100;
+const IDLE: Duration = Duration::from_millis(100);
 /// How long the kernel is given to make each node.
 const NODE_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -151,26 +152,56 @@ fn serve(mut ring: Ring, emulator: Option<&Emulator>, stopping: &AtomicBool) -> 
             emulator.0.session().save().map_err(crate::refused)
         })
     };
+    let mut held = Vec::new();
     while !stopping.load(Ordering::Relaxed) {
-        ring.drain(|cdb, data| execute(emulator, cdb, data))?;
+        while let Some(command) = ring.take(|cdb, data| execute(emulator, cdb, data))? {
+            held.push(command);
+            answer_due(&mut ring, emulator, &mut held)?;
+        }
+        let wait = answer_due(&mut ring, emulator, &mut held)?;
         // A failure shows in the host's next write or flush, and at the end.
-        if !ring.wait(IDLE_MILLISECONDS)? {
+        if !ring.wait(wait)? && wait == IDLE && held.is_empty() {
             let _ = save();
         }
+    }
+    for (answer, _) in &held {
+        ring.complete(answer)?;
     }
     save().map_err(io::Error::other)
 }
 
+/// Gives the answers that a paced or slow drive no longer holds back, and says when to look again.
+fn answer_due(
+    ring: &mut Ring,
+    emulator: Option<&Emulator>,
+    held: &mut Vec<(Answer, Hold)>,
+) -> io::Result<Duration> {
+    let mut wait = IDLE;
+    for (answer, hold) in std::mem::take(held) {
+        match emulator.and_then(|emulator| emulator.0.remaining(hold)) {
+            None => ring.complete(&answer)?,
+            Some(remaining) => {
+                wait = wait.min(remaining);
+                held.push((answer, hold));
+            }
+        }
+    }
+    Ok(wait)
+}
+
 /// The target can only answer with a status, so what is no answer in a process becomes sense.
-fn execute(emulator: Option<&Emulator>, cdb: &[u8], mut data: Data<'_>) -> Reply {
+fn execute(emulator: Option<&Emulator>, cdb: &[u8], mut data: Data<'_>) -> (Reply, Hold) {
     const INTERNAL_FAILURE: SenseCode = SenseCode::new(0x4, 0x44, 0x00);
     // A host may offer any buffer. A read or write that needs more than the limit still fails.
-    let outcome = emulator.ok_or(TransportError::Gone).and_then(|emulator| {
-        let length = data.len().min(emulator.max_transfer());
-        emulator.execute(cdb, data.slice(0..length))
-    });
+    let (outcome, hold) = match emulator {
+        Some(emulator) => {
+            let length = data.len().min(emulator.max_transfer());
+            emulator.0.begin(cdb, data.slice(0..length))
+        }
+        None => (Err(TransportError::Gone), Hold::default()),
+    };
     let code = match outcome {
-        Ok(reply) => return reply,
+        Ok(reply) => return (reply, hold),
         Err(TransportError::Gone) => SenseCode::NO_SUCH_UNIT,
         Err(TransportError::Timeout) => SenseCode::TIMED_OUT,
         Err(error) => {
@@ -178,5 +209,6 @@ fn execute(emulator: Option<&Emulator>, cdb: &[u8], mut data: Data<'_>) -> Reply
             INTERNAL_FAILURE
         }
     };
-    Reply::check_condition(Sense::encode(SenseFormat::Fixed, code, None).raw().to_vec())
+    let sense = Sense::encode(SenseFormat::Fixed, code, None);
+    (Reply::check_condition(sense.raw().to_vec()), hold)
 }

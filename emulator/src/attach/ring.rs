@@ -7,9 +7,10 @@ use std::num::NonZeroUsize;
 use std::os::fd::AsFd;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use zbc_sys::wire::padded;
 use zbc_sys::{Data, Reply};
@@ -63,11 +64,28 @@ zbc_sys::layout! {
     }
 }
 
+/// An entry of the ring: where it lies in the mapping, and the place of the one after it.
+struct Entry {
+    offset: usize,
+    operation: u32,
+    header: EntryHeader,
+    next: u32,
+}
+
+/// What the kernel is to be told of a command that has run.
+pub(super) struct Answer {
+    id: U16,
+    flags: u8,
+    response: Response,
+}
+
 pub(super) struct Ring {
     uio: File,
     base: NonNull<u8>,
     size: usize,
     buffer: Vec<u8>,
+    /// The place up to which entries have been taken. It lies between the tail and the head.
+    taken: u32,
 }
 
 // SAFETY: the mapping belongs to this value alone and is tied to no thread.
@@ -85,16 +103,18 @@ impl Ring {
         let protection = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: a new mapping at an address of the kernel's choice aliases nothing.
         let base = unsafe { mmap(None, length, protection, MapFlags::MAP_SHARED, &uio, 0) }?.cast();
-        let ring = Self {
+        let mut ring = Self {
             uio,
             base,
             size,
             buffer: Vec::new(),
+            taken: 0,
         };
         let mailbox: Mailbox = ring.get(0)?;
         if mailbox.version != MAILBOX_VERSION || mailbox.ring_size == 0 {
             return Err(malformed());
         }
+        ring.taken = ring.cursor(TAIL_OFFSET).load(Ordering::Relaxed);
         Ok(ring)
     }
 
@@ -109,8 +129,8 @@ impl Ring {
 
     fn copy_out(&self, offset: usize, bytes: &mut [u8]) -> io::Result<()> {
         let source = self.address(offset, bytes.len())?;
-        // SAFETY: the range is inside the mapping, and the kernel leaves an entry and its data
-        // alone until the tail has passed it.
+        // SAFETY: the range is inside the mapping, and the kernel leaves an entry alone until the
+        // tail has passed it, and a command's data until the command is answered.
         unsafe { source.copy_to_nonoverlapping(bytes.as_mut_ptr(), bytes.len()) };
         Ok(())
     }
@@ -135,51 +155,92 @@ impl Ring {
     }
 
     /// Waits for the kernel to ring, and says whether it did in time.
-    pub fn wait(&mut self, milliseconds: u16) -> io::Result<bool> {
-        match poll(
-            &mut [PollFd::new(self.uio.as_fd(), PollFlags::POLLIN)],
-            milliseconds,
-        ) {
+    pub fn wait(&mut self, time: Duration) -> io::Result<bool> {
+        let uio = PollFd::new(self.uio.as_fd(), PollFlags::POLLIN);
+        match ppoll(&mut [uio], Some(time.into()), None) {
             Ok(0) | Err(Errno::EINTR) => Ok(false),
             Ok(_) => self.uio.read_exact(&mut [0; 4]).map(|()| true),
             Err(errno) => Err(errno.into()),
         }
     }
 
-    /// Answers every waiting command, in order.
-    pub fn drain(&mut self, execute: impl Fn(&[u8], Data<'_>) -> Reply) -> io::Result<()> {
+    /// The entry at a place in the ring.
+    fn entry(&self, place: u32) -> io::Result<Entry> {
         let mailbox: Mailbox = self.get(0)?;
+        let offset = mailbox.ring_offset.get() as usize + place as usize;
+        let header: EntryHeader = self.get(offset)?;
+        let length = header.length_and_operation.get() & !OPERATION_MASK;
+        if length == 0 {
+            return Err(malformed());
+        }
+        Ok(Entry {
+            offset,
+            operation: header.length_and_operation.get() & OPERATION_MASK,
+            header,
+            next: place.wrapping_add(length) % mailbox.ring_size.get(),
+        })
+    }
+
+    /// Runs the next waiting command, if there is one. The kernel hears of it only when the
+    /// answer is given to [`Self::complete`].
+    pub fn take<T>(
+        &mut self,
+        execute: impl Fn(&[u8], Data<'_>) -> (Reply, T),
+    ) -> io::Result<Option<(Answer, T)>> {
+        while self.taken != self.cursor(HEAD_OFFSET).load(Ordering::Acquire) {
+            let entry = self.entry(self.taken)?;
+            self.taken = entry.next;
+            if entry.operation == OPERATION_COMMAND {
+                return self.run(&entry, execute).map(Some);
+            }
+            self.oldest_command()?;
+        }
+        Ok(None)
+    }
+
+    /// Answers a command. Any order will do: the kernel goes by the number in the entry at the
+    /// tail, so an answer takes over the oldest command's entry.
+    pub fn complete(&mut self, answer: &Answer) -> io::Result<()> {
+        let mut entry = self.oldest_command()?.ok_or_else(malformed)?;
+        let body = entry.offset + size_of::<EntryHeader>();
+        self.copy_in(body, answer.response.as_bytes())?;
+        entry.header.id = answer.id;
+        self.release(entry, answer.flags)?;
+        self.oldest_command().map(drop)
+    }
+
+    /// Moves the tail past taken entries that are no commands, and returns the first that is one.
+    fn oldest_command(&mut self) -> io::Result<Option<Entry>> {
         loop {
             let tail = self.cursor(TAIL_OFFSET).load(Ordering::Relaxed);
-            if tail == self.cursor(HEAD_OFFSET).load(Ordering::Acquire) {
-                return Ok(());
+            if tail == self.taken {
+                return Ok(None);
             }
-            let entry = mailbox.ring_offset.get() as usize + tail as usize;
-            let mut header: EntryHeader = self.get(entry)?;
-            let length = header.length_and_operation.get() & !OPERATION_MASK;
-            if length == 0 {
-                return Err(malformed());
+            let entry = self.entry(tail)?;
+            match entry.operation {
+                OPERATION_COMMAND => return Ok(Some(entry)),
+                OPERATION_PAD => self.release(entry, 0)?,
+                _ => self.release(entry, FLAG_UNKNOWN_OPERATION)?,
             }
-            header.user_flags = match header.length_and_operation.get() & OPERATION_MASK {
-                OPERATION_PAD => 0,
-                OPERATION_COMMAND => self.answer(entry + size_of::<EntryHeader>(), &execute)?,
-                _ => FLAG_UNKNOWN_OPERATION,
-            };
-            self.copy_in(entry, header.as_bytes())?;
-            self.cursor(TAIL_OFFSET).store(
-                tail.wrapping_add(length) % mailbox.ring_size.get(),
-                Ordering::Release,
-            );
-            self.uio.write_all(&[0; 4])?;
         }
     }
 
-    /// Runs the request at `offset`, puts the response there and returns the entry's flags.
-    fn answer(
+    /// Hands the entry at the tail back to the kernel.
+    fn release(&mut self, mut entry: Entry, flags: u8) -> io::Result<()> {
+        entry.header.user_flags = flags;
+        self.copy_in(entry.offset, entry.header.as_bytes())?;
+        self.cursor(TAIL_OFFSET)
+            .store(entry.next, Ordering::Release);
+        self.uio.write_all(&[0; 4])
+    }
+
+    /// Runs the command in `entry`, and moves its data.
+    fn run<T>(
         &mut self,
-        offset: usize,
-        execute: impl Fn(&[u8], Data<'_>) -> Reply,
-    ) -> io::Result<u8> {
+        entry: &Entry,
+        execute: impl Fn(&[u8], Data<'_>) -> (Reply, T),
+    ) -> io::Result<(Answer, T)> {
+        let offset = entry.offset + size_of::<EntryHeader>();
         let request: Request = self.get(offset)?;
         let cdb_offset = request.cdb_offset.get() as usize;
         let mut cdb = [0; 16];
@@ -200,18 +261,18 @@ impl Ring {
         buffer.clear();
         buffer.resize(total, 0);
         let outward = crate::scsi::takes_data(cdb);
-        let reply = if outward {
+        let (reply, extra) = if outward {
             for (place, range) in segments {
                 self.copy_out(place, &mut buffer[range])?;
             }
             execute(cdb, Data::Out(&buffer))
         } else {
-            let reply = execute(cdb, Data::In(&mut buffer));
+            let outcome = execute(cdb, Data::In(&mut buffer));
             // All of it, so that no earlier command's data shows behind a short reply.
             for (place, range) in segments {
                 self.copy_in(place, &buffer[range])?;
             }
-            reply
+            outcome
         };
         self.buffer = buffer;
         let response = Response {
@@ -220,8 +281,12 @@ impl Ring {
             read_length: (reply.transferred as u32).into(),
             sense: padded(&reply.sense),
         };
-        self.copy_in(offset, response.as_bytes())?;
-        Ok(if outward { 0 } else { FLAG_READ_LENGTH })
+        let answer = Answer {
+            id: entry.header.id,
+            flags: if outward { 0 } else { FLAG_READ_LENGTH },
+            response,
+        };
+        Ok((answer, extra))
     }
 }
 

@@ -62,7 +62,9 @@ zbc_sys::layout! {
         mapped: u8,
         unused: [u8; 3],
         serial: [u8; 20],
-        reserved: [u8; 420],
+        /// The bits of a double: [`Config::pace`], or zero.
+        pace: U64,
+        reserved: [u8; 412],
         checksum: U32,
     }
 
@@ -111,6 +113,7 @@ pub fn encode_header(config: &Config, geometry: &Geometry, mapped: bool) -> Vec<
         garbage_when_unwritten: config.garbage_when_unwritten.into(),
         mapped: mapped.into(),
         serial: padded(config.serial.as_deref().unwrap_or_default().as_bytes()),
+        pace: config.pace.map_or(0, f64::to_bits).into(),
         ..Header::new_zeroed()
     };
     header.checksum = checksum(header.as_bytes());
@@ -156,6 +159,7 @@ pub fn decode_header(block: &[u8]) -> Result<(Config, Geometry, bool), Error> {
                 .trim_end_matches('\0')
                 .into(),
         ),
+        pace: set(header.pace.get()).map(f64::from_bits),
         ..Config::new(pick(Profile::ALL, header.profile)?)
     };
     let geometry = Geometry::new(&config).map_err(|_| IMPOSSIBLE)?;

@@ -302,7 +302,7 @@ fn start_stop(drive: &mut Session<'_>, cdb: Cdb6) -> Answer {
     if !spin {
         return drive.standby();
     }
-    drive.state.timeline.wake();
+    drive.wake();
     Ok(0)
 }
 

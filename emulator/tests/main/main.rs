@@ -7,6 +7,7 @@ mod free_tracks;
 mod images;
 mod lies;
 mod loads;
+mod paced;
 mod power;
 mod states;
 mod stumbles;

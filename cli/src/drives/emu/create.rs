@@ -50,6 +50,12 @@ pub struct Create {
     /// Tracks in a band, for ft; FT-RAID needs as many as it has drives [default: 5]
     #[arg(long, value_name = "N")]
     tracks_per_band: Option<u32>,
+    /// Make commands take as long as on a real drive
+    #[arg(long)]
+    paced: bool,
+    /// Multiply a paced drive's times by this; 0.1 is ten times as fast
+    #[arg(long, value_name = "F", default_value_t = 1.0, requires = "paced")]
+    time_scale: f64,
     #[command(flatten)]
     consent: Consent,
     #[command(flatten)]
@@ -97,6 +103,7 @@ impl Create {
         config.protocol = self.protocol;
         config.track_size = self.track_size;
         config.tracks_per_band = self.tracks_per_band;
+        config.pace = self.paced.then_some(self.time_scale);
         config.max_transfer = quirks.max_transfer as usize;
         config.unrestricted_reads = !quirks.restricted_reads;
         config.write_cache = !quirks.no_write_cache;
