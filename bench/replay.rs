@@ -1,22 +1,20 @@
-//! How many trace blocks a second one core replays: `cargo bench -p shingle --bench replay`.
+//! How many trace blocks a second one core replays.
 //!
 //! The load is the FT-RAID paper's experiment on a synthetic `rsrch_0`, a fifth of its length.
 
 use std::time::Instant;
 
-use shingle::arrays::parameters::Parameters;
-use shingle::failure::{Failure, Outcome};
-use shingle::replay::progress::Progress;
-use shingle::replay::results::Settings;
-use shingle::replay::rig::Design;
-use shingle::replay::run::emulate;
-use shingle::replay::trace::BLOCK;
-use shingle::replay::workload::{Kind, Workload};
+use shingle_replay::progress::Silent;
+use shingle_replay::results::Settings;
+use shingle_replay::rig::{Design, Tuning};
+use shingle_replay::run::emulate;
+use shingle_replay::trace::BLOCK;
+use shingle_replay::workload::{Kind, Workload};
 
 /// Blocks a second for `ft-raid`, at which the paper's smallest experiment takes a minute.
 const TARGET: f64 = 500_000.0;
 
-fn main() -> Outcome {
+fn main() -> shingle_replay::Result {
     let workload = Workload {
         kind: Some(Kind::Msr),
         requests: Some(300_000),
@@ -29,16 +27,16 @@ fn main() -> Outcome {
     };
     println!("{}, {} copies", trace.summary().name, settings.copies);
     for name in ["ft-raid", "raid5", "log"] {
-        let scheme = name.parse().map_err(Failure::usage)?;
+        let scheme = name.parse()?;
         let design = Design::new(
             scheme,
             5,
-            &Parameters::default(),
+            Tuning::default(),
             trace.summary(),
             settings.copies,
         )?;
         let start = Instant::now();
-        let result = emulate(&design, &trace, &settings, &Progress::hidden())?;
+        let result = emulate(&design, &trace, &settings, &Silent)?;
         let blocks = (result.user_bytes_read + result.user_bytes_written) / BLOCK;
         let rate = blocks as f64 / start.elapsed().as_secs_f64();
         println!(

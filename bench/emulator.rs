@@ -1,9 +1,7 @@
-//! Prints the figures of `docs/emulator.md`: the modelled disk under two synthetic loads, and
-//! what one emulated command costs on this machine.
-//!
-//! `cargo run --release -p shingle-emulator --example figures`
+//! The modelled disk under two synthetic loads, and what one emulated command costs on this
+//! machine. These are the figures of `docs/emulator.md`.
 
-#[path = "../tests/main/loads.rs"]
+#[path = "../emulator/tests/main/loads.rs"]
 mod loads;
 
 use std::time::Instant;

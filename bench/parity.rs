@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 #[allow(dead_code, unused_imports)]
-#[path = "../src/base/parity/mod.rs"]
+#[path = "../driver/src/base/parity/mod.rs"]
 mod parity;
 
 use std::ffi::c_int;

@@ -3,13 +3,12 @@
 
 import argparse
 import json
-import re
 import subprocess
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[1]
 PAGE = ROOT / "docs/results.md"
 CHART = ROOT / "docs/write-amplification.svg"
 OLTP = "oltp.disksim.gz"
@@ -49,7 +48,7 @@ class Shingle:
         return subprocess.check_output(command, cwd=self.traces, text=True)
 
     def replay(self, flags: str, *more: str) -> list[Result]:
-        return json.loads(self.run("replay", "--json", *flags.split(), *more))["results"]
+        return list(json.loads(self.run("replay", "--json", *flags.split(), *more))["results"])
 
 
 def table(header: list[str], rows: Iterable[list[str]]) -> str:
@@ -58,7 +57,7 @@ def table(header: list[str], rows: Iterable[list[str]]) -> str:
 
 
 def share(result: Result, part: str) -> float:
-    return result[f"{part}_bytes_written"] / result["user_bytes_written"]
+    return float(result[f"{part}_bytes_written"] / result["user_bytes_written"])
 
 
 def trace_row(name: str, result: Result, model: float | None) -> list[str]:
@@ -109,20 +108,23 @@ SECTIONS: dict[str, Callable[[Shingle], str]] = {"traces": traces, "log": log, "
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("traces", type=Path, help=f"a folder with {OLTP} and {CLOUDPHYSICS}")
-    parser.add_argument("--shingle", type=Path, default=ROOT / "target/release/shingle")
+    parser.add_argument("--shingle", type=Path, help="the binary (default: a release build)")
     parser.add_argument("--only", choices=SECTIONS, action="append", help="just this section")
     options = parser.parse_args()
-    for needed in [options.shingle, options.traces / OLTP, options.traces / CLOUDPHYSICS]:
+    for needed in [options.traces / OLTP, options.traces / CLOUDPHYSICS]:
         if not needed.is_file():
             parser.error(f"{needed} is missing: see the end of docs/results.md")
-    shingle = Shingle(options.shingle, options.traces)
+    if options.shingle is None:
+        subprocess.run(["cargo", "build", "--release", "-p", "shingle"], cwd=ROOT, check=True)
+    shingle = Shingle(options.shingle or ROOT / "target/release/shingle", options.traces)
     for name in options.only or SECTIONS:
         start, end = f"<!-- {name} -->", f"<!-- end of {name} -->"
-        measured = f"{start}\n\n{SECTIONS[name](shingle)}\n\n{end}"
-        page, found = re.subn(f"{start}.*{end}", lambda _: measured, PAGE.read_text(), flags=re.S)
+        measured = SECTIONS[name](shingle)
+        before, _, rest = PAGE.read_text().partition(start)
+        _, found, after = rest.partition(end)
         if not found:
             parser.error(f"{PAGE} has lost its {start} marks: put them back")
-        PAGE.write_text(page)
+        PAGE.write_text(f"{before}{start}\n\n{measured}\n\n{end}{after}")
 
 
 if __name__ == "__main__":
