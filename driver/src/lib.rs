@@ -38,6 +38,7 @@ pub use array::{
     ScrubOptions, ScrubReport, Status, identify,
 };
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
+pub use base::model_clock::ModelClock;
 pub use base::stats::Stats;
 pub use base::units::BLOCK_SIZE;
 pub use catalog::options::{CreateOptions, OpenOptions, Simulation};

@@ -1,6 +1,7 @@
 //! An open array: its life cycle, and the lock under which its engine works.
 
 mod assemble;
+mod block_locks;
 mod create;
 mod label;
 mod status;
@@ -8,9 +9,10 @@ mod upkeep;
 mod volume;
 
 use std::fmt;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use parking_lot::{RwLock, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 use zbc_sys::{ZoneOp, ZoneTarget};
 
 pub use create::Preview;
@@ -19,6 +21,7 @@ pub use status::{Health, MemberState, MemberStatus, Rejection, RejectionKind, St
 pub use upkeep::{Progress, ScrubOptions, ScrubReport};
 
 use crate::base::error::{IoError, IoResult, OpenError};
+use crate::base::model_clock::ModelClock;
 use crate::base::stats::Stats;
 use crate::base::units::{BLOCK_BYTES, Unit};
 use crate::catalog::options::OpenOptions;
@@ -26,12 +29,20 @@ use crate::catalog::plan::Plan;
 use crate::member::{Disk, Members};
 use crate::storage::engine::Engine;
 use assemble::{Assembly, assemble};
+use block_locks::BlockLocks;
+use status::View;
 
-/// An open array. Reads run side by side, and everything else takes turns.
+/// An open array. Any number of threads may use it at once.
 ///
 /// Dropping it without [`Array::close`] is like a power cut: flushed data is safe.
 pub struct Array {
+    /// Shared by reads, and by the changes of an engine that lets them overlap.
     inner: RwLock<Inner>,
+    /// What status reports fall back on while a change has the array to itself.
+    view: Mutex<View>,
+    writing: BlockLocks,
+    /// Held while a drive is made ready to join.
+    joining: Mutex<()>,
     capacity: u64,
     unit: Unit,
     read_only: bool,
@@ -43,7 +54,7 @@ struct Inner {
     engine: Box<dyn Engine>,
     rejected: Vec<Rejection>,
     phase: Phase,
-    /// Whether clients have written since the last flush.
+    /// Whether changes that take turns have been made since the last flush.
     unflushed: bool,
 }
 
@@ -99,18 +110,22 @@ impl Array {
         rejected: Vec<Rejection>,
         read_only: bool,
     ) -> Self {
+        let inner = Inner {
+            plan,
+            members,
+            engine,
+            rejected,
+            phase: Phase::Untouched,
+            unflushed: false,
+        };
         Self {
-            capacity: plan.outline.capacity * BLOCK_BYTES,
-            unit: members.unit,
+            capacity: inner.plan.outline.capacity * BLOCK_BYTES,
+            unit: inner.members.unit,
             read_only,
-            inner: RwLock::new(Inner {
-                plan,
-                members,
-                engine,
-                rejected,
-                phase: Phase::Untouched,
-                unflushed: false,
-            }),
+            view: Mutex::new(inner.view()),
+            inner: RwLock::new(inner),
+            writing: BlockLocks::default(),
+            joining: Mutex::default(),
         }
     }
 
@@ -126,11 +141,14 @@ impl Array {
 
     /// What the array has written.
     pub fn stats(&self) -> Stats {
-        self.inner.read().members.counters.stats()
+        self.view.lock().members.counters.stats()
     }
 
     /// Makes every completed write survive a power cut.
     pub fn flush(&self) -> Result<(), IoError> {
+        if let ControlFlow::Break(outcome) = self.try_shared(|_, engine| engine.flush()) {
+            return outcome;
+        }
         let mut inner = self.inner.write();
         inner.check()?;
         inner.flush()
@@ -139,6 +157,14 @@ impl Array {
     /// Does one short piece of the work that suits an idle array: a flush, a repair, cleaning or
     /// spinning disks down. Returns whether to call again straight away.
     pub fn maintain(&self) -> Result<bool, IoError> {
+        let shared = self.try_shared(|_, engine| {
+            engine.flush()?;
+            engine.repair()?;
+            engine.idle()
+        });
+        if let ControlFlow::Break(outcome) = shared {
+            return outcome;
+        }
         let mut inner = self.inner.write();
         inner.check()?;
         if inner.phase != Phase::Writing {
@@ -158,7 +184,7 @@ impl Array {
         match std::mem::replace(&mut inner.phase, Phase::Ended(IoError::Closed)) {
             Phase::Writing => {
                 inner.members.settle()?;
-                inner.engine.checkpoint()?;
+                inner.engine.close()?;
                 inner.members.publish(false)
             }
             Phase::Untouched | Phase::Ended(IoError::Closed) => Ok(()),
@@ -166,7 +192,58 @@ impl Array {
         }
     }
 
-    /// Runs something that writes, with the array marked as in use.
+    /// Makes a simulation charge its commands to `clock` as a served array's threads would send
+    /// them. It has no effect on an array that has threads or a clock already.
+    pub fn set_model_clock(&self, clock: Arc<dyn ModelClock>) {
+        let members = &self.inner.read().members;
+        if !members.parallel {
+            members.clock.get_or_init(|| clock);
+        }
+    }
+
+    /// Runs something that writes, beside other such work if the engine allows it.
+    fn work<T, E: From<IoError>>(
+        &self,
+        work: impl FnOnce(&Members, &mut dyn Engine) -> Result<T, E>,
+    ) -> Result<T, E> {
+        match self.try_shared(work) {
+            ControlFlow::Break(outcome) => outcome,
+            ControlFlow::Continue(work) => {
+                self.change(|inner| work(&inner.members, &mut *inner.engine))
+            }
+        }
+    }
+
+    /// Like [`Self::work`], for a client's change, which the next flush must make durable.
+    fn work_for_client(
+        &self,
+        work: impl FnOnce(&Members, &mut dyn Engine) -> IoResult,
+    ) -> IoResult {
+        match self.try_shared(work) {
+            ControlFlow::Break(outcome) => outcome,
+            ControlFlow::Continue(work) => self.change(|inner| {
+                inner.unflushed = true;
+                work(&inner.members, &mut *inner.engine)
+            }),
+        }
+    }
+
+    /// Runs `work` without keeping other requests out, or hands it back if that cannot be done.
+    fn try_shared<T, E, W>(&self, work: W) -> ControlFlow<Result<T, E>, W>
+    where
+        E: From<IoError>,
+        W: FnOnce(&Members, &mut dyn Engine) -> Result<T, E>,
+    {
+        let inner = self.inner.read();
+        let engine = inner.engine.share();
+        let Some(mut engine) = engine.filter(|_| inner.phase == Phase::Writing) else {
+            return ControlFlow::Continue(work);
+        };
+        let settled = inner.members.settle().map_err(E::from);
+        ControlFlow::Break(settled.and_then(|()| work(&inner.members, &mut *engine)))
+    }
+
+    /// Runs something that writes and needs the array to itself, with the array marked as in use.
     fn change<T, E: From<IoError>>(
         &self,
         work: impl FnOnce(&mut Inner) -> Result<T, E>,
@@ -175,15 +252,19 @@ impl Array {
             return Err(IoError::ReadOnly.into());
         }
         let mut inner = self.inner.write();
+        let first = inner.phase == Phase::Untouched;
         inner.begin_writing()?;
+        if first {
+            *self.view.lock() = inner.view();
+        }
         let outcome = work(&mut inner);
         // A rebuild or scrub comes straight back, and must not starve clients.
         RwLockWriteGuard::unlock_fair(inner);
         outcome
     }
 
-    /// Like [`Self::change`], for work that is not worth making an absent member stale.
-    fn change_unasked(&self, work: impl FnOnce(&mut Inner) -> IoResult) -> IoResult {
+    /// Like [`Self::work`], for work that is not worth making an absent member stale.
+    fn change_unasked(&self, work: impl FnOnce(&mut dyn Engine) -> IoResult) -> IoResult {
         let wait = {
             let inner = self.inner.read();
             inner.phase == Phase::Untouched && inner.members.has_unrecorded_loss()
@@ -191,7 +272,7 @@ impl Array {
         if self.read_only || wait {
             return Ok(());
         }
-        self.change(work)
+        self.work(|_, engine| work(engine))
     }
 }
 

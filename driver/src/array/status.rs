@@ -3,11 +3,12 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use uuid::Uuid;
 
 use super::assemble::assemble;
-use super::{Array, Phase, open_engine};
+use super::{Array, Inner, Phase, open_engine};
 use crate::base::error::{IoError, OpenError};
 use crate::base::stats::Stats;
 use crate::base::units::BLOCK_BYTES;
@@ -16,7 +17,9 @@ use crate::catalog::plan::Plan;
 use crate::catalog::scheme::Scheme;
 use crate::member::superblock::{Seat, SeatState};
 use crate::member::{Disk, Members};
-use crate::storage::engine::Engine;
+
+/// How long a report waits for a change that has the array to itself.
+const PATIENCE: Duration = Duration::from_millis(20);
 
 /// Defines an enum that is displayed by the names that the command line prints.
 macro_rules! named {
@@ -171,35 +174,65 @@ impl Array {
             Ok(engine) => {
                 Self::with(assembly.plan, members, engine, assembly.rejected, true).status()
             }
-            Err(_) => report(&assembly.plan, &members, None, assembly.rejected, false),
+            Err(_) => report(View {
+                plan: assembly.plan,
+                members,
+                engine: None,
+                rejected: assembly.rejected,
+                running: false,
+            }),
         })
     }
 
-    /// Reports on the open array.
+    /// Reports on the open array, at once. While a long change keeps other requests waiting, the
+    /// space in use is that of the report before.
     pub fn status(&self) -> Status {
-        let inner = self.inner.read();
-        let sound = matches!(inner.check(), Ok(()) | Err(IoError::Closed));
-        let engine = (sound && inner.members.check().is_ok()).then_some(&*inner.engine);
-        let running = inner.phase == Phase::Writing;
-        report(
-            &inner.plan,
-            &inner.members,
-            engine,
-            inner.rejected.clone(),
-            running,
-        )
+        if let Some(inner) = self.inner.try_read_recursive_for(PATIENCE) {
+            *self.view.lock() = inner.view();
+        }
+        let view = self.view.lock().clone();
+        report(view)
     }
 }
 
-fn report(
-    plan: &Plan,
-    members: &Members,
-    engine: Option<&dyn Engine>,
+/// What a report needs of an open array.
+#[derive(Clone)]
+pub(super) struct View {
+    plan: Plan,
+    pub members: Arc<Members>,
+    /// `None` if the engine cannot work.
+    engine: Option<EngineView>,
     rejected: Vec<Rejection>,
     running: bool,
-) -> Status {
+}
+
+#[derive(Clone, Copy)]
+struct EngineView {
+    used: u64,
+    extent: u64,
+}
+
+impl Inner {
+    pub(super) fn view(&self) -> View {
+        let sound = matches!(self.check(), Ok(()) | Err(IoError::Closed));
+        View {
+            plan: self.plan.clone(),
+            members: self.members.clone(),
+            engine: sound.then(|| EngineView {
+                used: self.engine.used(),
+                extent: self.engine.extent(),
+            }),
+            rejected: self.rejected.clone(),
+            running: self.phase == Phase::Writing,
+        }
+    }
+}
+
+fn report(view: View) -> Status {
+    let (plan, members) = (&view.plan, &*view.members);
+    let engine = view.engine.filter(|_| members.check().is_ok());
     let (superblock, outline) = (members.superblock(), &plan.outline);
-    let needs_recovery = superblock.dirty && !running;
+    let needs_recovery = superblock.dirty && !view.running;
     let seats = superblock.seats.iter().enumerate();
     Status {
         uuid: superblock.uuid(),
@@ -213,14 +246,14 @@ fn report(
         },
         needs_recovery,
         capacity_bytes: outline.capacity * BLOCK_BYTES,
-        used_bytes: engine.map(|engine| engine.used().min(outline.capacity) * BLOCK_BYTES),
+        used_bytes: engine.map(|engine| engine.used.min(outline.capacity) * BLOCK_BYTES),
         buffer_bytes: plan.buffer_blocks() * BLOCK_BYTES,
         cache_bytes: plan.cache_blocks() * BLOCK_BYTES,
         spare_bytes: plan.spare_blocks().saturating_mul(BLOCK_BYTES),
         members: seats
             .map(|(slot, seat)| member_status(members, slot, seat, engine))
             .collect(),
-        rejected,
+        rejected: view.rejected,
         stats: members.counters.stats(),
     }
 }
@@ -229,7 +262,7 @@ fn member_status(
     members: &Members,
     slot: usize,
     seat: &Seat,
-    engine: Option<&dyn Engine>,
+    engine: Option<EngineView>,
 ) -> MemberStatus {
     let member = members.slots[slot].as_deref();
     let state = match member {
@@ -251,7 +284,7 @@ fn member_status(
         errors: member.map_or(seat.errors, |member| member.errors.load(Relaxed)),
         failure: member.and_then(|member| member.failure().map(String::from)),
         rebuilt: rebuilding.map(|(member, engine)| {
-            (member.rebuilt.load(Relaxed) as f64 / engine.extent() as f64).min(1.0)
+            (member.rebuilt.load(Relaxed) as f64 / engine.extent as f64).min(1.0)
         }),
     }
 }

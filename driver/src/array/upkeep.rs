@@ -11,7 +11,7 @@ use crate::base::units::{BLOCK_BYTES, Slot};
 use crate::catalog::plan::Plan;
 use crate::member::superblock::Superblock;
 use crate::member::{Disk, Geometry, Member, MemberId, Members, WHOLE};
-use crate::storage::engine::Findings;
+use crate::storage::engine::{Engine, Findings};
 
 /// A rebuild records its cursor after this many bytes, or after a sixteenth of the member.
 const REBUILD_CHECKPOINT_BYTES: u64 = 4 << 30;
@@ -55,9 +55,10 @@ impl Array {
             let members = &self.inner.read().members;
             expendable(members, slot)?;
         }
-        self.change(|inner| {
-            expendable(&inner.members, slot)?.fail("an operator failed it");
-            Ok(inner.members.settle()?)
+        let _joining = self.joining.lock();
+        self.work(|members, _| {
+            expendable(members, slot)?.fail("an operator failed it");
+            Ok(members.settle()?)
         })
     }
 
@@ -68,29 +69,28 @@ impl Array {
     pub fn begin_rebuild(&self, disk: Disk) -> Result<usize, ManageError> {
         let geometry =
             Geometry::surveyed(&disk.drive).map_err(|error| unsuitable(&disk, &error))?;
-        vacancy(&self.inner.read(), &disk, &geometry)?;
-        self.change(|inner| {
-            let slot = vacancy(inner, &disk, &geometry)?;
-            let old = &inner.members;
-            let (id, footprint) = (
-                MemberId(crate::base::random_id()),
-                inner.plan.footprint_of(slot),
-            );
-            let member = Member::new(
-                (disk, geometry),
-                id,
-                footprint,
-                old.unit,
-                old.counters.clone(),
-            );
+        let _joining = self.joining.lock();
+        let (slot, plan) = {
+            let inner = self.inner.read();
+            (vacancy(&inner, &disk, &geometry)?, inner.plan.clone())
+        };
+        // Emptying a drive takes long, so clients carry on meanwhile.
+        let member = self.work(|old, _| {
+            let (id, footprint) = (MemberId(crate::base::random_id()), plan.footprint_of(slot));
+            let counters = old.counters.clone();
+            let member = Member::new((disk, geometry), id, footprint, old.unit, counters);
             member.record_rebuilt(0);
-            if enlist(&inner.plan, slot, &member, false).is_err() {
-                return Err(target_failed(&member));
+            match enlist(&plan, slot, &member, false) {
+                Ok(()) => Ok(member),
+                Err(_) => Err(target_failed(&member)),
             }
-            inner.engine.checkpoint()?;
+        })?;
+        self.change(|inner| {
+            inner.engine.close()?;
             let adopted = inner.adopt(slot, member);
-            adopted.inspect_err(|error| inner.phase = Phase::Ended(error.clone()))?;
-            Ok(slot.0)
+            let adopted = adopted.inspect_err(|error| inner.phase = Phase::Ended(error.clone()));
+            *self.view.lock() = inner.view();
+            Ok(adopted.map(|()| slot.0)?)
         })
     }
 
@@ -105,13 +105,14 @@ impl Array {
         let (mut bytes, mut recorded) = (0, (0, 0.0));
         while let Some((slot, member)) = self.next_to_rebuild() {
             while !member.is_whole() {
-                let fraction =
-                    self.change(|inner| inner.rebuild_step(slot, &member, &mut bytes))?;
+                let fraction = self.work(|members, engine| {
+                    rebuild_step(members, engine, (slot, &member), &mut bytes)
+                })?;
                 let stop = watch(Progress { fraction, bytes }).is_break();
                 let far = bytes - recorded.0 > REBUILD_CHECKPOINT_BYTES
                     || (bytes > recorded.0 && fraction - recorded.1 > 1.0 / 16.0);
                 if stop || far {
-                    self.change(Inner::record_progress)?;
+                    self.work(record_progress)?;
                     recorded = (bytes, fraction);
                 }
                 if stop {
@@ -150,19 +151,19 @@ impl Array {
             (damage, inner.engine.extent())
         };
         if damage > 0 {
-            self.change(|inner| inner.engine.checkpoint().and(inner.members.publish(true)))?;
+            self.work(|members, engine| engine.checkpoint().and(members.publish(true)))?;
             findings.mended(damage);
         }
         let mut cursor = 0;
         while cursor < extent {
-            cursor = self.change(|inner| inner.engine.scrub(cursor, &mut findings))?;
+            cursor = self.work(|_, engine| engine.scrub(cursor, &mut findings))?;
             let fraction = cursor as f64 / extent as f64;
             let bytes = findings.blocks_read * BLOCK_BYTES;
             if watch(Progress { fraction, bytes }).is_break() {
                 break;
             }
         }
-        self.change(|inner| inner.engine.flush())?;
+        self.work(|_, engine| engine.flush())?;
         let suspect = findings.suspect.iter();
         let suspect =
             suspect.map(|blocks| blocks.start.0 * BLOCK_BYTES..blocks.end.0 * BLOCK_BYTES);
@@ -184,56 +185,54 @@ impl Inner {
         let mut slots = old.slots.clone();
         slots[slot.0] = Some(Arc::new(member));
         let shared = (old.unit, old.counters.clone());
-        self.members = Arc::new(Members::new(
-            (old.superblock(), old.outline),
-            slots,
-            shared,
-            old.parallel,
-        ));
+        let clock = old.clock.clone();
+        let mut members =
+            Members::new((old.superblock(), old.outline), slots, shared, old.parallel);
+        members.clock = clock;
+        self.members = Arc::new(members);
         self.members.publish(true)?;
         self.engine = open_engine(&self.plan, &self.members)?;
         self.members.settle()?;
         self.engine.recover()
     }
+}
 
-    /// Returns the fraction done, and adds what the step wrote to `bytes`.
-    fn rebuild_step(
-        &mut self,
-        slot: Slot,
-        member: &Member,
-        bytes: &mut u64,
-    ) -> Result<f64, ManageError> {
-        let (cursor, extent) = (member.rebuilt.load(Relaxed), self.engine.extent());
-        if cursor < extent && member.failure().is_none() {
-            let before = self.members.counters.stats().member_bytes();
-            let next = self.engine.rebuild(slot, cursor)?;
-            member.rebuilt.store(next, Relaxed);
-            *bytes += self
-                .members
-                .counters
-                .stats()
-                .member_bytes()
-                .saturating_sub(before);
-        } else if cursor != WHOLE {
-            self.engine.flush()?;
-            self.members.flush()?;
-            member.record_rebuilt(WHOLE);
-            self.members.publish(true)?;
-        }
-        if member.failure().is_some() {
-            return Err(target_failed(member));
-        }
-        Ok((member.rebuilt.load(Relaxed) as f64 / extent as f64).min(1.0))
+/// Returns the fraction done, and adds what the step wrote to `bytes`.
+fn rebuild_step(
+    members: &Members,
+    engine: &mut dyn Engine,
+    (slot, member): (Slot, &Member),
+    bytes: &mut u64,
+) -> Result<f64, ManageError> {
+    let (cursor, extent) = (member.rebuilt.load(Relaxed), engine.extent());
+    if cursor < extent && member.failure().is_none() {
+        // Clients' data may be written at the same time, and does not count.
+        let written = || {
+            let stats = members.counters.stats();
+            stats.repair_bytes.saturating_add(stats.metadata_bytes)
+        };
+        let before = written();
+        member.rebuilt.store(engine.rebuild(slot, cursor)?, Relaxed);
+        *bytes += written().saturating_sub(before);
+    } else if cursor != WHOLE {
+        engine.record_rebuild()?;
+        members.flush()?;
+        member.record_rebuilt(WHOLE);
+        members.publish(true)?;
     }
+    if member.failure().is_some() {
+        return Err(target_failed(member));
+    }
+    Ok((member.rebuilt.load(Relaxed) as f64 / extent as f64).min(1.0))
+}
 
-    fn record_progress(&mut self) -> IoResult {
-        self.engine.flush()?;
-        self.members.flush()?;
-        for (_, member) in self.members.working() {
-            member.record_rebuilt(member.rebuilt.load(Relaxed));
-        }
-        self.members.publish(true)
+fn record_progress(members: &Members, engine: &mut dyn Engine) -> IoResult {
+    engine.record_rebuild()?;
+    members.flush()?;
+    for (_, member) in members.working() {
+        member.record_rebuilt(member.rebuilt.load(Relaxed));
     }
+    members.publish(true)
 }
 
 fn expendable(members: &Members, slot: usize) -> Result<&Member, ManageError> {

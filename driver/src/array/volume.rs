@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{Array, Inner};
 use crate::base::error::{IoError, IoResult};
 use crate::base::stats::Event;
-use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, Unit, VolumeBlock};
+use crate::base::units::{Address, BLOCK_BYTES, BLOCK_SIZE, Unit, VolumeBlock};
 
 /// Blocks that one turn at the lock zeroes, so that a large trim lets other requests in.
 const ZERO_TURN: u64 = 1 << 22;
@@ -71,7 +71,7 @@ impl Array {
         let outcome = outcome.or_else(|error| inner.check().and(Err(error)));
         let damaged = inner.engine.needs_repair();
         drop(inner);
-        if damaged && let Err(error) = self.change_unasked(|inner| inner.engine.repair()) {
+        if damaged && let Err(error) = self.change_unasked(|engine| engine.repair()) {
             log::warn!("a repair failed: {error}");
         }
         outcome
@@ -82,18 +82,16 @@ impl Array {
         let Some(bytes) = self.bytes(offset, data.len() as u64)? else {
             return Ok(());
         };
-        self.change(|inner| {
-            let blocks = blocks_touched(&bytes);
-            inner.unflushed = true;
-            inner.members.counters.count(Event::UserBlock, blocks);
+        let blocks = blocks_touched(&bytes);
+        let _held = self.writing.lock(block_of(offset).span(blocks));
+        self.work_for_client(|members, engine| {
+            members.counters.count(Event::UserBlock, blocks);
             if self.unit != Unit::REAL {
-                return inner
-                    .engine
-                    .write(block_of(offset), &self.unit.zeroed(blocks));
+                return engine.write(block_of(offset), &self.unit.zeroed(blocks));
             }
             let Pieces { head, tail, .. } = Pieces::of(&bytes);
             if head.is_empty() && tail.is_empty() {
-                return inner.engine.write(block_of(offset), data);
+                return engine.write(block_of(offset), data);
             }
             // One request to the engine, as for the same blocks whole, costs the least parity.
             let origin = offset - offset % BLOCK_BYTES;
@@ -101,10 +99,10 @@ impl Array {
             for edge in [head, tail].iter().filter(|edge| !edge.is_empty()) {
                 let block = block_of(edge.start);
                 let place = Unit::REAL.at(block - block_of(origin), 1);
-                inner.engine.read(block, &mut whole[place])?;
+                engine.read(block, &mut whole[place])?;
             }
             whole[within(&bytes, origin)].copy_from_slice(data);
-            inner.engine.write(block_of(origin), &whole)
+            engine.write(block_of(origin), &whole)
         })
     }
 
@@ -120,12 +118,9 @@ impl Array {
         let blocks = block_of(body.start).0..block_of(body.end).0;
         let grain = self.inner.read().plan.discard_grain();
         crate::base::units::cut(blocks, ZERO_TURN.next_multiple_of(grain)).try_for_each(|turn| {
-            self.change(|inner| {
-                inner.unflushed = true;
-                inner
-                    .engine
-                    .zero(VolumeBlock(turn.start)..VolumeBlock(turn.end))
-            })
+            let turn = VolumeBlock(turn.start)..VolumeBlock(turn.end);
+            let _held = self.writing.lock(turn.clone());
+            self.work_for_client(|_, engine| engine.zero(turn))
         })
     }
 }

@@ -27,7 +27,7 @@ impl Roster {
 
 impl Members {
     pub fn superblock(&self) -> Superblock {
-        self.roster.lock().current.clone()
+        self.published.lock().clone()
     }
 
     /// Whether writing would make a member stale that the superblocks still count on.
@@ -73,6 +73,7 @@ impl Members {
                 }
             }
             self.write_superblocks(superblock);
+            *self.published.lock() = superblock.clone();
             drop(roster);
             if !self.has_unrecorded_loss() {
                 return Ok(());

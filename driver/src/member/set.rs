@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -11,6 +11,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use super::roster::Roster;
 use super::{Fault, Member, Outline, SENT_COMMAND};
 use crate::base::error::{IoError, IoResult};
+use crate::base::model_clock::ModelClock;
 use crate::base::stats::Counters;
 use crate::base::units::{Slot, Unit};
 use crate::member::superblock::Superblock;
@@ -30,7 +31,12 @@ pub(crate) struct Members {
     pub unit: Unit,
     pub counters: Arc<Counters>,
     pub parallel: bool,
+    /// Set in a simulation, whose one thread charges time as the threads of a served array would.
+    pub clock: OnceLock<Arc<dyn ModelClock>>,
+    /// Held while superblocks are written.
     pub(super) roster: Mutex<Roster>,
+    /// What the superblocks said after the last change, which can be read without waiting.
+    pub(super) published: Mutex<Superblock>,
     job_micros: AtomicU64,
     pool: OnceLock<Option<ThreadPool>>,
 }
@@ -48,6 +54,8 @@ impl Members {
             unit,
             counters,
             parallel,
+            clock: OnceLock::new(),
+            published: Mutex::new(superblock.clone()),
             roster: Mutex::new(Roster::new(superblock)),
             job_micros: SLOW_JOB_MICROS.into(),
             pool: OnceLock::new(),
@@ -104,6 +112,10 @@ impl Members {
 
     /// Runs jobs that each use one member: side by side, unless the drives answer at once.
     pub fn run<J: Send>(&self, jobs: &mut [J], work: impl Fn(&mut J) + Sync) {
+        if let Some(clock) = self.clock.get().filter(|_| jobs.len() > 1) {
+            let each = |job| clock.aside(Duration::ZERO, || work(job));
+            return clock.wait_until(jobs.iter_mut().map(each).max().unwrap_or_default());
+        }
         if jobs.len() < 2 || !self.parallel {
             return jobs.iter_mut().for_each(work);
         }
@@ -133,6 +145,15 @@ impl Members {
     /// Runs two pieces of work that use different members: side by side if [`Self::run`] would, and
     /// otherwise in this order.
     pub fn overlap<T>(&self, first: impl FnOnce() -> T, second: impl FnOnce() + Send) -> T {
+        if let Some(clock) = self.clock.get() {
+            let start = clock.now();
+            let outcome = first();
+            let end = clock.now();
+            clock.set(start);
+            second();
+            clock.wait_until(end);
+            return outcome;
+        }
         let Some(pool) = self.pool() else {
             let outcome = first();
             second();

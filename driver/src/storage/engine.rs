@@ -16,6 +16,12 @@ use crate::storage::sheet::Sheet;
 pub(crate) trait Engine: Send + Sync {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult;
 
+    /// A second handle to the same engine, if changes through several handles may run side by side
+    /// and beside reads. Otherwise the array lets changes take turns.
+    fn share(&self) -> Option<Box<dyn Engine + '_>> {
+        None
+    }
+
     /// Makes what opening found durable and consistent.
     fn recover(&mut self) -> IoResult;
 
@@ -35,6 +41,11 @@ pub(crate) trait Engine: Send + Sync {
     /// Flushes, and leaves metadata that needs no replay.
     fn checkpoint(&mut self) -> IoResult;
 
+    /// Makes a last checkpoint, after which the engine sends the drives nothing unasked.
+    fn close(&mut self) -> IoResult {
+        self.checkpoint()
+    }
+
     /// Whether reads have come across damage that [`Engine::repair`] can mend.
     fn needs_repair(&self) -> bool;
 
@@ -50,6 +61,11 @@ pub(crate) trait Engine: Send + Sync {
 
     /// Restores a short piece of a member from `cursor` on, and returns the next cursor.
     fn rebuild(&mut self, slot: Slot, cursor: u64) -> IoResult<u64>;
+
+    /// Makes durable the engine's own record of what has been rebuilt.
+    fn record_rebuild(&mut self) -> IoResult {
+        self.flush()
+    }
 
     /// Checks and repairs a short piece from `cursor` on, and returns the next cursor.
     fn scrub(&mut self, cursor: u64, findings: &mut Findings) -> IoResult<u64>;
