@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use shingle_driver::{Array, BLOCK_SIZE, CreateOptions, Disk, Simulation};
 use shingle_emulator::{Clock, Config, Emulator, Profile};
+use shingle_replay::rig::charge_to;
 use zbc_sys::Lba;
 
 const REQUEST: u64 = 1 << 20;
@@ -76,7 +77,7 @@ fn drive(clock: &Clock, profile: Profile, count: u32) -> Disk {
 }
 
 fn measure(scheme: &str, profile: Profile, count: u32) -> [f64; 5] {
-    let clock = Clock::new();
+    let clock = Clock::in_turn();
     let raw = drive(&clock, Profile::Cmr, 1);
     let write = |offset| {
         raw.drive()
@@ -90,6 +91,7 @@ fn measure(scheme: &str, profile: Profile, count: u32) -> [f64; 5] {
     (options.scheme, simulation.elide_payloads) = (scheme.parse().ok(), true);
     options.buffer_bytes = Some(BUFFER_BYTES);
     let array = Array::simulate(&disks, &options, simulation).unwrap();
+    charge_to(&clock, &array);
     let (width, data) = (u64::from(count - 1), vec![0; REQUEST as usize]);
     let write = || {
         stream(

@@ -9,7 +9,8 @@ use std::time::Duration;
 ///
 /// A caller brackets each request with [`Self::begin`] and [`Self::completion`]. All commands in
 /// between count as issued at once, and each drive works through its own queue, so that drives
-/// overlap although one thread calls them.
+/// overlap although one thread calls them. On a clock from [`Self::in_turn`], each command waits
+/// for the one before it instead.
 #[derive(Debug, Clone, Default)]
 pub struct Clock(Arc<Times>);
 
@@ -22,6 +23,7 @@ struct Times {
     done: AtomicU64,
     earlier_done: AtomicU64,
     independent_writes: AtomicBool,
+    in_turn: bool,
 }
 
 pub(crate) fn nanoseconds(time: Duration) -> u64 {
@@ -42,6 +44,27 @@ impl Clock {
         Self::default()
     }
 
+    /// A clock at zero, on which every command moves [`Self::now`] on to its completion, as it
+    /// would block a thread. A caller stands in for several threads with [`Self::set_now`].
+    pub fn in_turn() -> Self {
+        Self(Arc::new(Times {
+            independent_writes: true.into(),
+            in_turn: true,
+            ..Times::default()
+        }))
+    }
+
+    /// When the next command is issued.
+    pub fn now(&self) -> Duration {
+        Duration::from_nanos(self.0.now.load(Relaxed))
+    }
+
+    /// Goes on with the same request at `now`, which may be earlier.
+    pub fn set_now(&self, now: Duration) {
+        self.0.now.store(nanoseconds(now), Relaxed);
+        raise(&self.0.done, nanoseconds(now));
+    }
+
     /// Starts a request at `now`. The drives may still be busy then, and it queues.
     pub fn begin(&self, now: Duration) {
         let (times, now) = (&self.0, nanoseconds(now));
@@ -54,8 +77,12 @@ impl Clock {
         }
     }
 
-    /// When the last command issued since [`Self::begin`] completes.
+    /// When the last command issued since [`Self::begin`] completes. On a clock from
+    /// [`Self::in_turn`] it is [`Self::now`], so work left to another thread does not count.
     pub fn completion(&self) -> Duration {
+        if self.0.in_turn {
+            return self.now();
+        }
         Duration::from_nanos(self.0.done.load(Relaxed))
     }
 
@@ -100,7 +127,9 @@ impl Clock {
     #[inline]
     pub(crate) fn complete(&self, time: u64, is_read: bool) {
         raise(&self.0.done, time);
-        if is_read {
+        if self.0.in_turn {
+            raise(&self.0.now, time);
+        } else if is_read {
             raise(&self.0.reads_done, time);
         }
     }

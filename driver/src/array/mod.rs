@@ -5,6 +5,7 @@ mod block_locks;
 mod create;
 mod label;
 mod status;
+mod turns;
 mod upkeep;
 mod volume;
 
@@ -31,6 +32,7 @@ use crate::storage::engine::Engine;
 use assemble::{Assembly, assemble};
 use block_locks::BlockLocks;
 use status::View;
+use turns::Turns;
 
 /// An open array. Any number of threads may use it at once.
 ///
@@ -38,6 +40,7 @@ use status::View;
 pub struct Array {
     /// Shared by reads, and by the changes of an engine that lets them overlap.
     inner: RwLock<Inner>,
+    turns: Turns,
     /// What status reports fall back on while a change has the array to itself.
     view: Mutex<View>,
     writing: BlockLocks,
@@ -124,6 +127,7 @@ impl Array {
             read_only,
             view: Mutex::new(inner.view()),
             inner: RwLock::new(inner),
+            turns: Turns::default(),
             writing: BlockLocks::default(),
             joining: Mutex::default(),
         }
@@ -150,6 +154,7 @@ impl Array {
             return outcome;
         }
         let mut inner = self.inner.write();
+        let _turn = self.turns.exclusive(&inner.members);
         inner.check()?;
         inner.flush()
     }
@@ -166,6 +171,7 @@ impl Array {
             return outcome;
         }
         let mut inner = self.inner.write();
+        let _turn = self.turns.exclusive(&inner.members);
         inner.check()?;
         if inner.phase != Phase::Writing {
             return Ok(false);
@@ -181,6 +187,7 @@ impl Array {
     /// Flushes and marks the array clean. Later requests fail.
     pub fn close(&self) -> Result<(), IoError> {
         let mut inner = self.inner.write();
+        let _turn = self.turns.exclusive(&inner.members);
         match std::mem::replace(&mut inner.phase, Phase::Ended(IoError::Closed)) {
             Phase::Writing => {
                 inner.members.settle()?;
@@ -239,6 +246,7 @@ impl Array {
         let Some(mut engine) = engine.filter(|_| inner.phase == Phase::Writing) else {
             return ControlFlow::Continue(work);
         };
+        let _turn = self.turns.shared(&inner.members);
         let settled = inner.members.settle().map_err(E::from);
         ControlFlow::Break(settled.and_then(|()| work(&inner.members, &mut *engine)))
     }
@@ -252,6 +260,7 @@ impl Array {
             return Err(IoError::ReadOnly.into());
         }
         let mut inner = self.inner.write();
+        let _turn = self.turns.exclusive(&inner.members);
         let first = inner.phase == Phase::Untouched;
         inner.begin_writing()?;
         if first {

@@ -63,6 +63,7 @@ impl Array {
         };
         let inner = self.inner.read();
         inner.check()?;
+        let turn = self.turns.shared(&inner.members);
         let outcome = match self.unit {
             Unit::REAL => inner.read(&bytes, buffer),
             unit => (inner.engine).read(block_of(offset), &mut unit.zeroed(blocks_touched(&bytes))),
@@ -70,7 +71,7 @@ impl Array {
         // Blocks are not lost just because drives went away in the middle of the request.
         let outcome = outcome.or_else(|error| inner.check().and(Err(error)));
         let damaged = inner.engine.needs_repair();
-        drop(inner);
+        drop((turn, inner));
         if damaged && let Err(error) = self.change_unasked(|engine| engine.repair()) {
             log::warn!("a repair failed: {error}");
         }

@@ -69,6 +69,20 @@ fn drives_overlap_but_queues_and_parity_do_not() {
 }
 
 #[test]
+fn commands_sent_in_turn_do_not_overlap_unless_time_is_set_back() {
+    let clock = Clock::in_turn();
+    let [a, b] = [(); 2].map(|()| on(&clock, &Config::new(Profile::Ssd)).drive);
+    let one = Timing::SSD.latency + Duration::from_nanos(8192);
+    a.read_elided(Lba(0), BLOCK).unwrap();
+    b.read_elided(Lba(0), BLOCK).unwrap();
+    assert_eq!(clock.completion(), 2 * one);
+    clock.set_now(one);
+    assert_eq!((clock.completion(), clock.horizon()), (one, 2 * one));
+    a.write_elided(Lba(0), BLOCK).unwrap();
+    assert_eq!(clock.completion(), 2 * one);
+}
+
+#[test]
 fn a_sleeping_drive_saves_energy_and_only_the_medium_wakes_it() {
     for protocol in [Protocol::Scsi, Protocol::Ata] {
         let (clock, mut config) = (Clock::new(), Config::new(Profile::HmSmr));

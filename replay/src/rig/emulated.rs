@@ -6,7 +6,7 @@ use std::time::Duration;
 use shingle_driver::{Array, Simulation};
 use shingle_emulator::{Clock, Counters, Emulator};
 
-use super::{Design, Fitted, Rig, fit};
+use super::{Design, Fitted, Rig, charge_to, fit};
 use crate::Result;
 use crate::results::{DiskLoad, Space};
 
@@ -15,6 +15,8 @@ pub struct Emulated {
     array: Array,
     drives: Vec<Emulator>,
     clock: Clock,
+    /// The time on the clock at the last restart.
+    origin: Duration,
 }
 
 impl Emulated {
@@ -34,11 +36,15 @@ impl Emulated {
         simulation.full = !design.empty;
         simulation.elide_payloads = !payloads;
         let array = Array::simulate(&disks, &design.options, simulation);
-        Ok(Self {
+        let mut rig = Self {
             array: array.map_err(|error| design.refused(error))?,
             drives,
-            clock: Clock::new(),
-        })
+            clock: Clock::in_turn(),
+            origin: Duration::ZERO,
+        };
+        charge_to(&rig.clock, &rig.array);
+        rig.restart();
+        Ok(rig)
     }
 
     /// What each drive has counted since the last restart.
@@ -70,7 +76,8 @@ impl Rig for Emulated {
     }
 
     fn restart(&mut self) {
-        self.clock = Clock::new();
+        self.origin = self.clock.horizon();
+        self.clock.begin(self.origin);
         for drive in &self.drives {
             drive.set_clock(&self.clock);
             drive.reset_counters();
@@ -78,15 +85,15 @@ impl Rig for Emulated {
     }
 
     fn begin(&self, at: Duration) {
-        self.clock.begin(at);
+        self.clock.begin(self.origin + at);
     }
 
     fn completion(&self) -> Duration {
-        self.clock.completion()
+        self.clock.completion().saturating_sub(self.origin)
     }
 
     fn horizon(&self) -> Duration {
-        self.clock.horizon()
+        self.clock.horizon().saturating_sub(self.origin)
     }
 
     fn loads(&self) -> Vec<DiskLoad> {

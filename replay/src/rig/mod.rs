@@ -4,6 +4,7 @@ mod design;
 mod emulated;
 mod fit;
 mod real;
+mod thread_time;
 
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ pub use design::{Amount, Design, Tuning, copy_stride};
 pub use emulated::Emulated;
 pub(crate) use fit::Fitted;
 pub use real::{Scratch, ScratchDrive};
+pub use thread_time::charge_to;
 
 use crate::results::{DiskLoad, Space};
 

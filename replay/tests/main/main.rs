@@ -1,5 +1,6 @@
 //! Trace reading and generated loads.
 
+mod model;
 mod traces;
 mod workloads;
 

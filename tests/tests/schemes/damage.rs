@@ -18,6 +18,7 @@ for_cases! { |case| case.parity > 0 => a_bad_sector_is_repaired_by_a_read_or_a_s
 for_cases! { |case| case.checksums && case.parity > 0 => silent_corruption_is_found_by_its_checksum }
 for_cases! { |case| !case.checksums && case.parity > 0 => corruption_that_cannot_be_attributed_is_named }
 for_cases! { |case| case.checksums || case.write_hole => a_block_beyond_repair_fails_alone_until_it_is_written }
+for_cases! { |case| ["ha_raid_1", "ha_raid_2", "praid5"].contains(&case.name.as_str()) => scrub_keeps_both_copies_of_a_map_page_after_a_lost_write }
 
 /// Where a map page's magic number follows its checksum.
 const PAGE_MAGIC: (usize, &[u8]) = (4, b"SP\x01\x00");
@@ -135,6 +136,37 @@ fn metadata_lost_in_every_copy_never_gives_wrong_data(case: Case) {
         workload.run(&array, 100).unwrap();
         workload.check_all(&array).unwrap();
     }
+}
+
+fn scrub_keeps_both_copies_of_a_map_page_after_a_lost_write(case: Case) {
+    let is_page = |block: &[u8]| block[PAGE_MAGIC.0..].starts_with(PAGE_MAGIC.1);
+    let pages = |rig: &Rig, drive| {
+        let mut blocks = rig.blocks(drive);
+        blocks.retain(|(_, block)| is_page(block));
+        blocks
+    };
+    let all = |rig: &Rig| Vec::from_iter((0..rig.count()).map(|drive| pages(rig, drive)));
+    let (rig, mut workload, _) = filled(case);
+    let old = all(&rig);
+    let array = rig.open(&[]).unwrap();
+    workload.run(&array, 100).unwrap();
+    workload.close(&array).unwrap();
+    let mut tried = 0;
+    for (drive, (old, new)) in old.iter().zip(all(&rig)).enumerate() {
+        for (lba, block) in old.iter().filter(|page| !new.contains(page)) {
+            let rig = rig.fork();
+            let lying = rig.emulator(drive).drive().unwrap();
+            lying.write(*lba, block).unwrap();
+            // An old page may contradict the others, and then the array is refused.
+            let Ok(array) = rig.open(&[]) else { continue };
+            let before = all(&rig);
+            let report = scrub(&array);
+            assert!(report.errors_found > report.errors_repaired);
+            assert!(all(&rig) == before, "a page was overwritten");
+            tried += 1;
+        }
+    }
+    assert!(tried > 1);
 }
 
 fn forged_metadata_causes_no_panic(case: Case) {

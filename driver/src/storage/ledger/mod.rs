@@ -122,27 +122,23 @@ impl Ledger {
         if let Some(page) = self.clean.lock().get(&number) {
             return Ok((page.clone(), 0));
         }
-        if let Some(prefill) = self
-            .prefill
-            .as_ref()
-            .filter(|_| !self.written[number as usize])
-        {
-            let mut page = [0; PAGE_BYTES];
-            prefill(number, &mut page);
-            return Ok((self.keep(number, Arc::new(page)), 0));
-        }
         let wanted = if read_ahead {
             self.read_ahead.lock().missed(number)
         } else {
             1
         };
-        let on_drive = |page: &u64| self.written[*page as usize];
+        let on_drive = |&page: &u64| {
+            page < self.pages() && (self.prefill.is_some() || self.written[page as usize])
+        };
         let end = number + (number..number + wanted).take_while(on_drive).count() as u64;
         let mut extents: Vec<_> = cut(number..end, self.plan.pages.extent)
             .map(|pages| (pages, Ok(Vec::new())))
             .collect();
-        let read =
-            |(pages, loaded): &mut (Range<u64>, _)| *loaded = self.pages.read(pages.clone(), false);
+        let read = |(pages, loaded): &mut (Range<u64>, _)| {
+            *loaded = self
+                .pages
+                .read_or(pages.clone(), |page| self.prefilled(page));
+        };
         self.pages.members.run(&mut extents, read);
         let extents = extents
             .into_iter()
@@ -161,6 +157,15 @@ impl Ledger {
             }
         }
         Ok((loaded[0].page.clone(), loaded[0].missing))
+    }
+
+    /// What a simulation takes the drives to hold of a page that it never wrote.
+    fn prefilled(&self, number: u64) -> Option<Arc<Page>> {
+        let prefill = self.prefill.as_ref();
+        let prefill = prefill.filter(|_| !self.written[number as usize])?;
+        let mut page = [0; PAGE_BYTES];
+        prefill(number, &mut page);
+        Some(Arc::new(page))
     }
 
     fn keep(&self, number: u64, page: Arc<Page>) -> Arc<Page> {

@@ -46,6 +46,24 @@ pub(super) struct Loaded {
     pub damaged: bool,
     /// The sectors that no copy has had so far, a bit for each.
     pub missing: u8,
+    /// Whether two copies of a sector are intact and differ, as after a lost write. Nothing tells
+    /// which is the newer.
+    pub disputed: bool,
+    /// Whether the contents come from a simulation, and what the drives hold is ignored.
+    prefilled: bool,
+}
+
+impl Loaded {
+    /// Whether `other` has the same bytes in every sector that was found.
+    pub fn agrees_with(&self, other: &Page) -> bool {
+        let sectors = self
+            .page
+            .chunks(SECTOR_BYTES)
+            .zip(other.chunks(SECTOR_BYTES));
+        (0..)
+            .zip(sectors)
+            .all(|(index, (ours, theirs))| (self.missing >> index) & 1 == 1 || ours == theirs)
+    }
 }
 
 /// Marks some sectors of a page, given by a bit for each, as lost.
@@ -107,18 +125,40 @@ impl Pages {
                 *target = sector.bytes;
                 loaded.missing &= !(1 << index);
             }
-            loaded.damaged |= !intact || *target != sector.bytes;
+            loaded.damaged |= !intact;
+            loaded.disputed |= intact && *target != sector.bytes;
         }
     }
 
     /// Reads pages of one extent: from every copy, or only until they are complete.
     pub fn read(&self, numbers: Range<u64>, every_copy: bool) -> IoResult<Vec<Loaded>> {
-        let nothing = |_| Loaded {
-            page: Arc::new([LOST_BYTE; PAGE_BYTES]),
+        self.load(numbers, every_copy, |_| None)
+    }
+
+    /// Reads pages until they are complete. Those that `prefilled` gives cost a read all the same.
+    pub fn read_or(
+        &self,
+        numbers: Range<u64>,
+        prefilled: impl Fn(u64) -> Option<Arc<Page>>,
+    ) -> IoResult<Vec<Loaded>> {
+        self.load(numbers, false, prefilled)
+    }
+
+    fn load(
+        &self,
+        numbers: Range<u64>,
+        every_copy: bool,
+        prefilled: impl Fn(u64) -> Option<Arc<Page>>,
+    ) -> IoResult<Vec<Loaded>> {
+        let unread = |page: Option<Arc<Page>>| Loaded {
             damaged: false,
-            missing: u8::MAX,
+            missing: if page.is_some() { 0 } else { u8::MAX },
+            disputed: false,
+            prefilled: page.is_some(),
+            page: page.unwrap_or_else(|| Arc::new([LOST_BYTE; PAGE_BYTES])),
         };
-        let mut pages: Vec<_> = numbers.clone().map(nothing).collect();
+        let mut pages: Vec<_> = numbers.clone().map(prefilled).map(unread).collect();
+        let mut any_read = false;
         let mut blocks = vec![0; pages.len() * BLOCK_SIZE];
         let tries = (0..TRIES).flat_map(|attempt| {
             self.mirror
@@ -126,12 +166,16 @@ impl Pages {
                 .map(move |place| (attempt, place))
         });
         for (attempt, (slot, at)) in tries {
-            let needed = (every_copy && attempt == 0) || pages.iter().any(|page| page.missing != 0);
+            let needed = !any_read
+                || (every_copy && attempt == 0)
+                || pages.iter().any(|page| page.missing != 0);
             let member = self.members.whole(slot).filter(|_| needed);
             if member.is_some_and(|member| member.read_metadata(at, &mut blocks).is_ok()) {
+                any_read = true;
                 let blocks = numbers.clone().zip(blocks.chunks(BLOCK_SIZE));
                 blocks
                     .zip(&mut pages)
+                    .filter(|(_, page)| !page.prefilled)
                     .for_each(|((number, block), page)| self.merge(number, block, page));
             }
         }

@@ -77,6 +77,11 @@ impl Ledger {
     fn check(&mut self, run: Range<u64>, findings: &mut Findings) -> IoResult {
         findings.blocks_read += (run.end - run.start) * self.plan.pages.copies;
         for (number, loaded) in run.clone().zip(self.pages.read(run, true)?) {
+            if loaded.disputed {
+                self.report_dispute(number);
+                findings.unmended([]);
+                continue;
+            }
             // Memory may still have what every drive has lost.
             let page = match loaded.missing {
                 0 if !loaded.damaged => continue,
@@ -85,7 +90,7 @@ impl Ledger {
                     .clean
                     .get_mut()
                     .peek(&number)
-                    .filter(|page| **page != loaded.page)
+                    .filter(|page| **page != loaded.page && loaded.agrees_with(page))
                     .cloned(),
             };
             match page {
@@ -98,6 +103,17 @@ impl Ledger {
             }
         }
         Ok(())
+    }
+
+    fn report_dispute(&self, page: u64) {
+        let holders = self.plan.pages.places(page);
+        let holders = holders.filter_map(|(slot, _)| self.pages.members.whole(slot));
+        let names: Vec<_> = holders.map(|member| member.disk.name.as_str()).collect();
+        log::warn!(
+            "the copies of map page {page} on {} are intact but differ, so a drive has lost a \
+             write; they are left as they are",
+            names.join(" and ")
+        );
     }
 
     pub fn journal_damage(&self) -> u64 {
