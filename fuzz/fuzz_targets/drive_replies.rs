@@ -56,6 +56,11 @@ impl Transport for Liar {
     fn max_transfer(&self) -> usize {
         self.honest.max_transfer()
     }
+
+    /// No pauses between retries.
+    fn timeout(&self) -> std::time::Duration {
+        std::time::Duration::ZERO
+    }
 }
 
 fn exercise(drive: &Drive) {

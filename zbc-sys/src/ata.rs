@@ -3,14 +3,15 @@
 use zerocopy::LittleEndian;
 
 use crate::link::{Link, optional};
-use crate::wire::ata::{FEATURE_SENSE_REPORTING, HOST_MANAGED_SIGNATURE, PAGE};
+use crate::wire::ata::{FEATURE_SENSE_REPORTING, PAGE};
 use crate::wire::ata::{
     Identify, PageList, PassThrough, Phase, ZonedPage, command, log, swap_pairs,
 };
 use crate::wire::report::{self, Report};
 use crate::wire::scsi::{ALL, URSWRZ};
 use crate::wire::{padded, text};
-use crate::{Attachment, Cdb, Data, Error, Info, Lba, Model, Protocol, ZoneOp, ZoneTarget};
+use crate::{Attachment, Caching, Cdb, Data, Error, Info, Lba, Model, Protocol};
+use crate::{ZoneKind, ZoneOp, ZoneTarget};
 
 const IDENTIFY: &str = "IDENTIFY DEVICE";
 
@@ -73,20 +74,27 @@ fn zoned_page(link: &Link) -> Result<Option<ZonedPage>, Error> {
     Ok(read_log(link, log::IDENTIFY, log::PAGE_ZONED)?.map(|page| padded(&page)))
 }
 
-/// Whether a drive that has the zoned page, and claims no other model, is host-managed.
-fn has_host_managed_signature(link: &Link) -> Result<bool, Error> {
-    match link.registers(
-        "EXECUTE DEVICE DIAGNOSTIC",
-        command::EXECUTE_DEVICE_DIAGNOSTIC,
-    ) {
-        Ok(registers) if (registers.lba >> 8) as u16 == HOST_MANAGED_SIGNATURE => Ok(true),
-        Err(error) if !error.is_refusal() && !matches!(error, Error::BadReply { .. }) => Err(error),
-        // Some translators withhold or garble the registers. Then the zones themselves decide.
-        _ => {
-            let zones = optional(report(link, Lba(0), report::PARTIAL, PAGE))?;
-            Ok(zones.is_some_and(|report| report.listed > 0))
-        }
-    }
+pub(crate) fn caching(link: &Link) -> Result<Caching, Error> {
+    let words = identify_device(link)?;
+    let setting = |bit| (words.supported[0] & bit != 0).then(|| words.enabled[0] & bit != 0);
+    Ok(Caching {
+        write_cache: setting(Identify::WRITE_CACHE),
+        look_ahead: setting(Identify::LOOK_AHEAD),
+    })
+}
+
+/// The model of a drive that has the zoned page, going by its last zone. Its signature would tell
+/// too, but only after a diagnostic, which disturbs a drive that is in use.
+fn model_by_zones(link: &Link, info: &Info) -> Result<Model, Error> {
+    let last = Lba(info.capacity_blocks - 1);
+    let report = optional(report(link, last, report::PARTIAL, PAGE))?;
+    Ok(
+        match report.as_ref().and_then(|report| report.zones.first()) {
+            None => Model::Conventional,
+            Some(zone) if zone.kind == ZoneKind::SequentialPreferred => Model::HostAware,
+            Some(_) => Model::HostManaged,
+        },
+    )
 }
 
 /// Replaces what the translator said with what the drive says.
@@ -97,7 +105,7 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
             "the drive lacks 48-bit addresses",
         ));
     }
-    info.protocol = Protocol::Ata;
+    (info.protocol, info.data_protocol) = (Protocol::Ata, Protocol::Ata);
     info.attachment = Attachment::Translated;
     info.serial = text(&swap_pairs(words.serial));
     info.product = text(&swap_pairs(words.model));
@@ -109,18 +117,25 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
     info.model = Model::from_zoned_field(words.additional.get() as u8);
     if info.model == Model::Conventional
         && let Some(zoned) = zoned_page(link)?
-        && has_host_managed_signature(link)?
     {
         let valid = |word: u64| if word & log::VALID == 0 { 0 } else { word };
-        info.model = Model::HostManaged;
-        info.unrestricted_reads = valid(zoned.capabilities.get()) as u8 & URSWRZ != 0;
-        info.set_max_open(valid(zoned.max_open.get()) as u32);
+        info.zone_domains = valid(zoned.extensions.get()) & ZonedPage::DOMAINS_OR_REALMS != 0;
+        info.model = if info.zone_domains || translated_model == Model::HostManaged {
+            Model::HostManaged
+        } else {
+            model_by_zones(link, &info)?
+        };
+        if info.model == Model::HostManaged {
+            info.unrestricted_reads = valid(zoned.capabilities.get()) as u8 & URSWRZ != 0;
+            info.set_max_open(valid(zoned.max_open.get()) as u32);
+        }
     }
     match (
         translated_model == Model::HostManaged,
         info.model == Model::HostManaged,
     ) {
-        (false, true) => info.attachment = Attachment::HidesZones,
+        // A drive with zone domains presents itself as an ordinary disk.
+        (false, true) if !info.zone_domains => info.attachment = Attachment::HidesZones,
         (true, false) => {
             return Err(Error::bad_reply(IDENTIFY)(
                 "the drive's zones do not show over ATA",

@@ -3,9 +3,11 @@
 pub const SG_DXFER_NONE: i32 = -1;
 pub const SG_DXFER_TO_DEV: i32 = -2;
 pub const SG_DXFER_FROM_DEV: i32 = -3;
+pub const SG_SET_FORCE_PACK_ID: u32 = 8827;
 pub const SG_GET_SG_TABLESIZE: u32 = 8831;
 pub const SG_GET_VERSION_NUM: u32 = 8834;
 pub const SG_IO: u32 = 8837;
+pub const SG_MAX_QUEUE: u32 = 16;
 #[repr(C)]
 #[derive(Debug, Copy, Clone)]
 pub struct sg_io_hdr {

@@ -44,6 +44,17 @@ pub enum Error {
         brief(sense)
     )]
     Misreported { command: &'static str, sense: Sense },
+    /// In place of running the command, the drive kept reporting that earlier ones had failed.
+    #[error("{command} failed, because the drive could not carry out earlier commands: {sense}")]
+    Deferred { command: &'static str, sense: Sense },
+    /// The drive reported success, and not all of the data moved.
+    #[error("the reply to {command} is unusable: only part of the data moved")]
+    ShortTransfer { command: &'static str },
+    /// A change was meant for a drive with zone domains.
+    #[error(
+        "the drive has zone domains: each part of it is conventional, shingled or inactive as its owner has set it, and Shingle can report its zones but does not write to it"
+    )]
+    ZoneDomains,
     /// The buffer is not a whole number of logical blocks.
     #[error("{bytes} bytes are not a whole number of {block_size}-byte blocks")]
     PartialBlock { bytes: usize, block_size: u32 },
@@ -112,20 +123,24 @@ impl Error {
                 status: Status::BUSY | Status::TASK_SET_FULL,
                 ..
             } => ErrorKind::Busy,
-            Self::Status { .. } | Self::Misreported { .. } => ErrorKind::Io,
+            Self::Status { .. } | Self::Misreported { .. } | Self::Deferred { .. } => ErrorKind::Io,
             Self::Transport { cause, .. } => transport_kind(cause),
-            Self::BadReply { .. } => ErrorKind::BadReply,
+            Self::BadReply { .. } | Self::ShortTransfer { .. } => ErrorKind::BadReply,
             Self::NotAtPointer { .. } => ErrorKind::UnalignedWrite,
             Self::PartialBlock { .. } => ErrorKind::InvalidRequest,
             Self::OutOfRange { .. } => ErrorKind::OutOfRange,
-            Self::NotZoned { .. } | Self::NotADisk { .. } => ErrorKind::Unsupported,
+            Self::NotZoned { .. } | Self::NotADisk { .. } | Self::ZoneDomains => {
+                ErrorKind::Unsupported
+            }
         }
     }
 
     /// The sense data, where the drive sent any.
     pub fn sense(&self) -> Option<&Sense> {
         match self {
-            Self::Sense { sense, .. } | Self::Misreported { sense, .. } => Some(sense),
+            Self::Sense { sense, .. }
+            | Self::Misreported { sense, .. }
+            | Self::Deferred { sense, .. } => Some(sense),
             Self::NotAtPointer { sense, .. } => sense.as_ref(),
             _ => None,
         }
@@ -133,7 +148,7 @@ impl Error {
 
     /// Whether the device answered, and the answer was no. Optional features are absent then.
     pub(crate) fn is_refusal(&self) -> bool {
-        let refused = |key| key == SenseCode::ILLEGAL_KEY || key == SenseCode::ABORTED.key;
+        let refused = |key| key == SenseCode::ILLEGAL_KEY || key == SenseCode::ABORTED_KEY;
         let answered = !matches!(self.kind(), ErrorKind::Gone | ErrorKind::Timeout);
         answered && self.sense().is_some_and(|sense| refused(sense.code().key))
     }
@@ -155,9 +170,9 @@ fn sense_kind(code: SenseCode) -> ErrorKind {
         }
         SenseCode::OUT_OF_RANGE => ErrorKind::OutOfRange,
         SenseCode::INVALID_OPCODE => ErrorKind::Unsupported,
-        SenseCode::BECOMING_READY => ErrorKind::Busy,
         SenseCode::NO_SUCH_UNIT => ErrorKind::Gone,
         SenseCode::TIMED_OUT => ErrorKind::Timeout,
+        _ if code.is_passing() => ErrorKind::Busy,
         _ => match code.key {
             SenseCode::MEDIUM_KEY => ErrorKind::Medium,
             SenseCode::ILLEGAL_KEY => ErrorKind::InvalidRequest,

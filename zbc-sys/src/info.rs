@@ -81,8 +81,14 @@ pub enum Attachment {
 pub struct Info {
     /// Who deals with shingling.
     pub model: Model,
+    /// Whether the host can switch parts of the drive between conventional and shingled. Such a
+    /// drive counts as host-managed, whatever it claims, and writes to it are refused.
+    pub zone_domains: bool,
     /// The command set in use.
     pub protocol: Protocol,
+    /// The command set of reads and writes. A translator queues SCSI commands on a SATA drive
+    /// (NCQ), but runs each ATA command that it passes through alone.
+    pub data_protocol: Protocol,
     /// What stands between the host and the drive.
     pub attachment: Attachment,
     /// The maker, or `ATA` behind a translator.
@@ -107,6 +113,16 @@ pub struct Info {
     pub rotational: bool,
     /// The most bytes in one command. Longer transfers are split.
     pub max_transfer: usize,
+}
+
+/// The settings of a drive's cache. Streaming needs both on. `None` means that it does not say.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Caching {
+    /// Whether writes are acknowledged before they reach the medium.
+    pub write_cache: Option<bool>,
+    /// Whether the drive reads on beyond what was asked for.
+    pub look_ahead: Option<bool>,
 }
 
 impl Info {

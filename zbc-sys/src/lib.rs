@@ -24,18 +24,21 @@ mod drive;
 mod error;
 mod info;
 mod link;
+mod retry;
 mod scsi;
 mod sense;
 #[allow(unsafe_code)]
 mod sg;
 mod transport;
+mod turns;
 #[doc(hidden)]
 pub mod wire;
 mod zone;
 
 pub use drive::Drive;
 pub use error::{Error, ErrorKind};
-pub use info::{Attachment, Info, Model, Protocol};
+pub use info::{Attachment, Caching, Info, Model, Protocol};
+pub use link::Trouble;
 pub use sense::{AtaRegisters, Sense, SenseCode, SenseFormat};
 pub use sg::{Access, SgIo};
 pub use transport::{Cdb, Data, Reply, Status, Transport, TransportError};

@@ -2,95 +2,159 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
+use crate::drive::{FLUSH_ATA, FLUSH_SCSI, WRITE};
+use crate::retry::{Retries, Stumble};
 use crate::wire::ata::{self, PassThrough, Phase, command};
 use crate::wire::scsi::opcode;
-use crate::{AtaRegisters, Cdb, Data, Error, ErrorKind, Reply, Sense, SenseCode, Status};
+use crate::{AtaRegisters, Cdb, Data, Error, Reply, Sense, SenseCode, Status};
 use crate::{Transport, TransportError, scsi};
 
-/// With the pause doubling from 1 ms, a busy drive is given about a second.
-const RETRIES: u32 = 10;
-/// A drive that says it is spinning up is given about half a minute.
-const SPIN_UP_RETRIES: u32 = 15;
+/// What has gone wrong with a drive since it was identified, whether or not a retry made it good.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Trouble {
+    /// Commands that were tried again after a link error, a timeout or a failure at the medium,
+    /// and deferred errors.
+    pub errors: u64,
+    /// How often the drive has said that an earlier command failed after it was acknowledged.
+    pub deferred_errors: u64,
+    /// Events after which cached writes may be gone: the errors, resets, and spin-ups. Behind a
+    /// SATA translator, a link error may be all that shows of a loss of power.
+    pub cache_warnings: u64,
+}
 
+#[derive(Default)]
+struct Tally {
+    resets: AtomicU64,
+    errors: AtomicU64,
+    deferred_errors: AtomicU64,
+    cache_warnings: AtomicU64,
+}
+
+#[derive(Clone)]
 pub(crate) struct Link {
     pub transport: Arc<dyn Transport>,
-    pub resets: AtomicU64,
+    /// Whether timeouts and obscure answers are retried too.
+    pub persistent: bool,
+    tally: Arc<Tally>,
 }
 
 impl Link {
-    /// Runs a command and returns the bytes moved.
-    #[inline]
-    pub fn run(&self, name: &'static str, cdb: &[u8], mut data: Data<'_>) -> Result<usize, Error> {
-        let length = data.len();
-        match self.transport.execute(cdb, data.slice(0..length)) {
-            Ok(reply) if reply.status == Status::GOOD && reply.sense.is_empty() => {
-                Ok(reply.transferred.min(length))
-            }
-            first => Ok(self
-                .persist(name, cdb, data, first)?
-                .transferred
-                .min(length)),
+    pub fn new(transport: Arc<dyn Transport>) -> Self {
+        Self {
+            transport,
+            persistent: false,
+            tally: Arc::default(),
         }
+    }
+
+    #[inline]
+    pub fn resets(&self) -> u64 {
+        self.tally.resets.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    pub fn trouble(&self) -> Trouble {
+        Trouble {
+            cache_warnings: self.tally.cache_warnings.load(Ordering::Acquire),
+            errors: self.tally.errors.load(Ordering::Relaxed),
+            deferred_errors: self.tally.deferred_errors.load(Ordering::Relaxed),
+        }
+    }
+
+    /// Counts a warning about the cache, and with it these causes.
+    fn warn(&self, causes: &[&AtomicU64]) {
+        for cause in causes {
+            cause.fetch_add(1, Ordering::Relaxed);
+        }
+        self.tally.cache_warnings.fetch_add(1, Ordering::Release);
+    }
+
+    /// Sends a command once and returns the bytes moved.
+    #[inline]
+    fn attempt(&self, name: &'static str, cdb: &[u8], data: Data<'_>) -> Result<usize, Error> {
+        let length = data.len();
+        let reply = match self.transport.execute(cdb, data) {
+            Ok(reply) if reply.status == Status::GOOD && reply.sense.is_empty() => reply,
+            outcome => self.judge(name, cdb, outcome)?,
+        };
+        Ok(reply.transferred.min(length))
+    }
+
+    /// Sends once a command that must move all of its data.
+    #[inline]
+    pub fn attempt_whole(
+        &self,
+        command: &'static str,
+        cdb: &[u8],
+        data: Data<'_>,
+    ) -> Result<(), Error> {
+        if data.len() == self.attempt(command, cdb, data)? {
+            Ok(())
+        } else {
+            Err(Error::ShortTransfer { command })
+        }
+    }
+
+    /// Runs a command that does no harm when repeated, and that must move all of its data.
+    #[inline]
+    pub fn run(&self, name: &'static str, cdb: &[u8], mut data: Data<'_>) -> Result<(), Error> {
+        self.repeat(|| self.attempt_whole(name, cdb, data.slice(0..data.len())))
     }
 
     /// Runs a command that returns up to `length` bytes.
     pub fn fetch(&self, name: &'static str, cdb: &[u8], length: usize) -> Result<Vec<u8>, Error> {
         let mut reply = vec![0; length];
-        let moved = self.run(name, cdb, Data::In(&mut reply))?;
+        let moved = self.repeat(|| self.attempt(name, cdb, Data::In(&mut reply)))?;
         reply.truncate(moved);
         Ok(reply)
     }
 
-    /// Runs an ATA command for the sake of its registers.
-    pub fn registers(&self, name: &'static str, command: u8) -> Result<AtaRegisters, Error> {
-        let cdb = Cdb::new(&PassThrough::new(command, Phase::Registers, 0, 0, 0));
-        let first = self.transport.execute(&cdb, Data::None);
-        let sense = Sense::parse(self.persist(name, &cdb, Data::None, first)?.sense);
-        sense
-            .ata_registers()
-            .ok_or("it has no ATA registers")
-            .map_err(Error::bad_reply(name))
-    }
-
-    /// Repeats a command for as long as the answer says that it was not run.
-    #[cold]
-    fn persist(
-        &self,
-        name: &'static str,
-        cdb: &[u8],
-        mut data: Data<'_>,
-        mut outcome: Result<Reply, TransportError>,
-    ) -> Result<Reply, Error> {
-        let mut retries = 0;
+    #[inline]
+    fn repeat<T>(&self, mut attempt: impl FnMut() -> Result<T, Error>) -> Result<T, Error> {
+        let mut retries = Retries::default();
         loop {
-            let error = match self.judge(name, cdb, outcome) {
-                Ok(reply) => return Ok(reply),
-                Err(error) => error,
+            match attempt() {
+                Ok(value) => return Ok(value),
+                Err(error) => self.await_retry(&mut retries, error)?,
             };
-            let code = error.sense().map(Sense::code);
-            let stopped = code == Some(SenseCode::START_REQUIRED);
-            let bound = if code == Some(SenseCode::BECOMING_READY) {
-                SPIN_UP_RETRIES
-            } else {
-                RETRIES
-            };
-            if retries >= bound || !(stopped || error.kind() == ErrorKind::Busy) {
-                return Err(error);
-            }
-            log::debug!("retrying: {error}");
-            if stopped {
-                // If this fails, so does the retry, and that is the error to report.
-                let _ = self.transport.execute(&scsi::start(), Data::None);
-            } else if code.is_none_or(|code| code.key != SenseCode::ATTENTION_KEY) {
-                std::thread::sleep(Duration::from_millis(1 << retries));
-            }
-            retries += 1;
-            outcome = self.transport.execute(cdb, data.slice(0..data.len()));
         }
     }
 
+    /// Returns when it is time to send a failed command again, or gives the error back.
+    #[cold]
+    pub fn await_retry(&self, retries: &mut Retries, error: Error) -> Result<Stumble, Error> {
+        let wanted = |stumble: &Stumble| {
+            self.persistent || !matches!(stumble, Stumble::Timeout | Stumble::Obscure)
+        };
+        let Some(stumble) = Stumble::of(&error).filter(wanted) else {
+            return Err(error);
+        };
+        let Some(pause) = retries.take(stumble, self.transport.timeout()) else {
+            return Err(error);
+        };
+        log::debug!("retrying: {error}");
+        if stumble.may_have_run() {
+            self.warn(&[&self.tally.errors]);
+        } else if matches!(stumble, Stumble::NotReady | Stumble::Stopped) {
+            self.warn(&[]);
+        }
+        if stumble == Stumble::Stopped {
+            // If this fails, so does the retry, and that is the error to report.
+            let _ = self.attempt("START STOP UNIT", &scsi::start(), Data::None);
+        }
+        std::thread::sleep(pause);
+        Ok(stumble)
+    }
+
+    /// Counts an error that the drive reports late, for a command that it has acknowledged.
+    fn deferred(&self, command: &'static str, sense: Sense) -> Error {
+        self.warn(&[&self.tally.errors, &self.tally.deferred_errors]);
+        Error::Deferred { command, sense }
+    }
+
+    #[cold]
     fn judge(
         &self,
         command: &'static str,
@@ -99,7 +163,7 @@ impl Link {
     ) -> Result<Reply, Error> {
         let reply = outcome.map_err(|cause| {
             if matches!(cause, TransportError::Reset) {
-                self.resets.fetch_add(1, Ordering::Relaxed);
+                self.warn(&[&self.tally.resets]);
             }
             Error::Transport { command, cause }
         })?;
@@ -108,6 +172,9 @@ impl Link {
             return Err(Error::Status { command, status });
         }
         let mut sense = Sense::parse(reply.sense.clone());
+        if sense.is_deferred() {
+            return Err(self.deferred(command, sense));
+        }
         let code = sense.code();
         let is_ata = cdb.first() == Some(&opcode::ATA_PASS_THROUGH_16);
         let failed_ata = sense.ata_registers().filter(|registers| {
@@ -122,11 +189,14 @@ impl Link {
             sense.set_code(self.explain_ata(code, registers));
         }
         let code = sense.code();
-        if (code.key, code.asc) == (SenseCode::POWER_ON.key, SenseCode::POWER_ON.asc) {
-            self.resets.fetch_add(1, Ordering::Relaxed);
+        if code.is_reset() {
+            self.warn(&[&self.tally.resets]);
         }
-        let is_write = crate::drive::WRITE == command;
-        if code == SenseCode::UNALIGNED_WRITE && !is_write {
+        // The drive has given up on a cached write, and the next flush would succeed without it.
+        if code.key == SenseCode::MEDIUM_KEY && [FLUSH_SCSI, FLUSH_ATA].contains(&command) {
+            return Err(self.deferred(command, sense));
+        }
+        if code == SenseCode::UNALIGNED_WRITE && command != WRITE {
             return Err(Error::Misreported { command, sense });
         }
         Err(Error::Sense { command, sense })

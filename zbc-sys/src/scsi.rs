@@ -7,7 +7,9 @@ use crate::wire::report::{self, Report};
 #[allow(clippy::wildcard_imports)] // This module is the user of all of them.
 use crate::wire::scsi::*;
 use crate::wire::{padded, text};
-use crate::{Attachment, Cdb, Data, Error, Info, Lba, Model, Protocol, ZoneOp, ZoneTarget};
+use crate::{
+    Attachment, Caching, Cdb, Data, Error, Info, Lba, Model, Protocol, ZoneOp, ZoneTarget,
+};
 
 /// The most that old bridges, which read only one length byte, can be asked for.
 const VPD_LENGTH: u16 = 252;
@@ -95,7 +97,9 @@ pub(crate) fn inquire(link: &Link) -> Result<Info, Error> {
     let translated = vendor == "ATA" || listed.contains(&vpd::ATA_INFORMATION);
     Ok(Info {
         model,
+        zone_domains: false,
         protocol: Protocol::Scsi,
+        data_protocol: Protocol::Scsi,
         attachment: if translated {
             Attachment::Translated
         } else {
@@ -131,6 +135,9 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
         page(vpd::ZONED)?
     };
     let zoned: ZonedCharacteristics = padded(&zoned);
+    if zoned.flags >> 4 == EXTENSION_DOMAINS {
+        (info.model, info.zone_domains) = (Model::HostManaged, true);
+    }
     if info.model == Model::HostManaged {
         info.unrestricted_reads = zoned.flags & URSWRZ != 0;
         info.set_max_open(zoned.max_open.get());
@@ -150,12 +157,70 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
     )
     .map_err(Error::bad_reply("READ CAPACITY"))?;
 
-    let limits: BlockLimits = padded(&page(vpd::BLOCK_LIMITS)?);
+    limit_transfers(link, &mut info)?;
+    Ok(info)
+}
+
+fn limit_transfers(link: &Link, info: &mut Info) -> Result<(), Error> {
+    let limits: BlockLimits = padded(&listed_vpd(link, vpd::BLOCK_LIMITS)?.unwrap_or_default());
     if limits.max_transfer != 0 {
         let bytes = limits.max_transfer.get() as usize * info.logical_block_size as usize;
         info.max_transfer = info.max_transfer.min(bytes);
     }
-    Ok(info)
+    Ok(())
+}
+
+/// Leaves the reads and writes of a SATA drive to its translator, if that one shows the same
+/// blocks as the drive does and knows the 16-byte commands.
+pub(crate) fn prefer_for_data(link: &Link, info: &mut Info) -> Result<(), Error> {
+    let same_blocks = optional(read_capacity(link))?.is_some_and(|capacity| {
+        capacity.block_size == info.logical_block_size
+            && capacity.last_lba == info.capacity_blocks - 1
+    });
+    // A read of no blocks does not wake a sleeping drive.
+    let nothing = transfer(opcode::READ_16, Lba(0), 0);
+    if same_blocks && optional(link.run("READ", &nothing, Data::None))?.is_some() {
+        info.data_protocol = Protocol::Scsi;
+        limit_transfers(link, info)?;
+    }
+    Ok(())
+}
+
+/// Reads the caching mode page, by the 10-byte command or else the 6-byte one.
+pub(crate) fn caching(link: &Link) -> Result<Caching, Error> {
+    const PAGE: u8 = 0x08;
+    const PAGE_MASK: u8 = 0x3F;
+    const LENGTH: u16 = 192;
+    /// WCE in byte 2 of the page, and DRA in byte 12.
+    const WRITE_CACHE_ON: (usize, u8) = (2, 0x04);
+    const LOOK_AHEAD_OFF: (usize, u8) = (12, 0x20);
+    let ask = |cdb: Cdb| optional(link.fetch("MODE SENSE", &cdb, LENGTH.into()));
+    let long = Cdb10 {
+        opcode: opcode::MODE_SENSE_10,
+        lba: [PAGE, 0, 0, 0].into(),
+        length: LENGTH.into(),
+        ..Cdb10::new_zeroed()
+    };
+    // Each header ends with the length of the block descriptors that lie before the page.
+    let (reply, start) = if let Some(reply) = ask(Cdb::new(&long))? {
+        let [.., high, low] = padded::<[u8; 8]>(&reply);
+        (reply, 8 + usize::from(u16::from_be_bytes([high, low])))
+    } else {
+        let short = Cdb6::new(opcode::MODE_SENSE_6, 0, PAGE, LENGTH);
+        let reply = ask(Cdb::new(&short))?.unwrap_or_default();
+        let [.., descriptors] = padded::<[u8; 4]>(&reply);
+        (reply, 4 + usize::from(descriptors))
+    };
+    let page = reply.get(start..).unwrap_or_default();
+    let [code, length] = padded::<[u8; 2]>(page);
+    let flag = |(byte, mask): (usize, u8)| {
+        let present = code & PAGE_MASK == PAGE && byte < 2 + usize::from(length);
+        Some(page.get(byte).filter(|_| present)? & mask != 0)
+    };
+    Ok(Caching {
+        write_cache: flag(WRITE_CACHE_ON),
+        look_ahead: flag(LOOK_AHEAD_OFF).map(|off| !off),
+    })
 }
 
 fn read_capacity(link: &Link) -> Result<Capacity16, Error> {

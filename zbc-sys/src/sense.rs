@@ -65,26 +65,44 @@ codes! {
 
 impl SenseCode {
     pub(crate) const RECOVERED_KEY: u8 = 0x1;
+    pub(crate) const NOT_READY_KEY: u8 = 0x2;
     pub(crate) const MEDIUM_KEY: u8 = 0x3;
     pub(crate) const ILLEGAL_KEY: u8 = 0x5;
     pub(crate) const ATTENTION_KEY: u8 = 0x6;
+    pub(crate) const ABORTED_KEY: u8 = 0xB;
 
     /// Any code.
     pub const fn new(key: u8, asc: u8, ascq: u8) -> Self {
         Self { key, asc, ascq }
+    }
+
+    /// Whether the drive was reset or lost power. The later qualifiers of the same code concern
+    /// only the connection.
+    pub(crate) fn is_reset(self) -> bool {
+        Self { ascq: 0, ..self } == Self::POWER_ON && self.ascq <= 0x04
+    }
+
+    /// Whether the drive is not ready for a reason that passes by itself: spinning up or waiting
+    /// for leave to, a self-test, a change of path or of settings, or other work of its own.
+    pub(crate) fn is_passing(self) -> bool {
+        (self.key, self.asc) == (Self::NOT_READY_KEY, 0x04)
+            && matches!(
+                self.ascq,
+                0x01 | 0x04..=0x0A | 0x11 | 0x14 | 0x1A | 0x1B | 0x1D
+            )
     }
 }
 
 impl fmt::Display for SenseCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let text = self.text().unwrap_or(match self.key {
-            0x2 => "the drive is not ready",
+            Self::NOT_READY_KEY => "the drive is not ready",
             Self::MEDIUM_KEY => "medium error",
             0x4 => "hardware error",
             Self::ILLEGAL_KEY => "illegal request",
             Self::ATTENTION_KEY => "unit attention",
             0x7 => "data protect",
-            0xB => "the command was aborted",
+            Self::ABORTED_KEY => "the command was aborted",
             _ => "unexpected condition",
         });
         write!(
@@ -198,6 +216,11 @@ impl Sense {
             0x72 | 0x73 => Some(SenseFormat::Descriptor),
             _ => None,
         }
+    }
+
+    /// Whether it concerns an earlier command. The command that it came with was not run.
+    pub fn is_deferred(&self) -> bool {
+        matches!(self.raw.first(), Some(first) if matches!(first & !Fixed::VALID, 0x71 | 0x73))
     }
 
     /// The INFORMATION field of a SCSI command's sense: the bad block, or the write pointer.

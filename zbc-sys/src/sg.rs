@@ -1,26 +1,38 @@
-//! The kernel boundary: the `SG_IO` ioctl on sg nodes and disk nodes.
+//! The kernel boundary: SCSI commands on sg nodes and disk nodes.
+//!
+//! On a disk node the `SG_IO` ioctl waits for its command whatever happens. On an sg node it does
+//! not: a signal, a stop, the freezer or a completion in an `io_uring` of the thread abandons the
+//! command, and the kernel then restarts the ioctl, which sends the command again. No signal mask
+//! prevents that. So an sg node gets its command by `write`, which does not wait, and gives the
+//! answer by `read`, which can be restarted any number of times.
 
 use std::ffi::{c_int, c_ushort};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 use std::{io, ptr};
 
 use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::stat::{major, minor};
 
-use crate::bindings::{SG_DXFER_FROM_DEV, SG_DXFER_NONE, SG_DXFER_TO_DEV, sg_io_hdr};
+use crate::bindings::{SG_DXFER_FROM_DEV, SG_DXFER_NONE, SG_DXFER_TO_DEV, SG_MAX_QUEUE, sg_io_hdr};
+use crate::transport::DEFAULT_TIMEOUT;
+use crate::turns::Turns;
+use crate::wire::scsi::opcode;
 use crate::{Data, Reply, Status, Transport, TransportError};
 
 mod ioctl {
     use super::{c_int, c_ushort, sg_io_hdr};
-    use crate::bindings::{SG_GET_SG_TABLESIZE, SG_GET_VERSION_NUM, SG_IO};
+    use crate::bindings::{SG_GET_SG_TABLESIZE, SG_GET_VERSION_NUM, SG_IO, SG_SET_FORCE_PACK_ID};
 
     const BLKSECTGET: libc::Ioctl = nix::request_code_none!(0x12, 103);
 
     nix::ioctl_readwrite_bad!(sg_io, SG_IO, sg_io_hdr);
+    nix::ioctl_write_ptr_bad!(force_pack_id, SG_SET_FORCE_PACK_ID, c_int);
     nix::ioctl_read_bad!(version, SG_GET_VERSION_NUM, c_int);
     nix::ioctl_read_bad!(segments, SG_GET_SG_TABLESIZE, c_int);
     nix::ioctl_read_bad!(max_bytes, BLKSECTGET, c_int);
@@ -38,12 +50,10 @@ const SEGMENT_BYTES: usize = 4096;
 mod host {
     pub const OK: u16 = 0x00;
     pub const NO_CONNECT: u16 = 0x01;
-    pub const BUS_BUSY: u16 = 0x02;
     pub const TIME_OUT: u16 = 0x03;
     pub const BAD_TARGET: u16 = 0x04;
     pub const ABORT: u16 = 0x05;
     pub const RESET: u16 = 0x08;
-    pub const SOFT_ERROR: u16 = 0x0B;
     pub const IMMEDIATE_RETRY: u16 = 0x0C;
     pub const REQUEUE: u16 = 0x0D;
     pub const TRANSPORT_FAILFAST: u16 = 0x0F;
@@ -72,6 +82,17 @@ pub struct SgIo {
     file: File,
     max_transfer: usize,
     timeout: Duration,
+    access: Access,
+    /// Only an sg node has one.
+    queue: Option<SgQueue>,
+}
+
+/// The commands in flight on an sg node.
+#[derive(Debug)]
+struct SgQueue {
+    turns: Turns,
+    /// Numbers the commands, so that each thread reads its own answer.
+    sent: AtomicU32,
 }
 
 impl SgIo {
@@ -99,11 +120,20 @@ impl SgIo {
             } else {
                 0
             };
-        let file = File::options()
-            .read(true)
-            .write(exclusive)
-            .custom_flags(flags)
-            .open(path)?;
+        let open = |write| {
+            let mut options = File::options();
+            options
+                .read(true)
+                .write(write)
+                .custom_flags(flags)
+                .open(&path)
+        };
+        // Even a reader sends its commands to an sg node by writing to it, if it may.
+        let file = if exclusive || is_disk {
+            open(exclusive)?
+        } else {
+            open(true).or_else(|_| open(false))?
+        };
         // On an sg node O_EXCL would shut out readers too, and be refused because of them.
         if exclusive && !is_disk {
             file.try_lock().map_err(|error| match error {
@@ -116,20 +146,17 @@ impl SgIo {
         if unsafe { ioctl::version(file.as_raw_fd(), &raw mut version) }.is_err() {
             return Err(unsupported("it does not take SCSI commands"));
         }
-        let (bytes, segments) = if is_disk {
-            disk_limits(&file, &sysfs)?
+        let (max_transfer, queue) = if is_disk {
+            (disk_limit(&file, &sysfs)?, None)
         } else {
-            sg_limits(&file)?
+            (sg_limit(&file)?, Some(SgQueue::new(&file)?))
         };
-        // A buffer that does not start on a page boundary takes one segment more.
-        let scattered = segments
-            .saturating_sub(1)
-            .max(1)
-            .saturating_mul(SEGMENT_BYTES);
         Ok(Self {
             file,
-            max_transfer: bytes.min(scattered),
-            timeout: Duration::from_secs(60),
+            max_transfer,
+            timeout: DEFAULT_TIMEOUT,
+            access,
+            queue,
         })
     }
 
@@ -139,20 +166,71 @@ impl SgIo {
     }
 }
 
-fn sg_limits(file: &File) -> io::Result<(usize, usize)> {
+impl SgQueue {
+    fn new(file: &File) -> io::Result<Self> {
+        // SAFETY: the request reads one int.
+        unsafe { ioctl::force_pack_id(file.as_raw_fd(), &1) }?;
+        // Opening was not to wait for another owner, but reading is to wait for the answer.
+        fcntl(file, FcntlArg::F_SETFL(OFlag::empty()))?;
+        Ok(Self {
+            turns: Turns::new(SG_MAX_QUEUE.into()),
+            sent: AtomicU32::new(0),
+        })
+    }
+
+    /// Runs a command, and fills in the header's results.
+    ///
+    /// # Safety
+    ///
+    /// The header's pointers are valid for the lengths beside them until this returns.
+    unsafe fn run(&self, file: &File, header: &mut sg_io_hdr) -> nix::Result<()> {
+        let _turn = self.turns.take();
+        // A negative number would ask for the answer to any command.
+        header.pack_id =
+            (self.sent.fetch_add(1, Ordering::Relaxed) & (u32::MAX >> 1)).cast_signed();
+        let (node, size) = (file.as_raw_fd(), size_of::<sg_io_hdr>());
+        let header = ptr::from_mut(header);
+        // SAFETY: the header is `size` bytes long, and the caller vouches for what it points to.
+        match uninterrupted(|| unsafe { libc::write(node, header.cast(), size) }) {
+            // Only the ioctl is left to a process that may not write to the node, or that has
+            // changed its user since opening it. Signals at least can be kept from it.
+            Err(Errno::EBADF | Errno::EPERM) => {
+                let _held = HeldSignals::new()?;
+                // SAFETY: as above.
+                return unsafe { ioctl::sg_io(node, header) }.map(drop);
+            }
+            sent => sent?,
+        }
+        // SAFETY: as above. The data of a running command lies in the kernel's own pages, and it
+        // is this call that copies it and the sense to ours.
+        uninterrupted(|| unsafe { libc::read(node, header.cast(), size) })
+    }
+}
+
+/// Repeats a system call that a signal has ended before it did anything.
+fn uninterrupted(mut call: impl FnMut() -> isize) -> nix::Result<()> {
+    loop {
+        match Errno::result(call()) {
+            Err(Errno::EINTR) => {}
+            outcome => return outcome.map(drop),
+        }
+    }
+}
+
+/// The most bytes in a command. The sg driver copies them into whole pages of its own.
+fn sg_limit(file: &File) -> io::Result<usize> {
     let (mut bytes, mut segments) = (0, 0);
     // SAFETY: on an sg node each request writes one int.
     unsafe {
         ioctl::max_bytes(file.as_raw_fd(), &raw mut bytes)?;
         ioctl::segments(file.as_raw_fd(), &raw mut segments)?;
     }
-    Ok((
-        bytes.unsigned_abs() as usize,
-        segments.unsigned_abs() as usize,
-    ))
+    let scattered = segments.unsigned_abs() as usize * SEGMENT_BYTES;
+    Ok(scattered.min(bytes.unsigned_abs() as usize))
 }
 
-fn disk_limits(file: &File, sysfs: &str) -> io::Result<(usize, usize)> {
+/// The most bytes in a command. A disk node hands the adapter the caller's pages.
+fn disk_limit(file: &File, sysfs: &str) -> io::Result<usize> {
     /// What to assume without sysfs: few enough for any adapter in use.
     const FEW_SEGMENTS: usize = 32;
     let mut sectors = 0;
@@ -160,12 +238,19 @@ fn disk_limits(file: &File, sysfs: &str) -> io::Result<(usize, usize)> {
     unsafe { ioctl::max_sectors(file.as_raw_fd(), &raw mut sectors) }?;
     let segments = fs::read_to_string(format!("{sysfs}/queue/max_segments"));
     let segments = segments.ok().and_then(|text| text.trim().parse().ok());
-    Ok((usize::from(sectors) * 512, segments.unwrap_or(FEW_SEGMENTS)))
+    // A buffer that does not start on a page boundary takes one segment more.
+    let pages = segments.unwrap_or(FEW_SEGMENTS).saturating_sub(1).max(1);
+    Ok((usize::from(sectors) * 512).min(pages.saturating_mul(SEGMENT_BYTES)))
 }
 
 impl Transport for SgIo {
     fn execute(&self, cdb: &[u8], data: Data<'_>) -> Result<Reply, TransportError> {
         let (bytes, limit) = (data.len(), self.max_transfer);
+        // The kernel would let these through, since the node is open for writing.
+        let changes = matches!(data, Data::Out(_)) || cdb.first() == Some(&opcode::ZBC_OUT);
+        if changes && self.access == Access::ReadOnly && self.queue.is_some() {
+            return Err(io::Error::from(Errno::EPERM).into());
+        }
         let (direction, buffer) = match data {
             Data::ElidedIn(_) | Data::ElidedOut(_) => return Err(TransportError::Elided),
             _ if bytes > limit => return Err(TransportError::TooLarge { bytes, limit }),
@@ -187,22 +272,24 @@ impl Transport for SgIo {
             flags: SG_FLAG_Q_AT_TAIL,
             ..sg_io_hdr::default()
         };
-        // A signal makes the sg driver abandon a running command and the kernel then send it
-        // again, which would repeat a sequential write. So signals wait for the answer.
-        let _held = HeldSignals::new()?;
         // SAFETY: the three pointers are valid for the lengths given beside them until the call
         // returns, and the kernel writes only through `sbp` and, for input, `dxferp`.
-        match unsafe { ioctl::sg_io(self.file.as_raw_fd(), &raw mut header) } {
-            Ok(_) => interpret(&header, &sense),
-            Err(Errno::ENODEV | Errno::ENXIO) => Err(TransportError::Gone),
-            // The sg driver has room for 16 commands on a descriptor, and says EDOM beyond that.
-            Err(Errno::EAGAIN | Errno::EBUSY | Errno::EDOM) => Err(TransportError::Busy),
-            Err(errno) => Err(io::Error::from(errno).into()),
-        }
+        let outcome = unsafe {
+            match &self.queue {
+                Some(queue) => queue.run(&self.file, &mut header),
+                None => ioctl::sg_io(self.file.as_raw_fd(), &raw mut header).map(drop),
+            }
+        };
+        interpret_call(outcome)?;
+        interpret(&header, &sense)
     }
 
     fn max_transfer(&self) -> usize {
         self.max_transfer
+    }
+
+    fn timeout(&self) -> Duration {
+        self.timeout
     }
 }
 
@@ -210,7 +297,7 @@ impl Transport for SgIo {
 struct HeldSignals(nix::sys::signal::SigSet);
 
 impl HeldSignals {
-    fn new() -> io::Result<Self> {
+    fn new() -> nix::Result<Self> {
         use nix::sys::signal::{SigSet, SigmaskHow};
         Ok(Self(SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?))
     }
@@ -223,7 +310,16 @@ impl Drop for HeldSignals {
     }
 }
 
-/// A successful ioctl says nothing about the command: every status field has its say.
+fn interpret_call(outcome: nix::Result<()>) -> Result<(), TransportError> {
+    outcome.map_err(|errno| match errno {
+        Errno::ENODEV | Errno::ENXIO => TransportError::Gone,
+        // The kernel lacked a place in its queue, or pages for the data, and sent nothing.
+        Errno::EAGAIN | Errno::EBUSY | Errno::EDOM | Errno::ENOMEM => TransportError::Busy,
+        _ => io::Error::from(errno).into(),
+    })
+}
+
+/// A successful call says nothing about the command: every status field has its say.
 fn interpret(header: &sg_io_hdr, sense: &[u8]) -> Result<Reply, TransportError> {
     let (host, driver) = (header.host_status, header.driver_status);
     match (host, driver & 0x0F) {
@@ -235,8 +331,10 @@ fn interpret(header: &sg_io_hdr, sense: &[u8]) -> Result<Reply, TransportError> 
             return Err(TransportError::Timeout);
         }
         (host::RESET, _) => return Err(TransportError::Reset),
-        (host::BUS_BUSY | host::SOFT_ERROR | host::IMMEDIATE_RETRY | host::REQUEUE, _)
-        | (host::OK, driver::BUSY) => return Err(TransportError::Busy),
+        (host::IMMEDIATE_RETRY | host::REQUEUE, _) | (host::OK, driver::BUSY) => {
+            return Err(TransportError::Busy);
+        }
+        // This includes the "soft error", which some adapters give to commands ended in flight.
         _ => return Err(TransportError::Adapter { host, driver }),
     }
     let residue = u32::try_from(header.resid).ok();
@@ -287,6 +385,22 @@ mod tests {
                 status % 8 == 0
             );
         }
+    }
+
+    #[test]
+    fn a_soft_error_is_not_taken_to_mean_that_the_command_was_not_run() {
+        assert!(matches!(
+            outcome(|h| h.host_status = 0x0B),
+            Err(TransportError::Adapter { .. })
+        ));
+    }
+
+    #[test]
+    fn a_lack_of_kernel_memory_is_no_failure_of_the_drive() {
+        assert!(matches!(
+            interpret_call(Err(Errno::ENOMEM)),
+            Err(TransportError::Busy)
+        ));
     }
 
     #[test]

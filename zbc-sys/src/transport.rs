@@ -1,9 +1,13 @@
 //! The seam between a drive and whatever carries its commands.
 
 use std::ops::{Deref, Range};
+use std::time::Duration;
 use std::{fmt, io};
 
 use zerocopy::{Immutable, IntoBytes};
+
+/// How long a command is given, unless the transport says otherwise.
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Carries command blocks to one device. It neither retries nor splits.
 pub trait Transport: Send + Sync {
@@ -12,6 +16,11 @@ pub trait Transport: Send + Sync {
 
     /// The most bytes that one command may move.
     fn max_transfer(&self) -> usize;
+
+    /// How long a command is given. A drive that is busy or not ready is waited for as long.
+    fn timeout(&self) -> Duration {
+        DEFAULT_TIMEOUT
+    }
 }
 
 /// The data phase of a command.
@@ -166,7 +175,7 @@ pub enum TransportError {
     /// The device is no longer there.
     #[error("the drive is gone; reconnect or replace it")]
     Gone,
-    /// The adapter did not send the command and asks for it again.
+    /// The adapter or the kernel had no room for the command, and did not send it.
     #[error("the adapter stayed busy; try again later")]
     Busy,
     /// The data phase exceeds [`Transport::max_transfer`].
@@ -180,7 +189,7 @@ pub enum TransportError {
     /// A real device was given an elided data phase.
     #[error("only an emulated drive accepts a transfer without content")]
     Elided,
-    /// The adapter or its driver failed.
+    /// The link, the adapter or its driver failed. The command may be done, partly done or not done.
     #[error(
         "the adapter failed (host status {host:02X}h, driver status {driver:02X}h); see the kernel log"
     )]

@@ -321,4 +321,8 @@ impl Transport for Claimed {
     fn max_transfer(&self) -> usize {
         self.node.max_transfer()
     }
+
+    fn timeout(&self) -> Duration {
+        self.node.timeout()
+    }
 }

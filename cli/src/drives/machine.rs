@@ -97,6 +97,12 @@ impl Sysfs {
         self.block_attribute("size").is_some_and(|size| size != "0")
     }
 
+    /// How many commands the kernel hands the drive at once.
+    pub fn queue_depth(&self) -> Option<u32> {
+        let folder = self.generic.as_ref().or(self.block.as_ref())?;
+        attribute(folder, "device/queue_depth")?.parse().ok()
+    }
+
     pub fn is_on_usb(&self) -> bool {
         let mut folders = self
             .block

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use ftwrite_ext::FtWrite;
 use serde::Serialize;
 use serde_json::json;
-use zbc_sys::{Access, Attachment, Lba, Model, Protocol, ZoneFilter};
+use zbc_sys::{Access, Attachment, Caching, Lba, Model, Protocol, ZoneFilter};
 
 use super::device::Link;
 use super::{Device, machine_drives};
@@ -28,6 +28,7 @@ pub(super) struct Description {
     path: String,
     model: String,
     protocol: String,
+    data_protocol: String,
     logical_block_size: u32,
     physical_block_size: u32,
     capacity_bytes: u64,
@@ -46,6 +47,9 @@ pub(super) struct Description {
     track_size_bytes: Option<u64>,
     tracks_per_band: Option<u32>,
     max_transfer_bytes: usize,
+    write_cache: Option<bool>,
+    look_ahead: Option<bool>,
+    queue_depth: Option<u32>,
     array: Option<String>,
     notes: Vec<String>,
 }
@@ -106,15 +110,24 @@ impl Description {
                 Ok(0)
             }
         };
+        let caching = drive.caching().unwrap_or_default();
+        let is_real = device.emulator.is_none();
+        let queue_depth = device.sysfs.queue_depth().filter(|_| is_real);
         let mut notes = notes(device);
+        notes.extend(speed_notes(caching, queue_depth));
         let tracks = drive.free_tracks().unwrap_or_else(|error| {
             notes.push(error.to_string());
             None
         });
         Ok(Self {
             path: device.path.display().to_string(),
-            model: info.model.to_string(),
+            model: if info.zone_domains {
+                "zone-domains".into()
+            } else {
+                info.model.to_string()
+            },
             protocol: info.protocol.to_string(),
+            data_protocol: info.data_protocol.to_string(),
             logical_block_size: info.logical_block_size,
             physical_block_size: info.physical_block_size,
             capacity_bytes: info.capacity_bytes(),
@@ -140,6 +153,9 @@ impl Description {
             track_size_bytes: tracks.map(|tracks| bytes(tracks.track_blocks.into())),
             tracks_per_band: tracks.map(|tracks| tracks.tracks_per_band),
             max_transfer_bytes: info.max_transfer,
+            write_cache: caching.write_cache,
+            look_ahead: caching.look_ahead,
+            queue_depth,
             array: device.array_membership(),
             notes,
         })
@@ -162,11 +178,27 @@ impl Description {
         if !self.nodes.is_empty() {
             say!("  nodes     {}", self.nodes.join(", "));
         }
+        let data = (self.data_protocol != self.protocol)
+            .then(|| format!(" with data by {}", self.data_protocol));
         say!(
-            "  protocol  {}, up to {} a command",
+            "  protocol  {}{}, up to {} a command",
             self.protocol,
+            data.unwrap_or_default(),
             format_size(self.max_transfer_bytes as u64)
         );
+        let switch = |setting| match setting {
+            Some(true) => "on",
+            Some(false) => "off",
+            None => "not reported",
+        };
+        say!(
+            "  cache     write cache {}, look-ahead {}",
+            switch(self.write_cache),
+            switch(self.look_ahead)
+        );
+        if let Some(depth) = self.queue_depth {
+            say!("  queue     depth {depth}");
+        }
         say!(
             "  blocks    {} bytes logical, {} physical",
             self.logical_block_size,
@@ -201,12 +233,42 @@ impl Description {
     }
 }
 
+/// Settings that slow a drive down, and how to change them.
+fn speed_notes(caching: Caching, queue_depth: Option<u32>) -> impl Iterator<Item = String> {
+    let notes = [
+        (
+            caching.write_cache == Some(false),
+            "The write cache is off, so a stream of writes loses a revolution between commands. Shingle \
+             flushes when it must, so it is safe to turn on: `sdparm --set WCE`, or `hdparm -W1` for SATA.",
+        ),
+        (
+            caching.look_ahead == Some(false),
+            "Look-ahead is off, so a stream of reads loses a revolution between commands. Turn it on: \
+             `sdparm --clear DRA`, or `hdparm -A1` for SATA.",
+        ),
+        (
+            queue_depth == Some(1),
+            "The drive gets one command at a time, so it cannot reorder scattered reads. Check \
+             `device/queue_depth` in sysfs, and that a SATA port is in AHCI mode.",
+        ),
+    ];
+    notes
+        .into_iter()
+        .filter(|note| note.0)
+        .map(|note| note.1.to_owned())
+}
+
 /// What keeps a drive from being used as a zoned one, which layer is at fault, and what to do.
 fn notes(device: &Device) -> Vec<String> {
     let (info, sysfs) = (device.drive.info(), &device.sysfs);
     let is_real = device.emulator.is_none();
     let seems_ordinary = info.model == Model::Conventional && info.protocol == Protocol::Scsi;
     let notes = [
+        (
+            info.zone_domains,
+            "The drive has zone domains: each part of it is conventional, shingled or inactive as its owner \
+             has set it. Shingle reports its zones, but does not write to it.",
+        ),
         (
             info.model == Model::DriveManaged,
             "The drive is shingled, but manages that itself and shows no zones, unlike a host-managed or \

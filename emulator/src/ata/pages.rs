@@ -70,7 +70,6 @@ pub(crate) fn identify(drive: &Session<'_>) -> Identify {
     const DMA_AND_LBA: u16 = 0x0300;
     const ATA_8_TO_ACS_4: u16 = 0x0F00;
     const POWER_MANAGEMENT: u16 = 1 << 3;
-    const WRITE_CACHE: u16 = 1 << 5;
     const BOTH_FLUSHES: u16 = 3 << 12;
     const WRITE_FUA: u16 = 1 << 6;
     const LOG_DMA: u16 = 1 << 3;
@@ -88,13 +87,15 @@ pub(crate) fn identify(drive: &Session<'_>) -> Identify {
         additional: (Identify::EXTENDED_SECTORS | u16::from(zoned_field(drive))).into(),
         major_version: ATA_8_TO_ACS_4.into(),
         supported: [
-            POWER_MANAGEMENT | WRITE_CACHE,
+            POWER_MANAGEMENT | Identify::LOOK_AHEAD | Identify::WRITE_CACHE,
             Identify::VALID | second,
             third,
         ]
         .map(Into::into),
         enabled: [
-            POWER_MANAGEMENT | (u16::from(drive.state.write_cache) * WRITE_CACHE),
+            POWER_MANAGEMENT
+                | Identify::LOOK_AHEAD
+                | (u16::from(drive.state.write_cache) * Identify::WRITE_CACHE),
             second,
             third,
         ]

@@ -119,6 +119,7 @@ impl Service {
     fn start(&mut self, ring: Ring, emulator: Option<Emulator>) {
         let stopping = self.stopping.clone();
         self.server = Some(thread::spawn(move || {
+            ring::mark_as_storage_thread();
             serve(ring, emulator.as_ref(), &stopping)
         }));
     }

@@ -27,6 +27,18 @@ const OPERATION_COMMAND: u32 = 1;
 const FLAG_UNKNOWN_OPERATION: u8 = 0x1;
 const FLAG_READ_LENGTH: u8 = 0x2;
 
+/// Keeps the allocations of this thread, and of those that it starts, from waiting for writeback.
+/// The kernel may free memory by writing to a file system on the drive that the thread serves.
+pub(super) fn mark_as_storage_thread() {
+    /// From `linux/prctl.h`.
+    const PR_SET_IO_FLUSHER: i32 = 57;
+    // SAFETY: this call takes integers only, and touches no memory of ours.
+    if unsafe { libc::prctl(PR_SET_IO_FLUSHER, 1_u64, 0_u64, 0_u64, 0_u64) } != 0 {
+        let error = Errno::last();
+        log::warn!("a file system on the drive may hang when memory is short: {error}");
+    }
+}
+
 zbc_sys::layout! {
     struct Mailbox {
         version: U16,

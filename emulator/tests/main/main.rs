@@ -70,8 +70,14 @@ impl Rig {
     }
 
     fn on(emulator: Emulator) -> Self {
+        // Left to itself a host moves data by SCSI, and ATA's reads and writes would go untested.
+        let drive = if emulator.config().translator == Translator::NoSense {
+            Drive::with_protocol(std::sync::Arc::new(emulator.clone()), Protocol::Ata)
+        } else {
+            emulator.drive()
+        };
         Self {
-            drive: emulator.drive().unwrap(),
+            drive: drive.unwrap(),
             emulator,
         }
     }

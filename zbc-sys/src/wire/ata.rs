@@ -139,6 +139,7 @@ layout! {
         pub optimal_non_sequential: le::U64,
         pub max_open: le::U64,
         pub version: le::U64,
+        pub extensions: le::U64,
     }
 }
 
@@ -150,6 +151,9 @@ impl Identify {
     pub const VALID_MASK: u16 = 0xC000;
     /// In `additional`.
     pub const EXTENDED_SECTORS: u16 = 1 << 3;
+    /// In `supported[0]` and `enabled[0]`.
+    pub const WRITE_CACHE: u16 = 1 << 5;
+    pub const LOOK_AHEAD: u16 = 1 << 6;
     /// In `supported[1]`.
     pub const LBA_48: u16 = 1 << 10;
     /// In `supported[2]`.
@@ -159,6 +163,11 @@ impl Identify {
     pub const LONG_PHYSICAL: u16 = 1 << 13;
     /// In `more_supported` and `more_enabled`.
     pub const SENSE_REPORTING: u16 = 1 << 6;
+}
+
+impl ZonedPage {
+    /// In `extensions`: zone domains, and zone realms.
+    pub const DOMAINS_OR_REALMS: u64 = 0x03;
 }
 
 /// Converts between text and an ATA string, which swaps each pair of bytes.

@@ -66,6 +66,8 @@ pub const URSWRZ: u8 = 0x01;
 /// Values of the ZONED field, on both protocols.
 pub const ZONED_HOST_AWARE: u8 = 1;
 pub const ZONED_DRIVE_MANAGED: u8 = 2;
+/// A value of the extension field of VPD page B6h.
+pub const EXTENSION_DOMAINS: u8 = 2;
 
 layout! {
     /// INQUIRY, MODE SENSE(6), START STOP UNIT and their like.

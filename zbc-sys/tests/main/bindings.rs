@@ -8,6 +8,7 @@ fn checked_in_bindings_have_not_drifted_from_the_header() {
         .header_contents("wrapper.h", "#include <scsi/sg.h>")
         .allowlist_type("sg_io_hdr")
         .allowlist_var("SG_(IO|DXFER_(NONE|TO_DEV|FROM_DEV)|GET_(SG_TABLESIZE|VERSION_NUM))")
+        .allowlist_var("SG_(SET_FORCE_PACK_ID|MAX_QUEUE)")
         .derive_default(true)
         .layout_tests(false)
         .rust_edition(bindgen::RustEdition::Edition2024)

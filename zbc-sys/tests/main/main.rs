@@ -3,10 +3,13 @@
 mod bindings;
 mod captures;
 mod hostile;
+mod identity;
 mod libata;
 mod retries;
+mod stumbles;
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use zbc_sys::{Data, Drive, Reply, Transport, TransportError};
 
@@ -45,6 +48,11 @@ impl<F: Fn(&[u8], Data<'_>) -> Answer + Send + Sync> Transport for Scripted<F> {
 
     fn max_transfer(&self) -> usize {
         1 << 20
+    }
+
+    /// Keeps the pauses between retries short.
+    fn timeout(&self) -> Duration {
+        Duration::from_millis(1)
     }
 }
 

@@ -11,16 +11,16 @@ use crate::captures::Captures;
 use crate::{Answer, reply, scripted};
 
 /// The write pointer of zone 2 in the recorded report.
-const POINTER: Lba = Lba(0x4008);
-const WRITE: u8 = 0x8A;
-const REPORT: u8 = 0x95;
+pub const POINTER: Lba = Lba(0x4008);
+pub const WRITE: u8 = 0x8A;
+pub const REPORT: u8 = 0x95;
 
-fn sense(code: SenseCode) -> Reply {
+pub fn sense(code: SenseCode) -> Reply {
     Reply::check_condition(Sense::encode(SenseFormat::Fixed, code, None).raw().to_vec())
 }
 
 /// A drive that gives these answers first and then succeeds, and the opcodes that it has seen.
-fn drive(answers: Vec<Answer>) -> (Drive, impl Fn() -> Vec<u8>) {
+pub fn drive(answers: Vec<Answer>) -> (Drive, impl Fn() -> Vec<u8>) {
     let (captures, answers) = (Captures::load("512"), Mutex::new(answers.into_iter()));
     let device = scripted(move |cdb, data| {
         captures.identify(cdb, data, |data| match cdb[0] {

@@ -196,7 +196,14 @@ fn check_target(path: &Path, metadata: &Metadata) -> Outcome {
             "{name} is neither a file nor a disk node; name a new file, a disk or a partition"
         )));
     }
-    if Sysfs::of(metadata).is_zoned() {
+    // The kernel takes a drive for an ordinary one if it has zone domains, or its adapter hides zones.
+    let is_managed = |device: crate::drives::Device| {
+        device.emulator.is_none() && device.drive.info().model == zbc_sys::Model::HostManaged
+    };
+    let is_disk = !metadata.is_file();
+    if Sysfs::of(metadata).is_zoned()
+        || is_disk && open(path, Access::ReadOnly).is_ok_and(is_managed)
+    {
         return Err(Failure::device(format!(
             "{name} is a zoned drive, and an emulator needs an ordinary disk; use the drive as it is"
         )));

@@ -1,29 +1,36 @@
 //! The safe handle to a drive.
 
+mod write;
+
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use crate::link::Link;
 use crate::wire::ata::{PAGE, PassThrough, Phase, command};
 use crate::wire::report::{ENTRY, PARTIAL, Report};
 use crate::wire::scsi::opcode;
-use crate::{Attachment, Cdb, Data, Error, ErrorKind, Info, Lba, Model, Protocol, Transport};
-use crate::{Zone, ZoneFilter, ZoneKind, ZoneOp, ZoneTarget, ata, scsi};
+use crate::{Attachment, Caching, Cdb, Data, Error, ErrorKind, Info, Lba, Protocol, Transport};
+use crate::{Trouble, Zone, ZoneFilter, ZoneOp, ZoneTarget, ata, scsi};
 
 pub(crate) const WRITE: &str = "WRITE";
+pub(crate) const FLUSH_SCSI: &str = "SYNCHRONIZE CACHE";
+pub(crate) const FLUSH_ATA: &str = "FLUSH CACHE EXT";
 /// The largest zone report asked for at once.
 const REPORT_BYTES: usize = 512 << 10;
 
 /// An identified drive. Clones share it, and any thread may use it; the caller keeps at most one
 /// write in flight for each sequential zone.
 ///
-/// Unit attention and busy are retried within a bound. Nothing that may have run is retried.
+/// A busy drive, a unit attention and an error of the link are retried within a bound; see also
+/// [`Self::persistent`].
 #[derive(Clone)]
-pub struct Drive(Arc<Inner>);
+pub struct Drive {
+    link: Link,
+    inner: Arc<Inner>,
+}
 
 struct Inner {
-    link: Link,
     info: Info,
     id: u64,
     /// Whether `doubts` has any, so that a write need not lock it.
@@ -40,28 +47,29 @@ impl fmt::Debug for Drive {
 
 impl Drive {
     /// Identifies the device without writing to it. A SATA drive is spoken to in ATA if its
-    /// translator lets that through, and everything else in SCSI.
+    /// translator lets that through, and everything else in SCSI. Its reads and writes go by SCSI
+    /// too where they can: see [`Info::data_protocol`].
     pub fn new(transport: Arc<dyn Transport>) -> Result<Self, Error> {
         Self::identify(transport, None)
     }
 
-    /// Like [`Self::new`], with the command set given.
+    /// Like [`Self::new`], with one command set for everything.
     pub fn with_protocol(transport: Arc<dyn Transport>, protocol: Protocol) -> Result<Self, Error> {
         Self::identify(transport, Some(protocol))
     }
 
     fn identify(transport: Arc<dyn Transport>, protocol: Option<Protocol>) -> Result<Self, Error> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        let link = Link {
-            transport,
-            resets: AtomicU64::new(0),
-        };
+        let link = Link::new(transport);
         let mut info = scsi::inquire(&link)?;
         info = match protocol {
             Some(Protocol::Ata) => ata::identify(&link, info)?,
             None if info.attachment == Attachment::Translated => {
                 match ata::identify(&link, info.clone()) {
-                    Ok(info) => info,
+                    Ok(mut info) => {
+                        scsi::prefer_for_data(&link, &mut info)?;
+                        info
+                    }
                     Err(error) if matches!(error.kind(), ErrorKind::Gone | ErrorKind::Timeout) => {
                         return Err(error);
                     }
@@ -90,34 +98,59 @@ impl Drive {
             physical
         };
         info.max_transfer = (info.max_transfer.min(countable) / unit * unit).max(physical);
-        // A reset from before this handle existed lost nothing that was written through it.
-        link.resets.store(0, Ordering::Relaxed);
-        Ok(Self(Arc::new(Inner {
-            link,
-            info,
-            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
-            in_doubt: AtomicBool::new(false),
-            doubts: Mutex::default(),
-        })))
+        Ok(Self {
+            // A reset from before this handle existed lost nothing that was written through it.
+            link: Link::new(link.transport),
+            inner: Arc::new(Inner {
+                info,
+                id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+                in_doubt: AtomicBool::new(false),
+                doubts: Mutex::default(),
+            }),
+        })
+    }
+
+    /// A clone that retries all that the kernel would for a disk in service. That adds timeouts,
+    /// which can make one call take minutes, and answers that could be refusals as well as link
+    /// errors.
+    #[must_use]
+    pub fn persistent(&self) -> Self {
+        let mut clone = self.clone();
+        clone.link.persistent = true;
+        clone
     }
 
     /// The drive's identity and limits.
     #[inline]
     pub fn info(&self) -> &Info {
-        &self.0.info
+        &self.inner.info
     }
 
     /// A number that this handle shares with its clones and with no other in the process.
     #[inline]
     pub fn id(&self) -> u64 {
-        self.0.id
+        self.inner.id
     }
 
     /// How often the drive has said that it was reset or lost power since it was identified.
     /// If this rises between a write and the end of the next flush, the write may be lost.
     #[inline]
     pub fn resets_seen(&self) -> u64 {
-        self.0.link.resets.load(Ordering::Relaxed)
+        self.link.resets()
+    }
+
+    /// What has gone wrong since the drive was identified.
+    #[inline]
+    pub fn trouble(&self) -> Trouble {
+        self.link.trouble()
+    }
+
+    /// Asks the drive how its cache is set.
+    pub fn caching(&self) -> Result<Caching, Error> {
+        match self.info().protocol {
+            Protocol::Scsi => scsi::caching(&self.link),
+            Protocol::Ata => ata::caching(&self.link),
+        }
     }
 
     /// Reads whole logical blocks.
@@ -130,19 +163,6 @@ impl Drive {
         self.read_data(lba, Data::ElidedIn(bytes))
     }
 
-    /// Writes whole logical blocks. They are durable after the next [`Self::flush`].
-    ///
-    /// After a write that timed out or failed on the way, its zone is reported before the next
-    /// write, and a write that would miss the pointer is not sent.
-    pub fn write(&self, lba: Lba, data: &[u8]) -> Result<(), Error> {
-        self.write_data(lba, Data::Out(data))
-    }
-
-    /// Sends the commands of [`Self::write`] and gives no data. For emulated drives only.
-    pub fn write_elided(&self, lba: Lba, bytes: usize) -> Result<(), Error> {
-        self.write_data(lba, Data::ElidedOut(bytes))
-    }
-
     #[inline]
     fn read_data(&self, lba: Lba, data: Data<'_>) -> Result<(), Error> {
         let encode = self.encoder(opcode::READ_16, command::READ_DMA_EXT, Phase::DmaIn);
@@ -150,99 +170,26 @@ impl Drive {
     }
 
     #[inline]
-    fn write_data(&self, lba: Lba, data: Data<'_>) -> Result<(), Error> {
-        if self.0.in_doubt.load(Ordering::Acquire) {
-            self.settle_doubts(lba)?;
-        }
-        let bytes = data.len();
-        let encode = self.encoder(opcode::WRITE_16, command::WRITE_DMA_EXT, Phase::DmaOut);
-        let mut last = lba;
-        let outcome = self.transfer(WRITE, lba, data, |at, blocks| {
-            last = at;
-            encode(at, blocks)
-        });
-        outcome.map_err(|error| self.diagnose_write(last, bytes, error))
-    }
-
-    #[inline]
     fn encoder(&self, opcode: u8, command: u8, phase: Phase) -> impl Fn(Lba, u16) -> Cdb {
-        let (protocol, size) = (self.info().protocol, self.info().logical_block_size);
+        let (protocol, size) = (self.info().data_protocol, self.info().logical_block_size);
         move |lba, blocks| match protocol {
             Protocol::Scsi => scsi::transfer(opcode, lba, blocks),
             Protocol::Ata => Cdb::new(&PassThrough::sectors(command, phase, lba.0, blocks, size)),
         }
     }
 
-    #[cold]
-    fn settle_doubts(&self, lba: Lba) -> Result<(), Error> {
-        let mut doubts = self.0.doubts.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut verdict = Ok(());
-        while let Some(&doubt) = doubts.last() {
-            let zone = self.zone_at(doubt)?;
-            doubts.pop();
-            if let Some(pointer) = required_pointer(&zone)
-                && zone.contains(lba)
-                && pointer != lba
-            {
-                verdict = Err(Error::NotAtPointer {
-                    lba,
-                    pointer,
-                    sense: None,
-                });
-            }
-        }
-        self.0.in_doubt.store(false, Ordering::Release);
-        verdict
-    }
-
-    /// Blames the write pointer only if a zone report bears that out.
-    #[cold]
-    fn diagnose_write(&self, lba: Lba, bytes: usize, error: Error) -> Error {
-        let error = match (error.kind(), error) {
-            (ErrorKind::UnalignedWrite, Error::Sense { command, sense }) => {
-                let whole = bytes.is_multiple_of(self.info().physical_block_size as usize);
-                match self
-                    .zone_at(lba)
-                    .map(|zone| (required_pointer(&zone), zone.kind))
-                {
-                    Ok((Some(pointer), _)) if pointer != lba => Error::NotAtPointer {
-                        lba,
-                        pointer,
-                        sense: Some(sense),
-                    },
-                    Ok((Some(_), _)) if whole => Error::Misreported { command, sense },
-                    Ok((_, ZoneKind::Conventional)) | Err(Error::NotZoned { .. }) => {
-                        Error::Misreported { command, sense }
-                    }
-                    _ => Error::Sense { command, sense },
-                }
-            }
-            (_, error) => error,
-        };
-        let unknown = matches!(
-            error.kind(),
-            ErrorKind::Timeout | ErrorKind::Medium | ErrorKind::Io
-        );
-        if unknown && self.info().model == Model::HostManaged {
-            let mut doubts = self.0.doubts.lock().unwrap_or_else(PoisonError::into_inner);
-            doubts.push(lba);
-            self.0.in_doubt.store(true, Ordering::Release);
-        }
-        error
-    }
-
     /// Makes every completed write durable.
     pub fn flush(&self) -> Result<(), Error> {
         match self.info().protocol {
-            Protocol::Scsi => self.order("SYNCHRONIZE CACHE", &scsi::flush(self.info().model)),
-            Protocol::Ata => self.order("FLUSH CACHE EXT", &ata::plain(command::FLUSH_CACHE_EXT)),
+            Protocol::Scsi => self.order(FLUSH_SCSI, &scsi::flush(self.info().model)),
+            Protocol::Ata => self.order(FLUSH_ATA, &ata::plain(command::FLUSH_CACHE_EXT)),
         }
     }
 
     /// Spins the drive down. The next access to the medium spins it up again.
     pub fn standby(&self) -> Result<(), Error> {
         match self.info().protocol {
-            Protocol::Scsi => scsi::standby(&self.0.link),
+            Protocol::Scsi => scsi::standby(&self.link),
             Protocol::Ata => {
                 self.order("STANDBY IMMEDIATE", &ata::plain(command::STANDBY_IMMEDIATE))
             }
@@ -252,6 +199,7 @@ impl Drive {
     /// Opens, closes, finishes or resets zones.
     pub fn zone_op(&self, op: ZoneOp, target: ZoneTarget) -> Result<(), Error> {
         self.require_zones()?;
+        self.refuse_domains()?;
         if let ZoneTarget::At(lba) = target {
             self.check_range(lba, 1)?;
         }
@@ -316,8 +264,8 @@ impl Drive {
 
     fn report(&self, start: Lba, options: u8, bytes: usize) -> Result<Report, Error> {
         match self.info().protocol {
-            Protocol::Scsi => scsi::report(&self.0.link, start, options, bytes),
-            Protocol::Ata => ata::report(&self.0.link, start, options, bytes),
+            Protocol::Scsi => scsi::report(&self.link, start, options, bytes),
+            Protocol::Ata => ata::report(&self.link, start, options, bytes),
         }
     }
 
@@ -325,46 +273,68 @@ impl Drive {
     /// (ATA). It is asked for only if the drive lists it.
     pub fn listed_page(&self, number: u8) -> Result<Option<Vec<u8>>, Error> {
         match self.info().protocol {
-            Protocol::Scsi => scsi::listed_vpd(&self.0.link, number),
-            Protocol::Ata => ata::listed_log(&self.0.link, number),
+            Protocol::Scsi => scsi::listed_vpd(&self.link, number),
+            Protocol::Ata => ata::listed_log(&self.link, number),
         }
     }
 
     /// For extensions: moves whole logical blocks, split at the transfer limit, with the
-    /// commands that `encode` makes from an address and a number of blocks.
+    /// commands that `encode` makes from an address and a number of blocks. They are retried,
+    /// so they must do no harm when repeated.
     #[inline]
     pub fn transfer(
         &self,
         command: &'static str,
         lba: Lba,
-        mut data: Data<'_>,
+        data: Data<'_>,
         mut encode: impl FnMut(Lba, u16) -> Cdb,
     ) -> Result<(), Error> {
+        self.split(lba, data, |lba, piece| {
+            let cdb = encode(lba, self.blocks_in(piece.len()) as u16);
+            self.link.run(command, &cdb, piece)
+        })
+    }
+
+    /// Checks a transfer, and hands it to `send` in pieces that each fit one command.
+    #[inline]
+    fn split(
+        &self,
+        lba: Lba,
+        mut data: Data<'_>,
+        mut send: impl FnMut(Lba, Data<'_>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let (bytes, block_size) = (data.len(), self.info().logical_block_size);
-        let shift = block_size.trailing_zeros();
-        if bytes.trailing_zeros() < shift {
+        if bytes.trailing_zeros() < block_size.trailing_zeros() {
             return Err(Error::PartialBlock { bytes, block_size });
         }
-        self.check_range(lba, (bytes >> shift) as u64)?;
+        self.check_range(lba, self.blocks_in(bytes))?;
+        if matches!(data, Data::Out(_) | Data::ElidedOut(_)) {
+            self.refuse_domains()?;
+        }
         let mut done = 0;
         while done < bytes {
-            let length = (bytes - done).min(self.info().max_transfer);
-            let cdb = encode(lba + (done >> shift) as u64, (length >> shift) as u16);
-            if self
-                .0
-                .link
-                .run(command, &cdb, data.slice(done..done + length))?
-                != length
-            {
-                return Err(Error::bad_reply(command)("only part of the data moved"));
-            }
-            done += length;
+            let end = bytes.min(done + self.info().max_transfer);
+            send(lba + self.blocks_in(done), data.slice(done..end))?;
+            done = end;
         }
         Ok(())
     }
 
+    #[inline]
+    fn blocks_in(&self, bytes: usize) -> u64 {
+        (bytes >> self.info().logical_block_size.trailing_zeros()) as u64
+    }
+
     fn order(&self, name: &'static str, cdb: &[u8]) -> Result<(), Error> {
-        self.0.link.run(name, cdb, Data::None).map(drop)
+        self.link.run(name, cdb, Data::None)
+    }
+
+    #[inline]
+    fn refuse_domains(&self) -> Result<(), Error> {
+        if self.info().zone_domains {
+            return Err(Error::ZoneDomains);
+        }
+        Ok(())
     }
 
     #[inline]
@@ -388,11 +358,6 @@ impl Drive {
             Err(Error::NotZoned { model })
         }
     }
-}
-
-fn required_pointer(zone: &Zone) -> Option<Lba> {
-    zone.write_pointer
-        .filter(|_| zone.kind == ZoneKind::SequentialRequired)
 }
 
 fn bad_report(problem: &'static str) -> Error {
