@@ -1,13 +1,13 @@
 //! One command from start to verdict: retries, and the sense of a failure.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::drive::{FLUSH_ATA, FLUSH_SCSI, WRITE};
 use crate::retry::{Retries, Stumble};
 use crate::wire::ata::{self, PassThrough, Phase, command};
 use crate::wire::scsi::opcode;
-use crate::{AtaRegisters, Cdb, Data, Error, Reply, Sense, SenseCode, Status};
+use crate::{AtaRegisters, Cdb, Data, Error, Lba, Reply, Sense, SenseCode, Status};
 use crate::{Transport, TransportError, scsi};
 
 /// What has gone wrong with a drive since it was identified, whether or not a retry made it good.
@@ -30,6 +30,7 @@ struct Tally {
     errors: AtomicU64,
     deferred_errors: AtomicU64,
     cache_warnings: AtomicU64,
+    failed_writes: Mutex<Vec<Option<Lba>>>,
 }
 
 #[derive(Clone)]
@@ -61,6 +62,11 @@ impl Link {
             errors: self.tally.errors.load(Ordering::Relaxed),
             deferred_errors: self.tally.deferred_errors.load(Ordering::Relaxed),
         }
+    }
+
+    pub fn failed_writes(&self) -> MutexGuard<'_, Vec<Option<Lba>>> {
+        let failed = self.tally.failed_writes.lock();
+        failed.unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Counts a warning about the cache, and with it these causes.
@@ -150,6 +156,15 @@ impl Link {
 
     /// Counts an error that the drive reports late, for a command that it has acknowledged.
     fn deferred(&self, command: &'static str, sense: Sense) -> Error {
+        /// Beyond this many that nobody has collected, the places are no longer kept.
+        const MOST_KEPT: usize = 1024;
+        if sense.code().key != SenseCode::RECOVERED_KEY {
+            let mut failed = self.failed_writes();
+            if failed.len() <= MOST_KEPT {
+                let place = sense.information().filter(|_| failed.len() < MOST_KEPT);
+                failed.push(place.map(Lba));
+            }
+        }
         self.warn(&[&self.tally.errors, &self.tally.deferred_errors]);
         Error::Deferred { command, sense }
     }

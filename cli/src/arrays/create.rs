@@ -6,7 +6,7 @@ use serde_json::json;
 use shingle_driver::{Array, CreateError, Scheme};
 
 use super::parameters::Parameters;
-use crate::drives::{Access, confirm_overwrite, open_all};
+use crate::drives::{Access, Link, confirm_overwrite};
 use crate::failure::{Failure, Outcome};
 use crate::say;
 use crate::server::disk_of;
@@ -31,6 +31,8 @@ pub struct Create {
     #[arg(value_name = "DEV", required = true)]
     drives: Vec<PathBuf>,
     #[command(flatten)]
+    link: Link,
+    #[command(flatten)]
     parameters: Parameters,
 }
 
@@ -42,7 +44,7 @@ fn scheme_list() -> String {
 impl Create {
     pub fn run(&self, json: bool) -> Outcome {
         let paths = [&self.drives[..], &self.cache].concat();
-        let devices = open_all(&paths, Access::Exclusive)?;
+        let devices = self.link.open_all(&paths, Access::Exclusive)?;
         let disks: Vec<_> = devices.iter().map(disk_of).collect();
         let members = disks[..self.drives.len()].iter();
         let smallest = members

@@ -11,7 +11,7 @@ use shingle_driver::{Array, MemberState};
 use super::members::{self, Members, Purpose};
 use super::meter::Meter;
 use crate::control::{Answer, Findings, Report, Request, Watcher};
-use crate::drives::{Access, confirm};
+use crate::drives::{Access, Link, confirm};
 use crate::failure::{Failure, Outcome};
 use crate::say;
 use crate::server::{OpenArray, OpenDrive, Stop, disks};
@@ -54,6 +54,8 @@ pub struct Scan {
     /// Directories of images to scan instead of the machine's drives
     #[arg(value_name = "DIR")]
     directories: Vec<PathBuf>,
+    #[command(flatten)]
+    link: Link,
 }
 
 /// An array as a scan sees it. Its fields are the JSON keys.
@@ -68,7 +70,7 @@ struct Sighting {
 impl Scan {
     pub fn run(&self, json: bool) -> Outcome {
         let mut arrays = BTreeMap::new();
-        for (path, label) in members::scan(&self.directories)? {
+        for (path, label) in members::scan(&self.directories, self.link)? {
             let array = arrays.entry(label.uuid).or_insert_with(|| Sighting {
                 uuid: label.uuid.to_string(),
                 scheme: label.scheme.to_string(),
@@ -244,7 +246,7 @@ fn with_array(
     let mut drives = members.open(Purpose::Write)?;
     if let Some(path) = newcomer.filter(|path| !drives.iter().any(|drive| drive.is_at(path))) {
         // After a power cut, the same command finds its target partly rebuilt.
-        let drive = OpenDrive::open(path, Access::Exclusive)?;
+        let drive = OpenDrive::open(path, Access::Exclusive, members.link)?;
         if members.would_seat(&drives, &drive) {
             drives.push(drive);
         }

@@ -9,7 +9,7 @@ use shingle_driver::{Array, Label, OpenOptions, identify};
 use uuid::Uuid;
 
 use crate::control::{Key, Remote};
-use crate::drives::{Access, Cause, OpenError, machine_drives};
+use crate::drives::{Access, Cause, Link, OpenError, machine_drives};
 use crate::failure::{Failure, Outcome};
 use crate::server::{OpenDrive, disks, state_of};
 
@@ -27,6 +27,8 @@ pub struct Members {
     /// Scan this directory of images instead of the machine's drives
     #[arg(long, value_name = "DIR", requires = "uuid", conflicts_with = "drives")]
     scan: Vec<PathBuf>,
+    #[command(flatten)]
+    pub link: Link,
 }
 
 /// What the drives are opened for.
@@ -38,18 +40,18 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    fn open(self, path: &Path) -> Result<OpenDrive, OpenError> {
+    fn open(self, path: &Path, link: Link) -> Result<OpenDrive, OpenError> {
         match self {
-            Self::Inspect => OpenDrive::open(path, Access::ReadOnly),
+            Self::Inspect => OpenDrive::open(path, Access::ReadOnly, link),
             // A reader claims the drive too, or a writer could move the data from under it. A
             // drive that cannot be opened for writing cannot be claimed.
             Self::Read => {
-                OpenDrive::open(path, Access::Exclusive).or_else(|error| match error.cause {
+                OpenDrive::open(path, Access::Exclusive, link).or_else(|error| match error.cause {
                     Cause::InUse => Err(error),
-                    _ => OpenDrive::open(path, Access::ReadOnly),
+                    _ => OpenDrive::open(path, Access::ReadOnly, link),
                 })
             }
-            Self::Write => OpenDrive::open(path, Access::Exclusive),
+            Self::Write => OpenDrive::open(path, Access::Exclusive, link),
         }
     }
 }
@@ -100,7 +102,7 @@ impl Members {
         refuse_repeats(&paths)?;
         let (mut drives, mut left_out) = (Vec::new(), Vec::new());
         for path in &paths {
-            match purpose.open(path) {
+            match purpose.open(path, self.link) {
                 Ok(drive) => drives.push(drive),
                 Err(error) => match error.cause {
                     Cause::InUse | Cause::Permission => return Err(error.into()),
@@ -142,7 +144,7 @@ impl Members {
     }
 
     fn scan_for_members(&self) -> Outcome<Vec<(PathBuf, Label)>> {
-        let mut found = scan(&self.scan)?;
+        let mut found = scan(&self.scan, self.link)?;
         found.retain(|(_, label)| Some(label.uuid) == self.uuid);
         Ok(found)
     }
@@ -162,7 +164,7 @@ pub fn refuse_repeats(paths: &[PathBuf]) -> Outcome {
 }
 
 /// The members of arrays in `directories`, or among the machine's drives. Never writes.
-pub fn scan(directories: &[PathBuf]) -> Outcome<Vec<(PathBuf, Label)>> {
+pub fn scan(directories: &[PathBuf], link: Link) -> Outcome<Vec<(PathBuf, Label)>> {
     let mut paths = Vec::new();
     for directory in directories {
         let entries = fs::read_dir(directory).map_err(|error| {
@@ -176,7 +178,9 @@ pub fn scan(directories: &[PathBuf]) -> Outcome<Vec<(PathBuf, Label)>> {
     }
     let mut seen = HashSet::new();
     paths.retain(|path| Key::of_drive(path).is_some_and(|key| seen.insert(key)));
-    let label = |path: &Path| match OpenDrive::open(path, Access::ReadOnly) {
+    // A member that --protocol does not suit must be found and refused, not taken for missing.
+    let open = |path: &Path, link| OpenDrive::open(path, Access::ReadOnly, link);
+    let label = |path: &Path| match open(path, link).or_else(|_| open(path, link.detecting())) {
         Ok(drive) => identify(drive.disk.drive())
             .inspect_err(|error| log::warn!("skipping {}: {error}", path.display()))
             .ok()?,

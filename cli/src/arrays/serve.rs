@@ -81,7 +81,7 @@ impl Serve {
             if drives.iter().any(|member| member.is_at(path)) {
                 continue;
             }
-            let spare = match OpenDrive::open(path, Access::Exclusive) {
+            let spare = match OpenDrive::open(path, Access::Exclusive, self.members.link) {
                 // An unattended start must not fail for the sake of a spare.
                 Err(error) if error.cause == Cause::Failed || self.wait.is_some() => {
                     log::warn!("running without a hot spare: {error}");

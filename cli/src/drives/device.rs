@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use nix::fcntl::OFlag;
 use shingle_emulator::Emulator;
-use zbc_sys::{Access, Data, Drive, ErrorKind, Protocol, Reply, SgIo, Transport, TransportError};
+use zbc_sys::{
+    Access, Attachment, Data, Drive, ErrorKind, Protocol, Reply, SgIo, Transport, TransportError,
+};
 
 use super::machine::{self, Sysfs};
 use crate::failure::{Failure, Outcome};
@@ -103,6 +105,8 @@ pub struct Device {
     pub transport: Arc<dyn Transport>,
     /// Present if the drive is emulated in this process.
     pub emulator: Option<Emulator>,
+    /// The options that it was opened with.
+    pub link: Link,
     pub(super) sysfs: Sysfs,
 }
 
@@ -133,8 +137,8 @@ pub(super) struct Dev {
 }
 
 /// How to talk to a drive.
-#[derive(Debug, Default, clap::Args)]
-pub(super) struct Link {
+#[derive(Debug, Default, Clone, Copy, clap::Args)]
+pub struct Link {
     /// Speak this command set instead of the detected one
     #[arg(long, value_parser = protocols())]
     protocol: Option<Protocol>,
@@ -157,6 +161,38 @@ impl Link {
     pub fn open(&self, path: &Path, access: Access) -> Result<Device, OpenError> {
         open_device(path, access, self).map_err(|problem| problem.at(path))
     }
+
+    /// Opens a DEV for an array, which would look for its data in the wrong places if it took a
+    /// zoned drive for an ordinary one.
+    pub fn open_member(&self, path: &Path, access: Access) -> Result<Device, OpenError> {
+        let device = self.open(path, access)?;
+        let hides_zones = |drive: Drive| drive.info().attachment == Attachment::HidesZones;
+        if self.protocol == Some(Protocol::Scsi)
+            && Drive::new(device.transport.clone()).is_ok_and(hides_zones)
+        {
+            let problem = "its adapter shows the zones only over ATA, so leave out --protocol";
+            return Err(Problem(Cause::NotADrive, problem.into()).at(path));
+        }
+        Ok(device)
+    }
+
+    /// The same options, with the command set left to detection.
+    #[must_use]
+    pub fn detecting(self) -> Self {
+        Self {
+            protocol: None,
+            ..self
+        }
+    }
+
+    /// Opens the DEVs of an array, and refuses a drive that is named twice, under whatever names.
+    pub fn open_all(&self, paths: &[PathBuf], access: Access) -> Outcome<Vec<Device>> {
+        refuse_repeats(paths)?;
+        paths
+            .iter()
+            .map(|path| Ok(self.open_member(path, access)?))
+            .collect()
+    }
 }
 
 /// Opens a DEV. Exclusive access is refused while the kernel or another process uses the drive.
@@ -166,6 +202,10 @@ pub fn open(path: &Path, access: Access) -> Result<Device, OpenError> {
 
 /// Opens several DEVs, and refuses a drive that is named twice, under whatever names.
 pub fn open_all(paths: &[PathBuf], access: Access) -> Outcome<Vec<Device>> {
+    Link::default().open_all(paths, access)
+}
+
+fn refuse_repeats(paths: &[PathBuf]) -> Outcome {
     let identity = |path: &PathBuf| {
         let metadata = fs::metadata(path).ok()?;
         let sysfs = Sysfs::of(&metadata);
@@ -191,7 +231,7 @@ pub fn open_all(paths: &[PathBuf], access: Access) -> Outcome<Vec<Device>> {
             )));
         }
     }
-    paths.iter().map(|path| Ok(open(path, access)?)).collect()
+    Ok(())
 }
 
 /// Names what the kernel uses a disk or file for. The exclusive open that follows is the real
@@ -244,7 +284,7 @@ fn open_device(path: &Path, access: Access, link: &Link) -> Result<Device, Probl
     let drive = match link.protocol {
         None => Drive::new(transport.clone())?,
         Some(protocol) => Drive::with_protocol(transport.clone(), protocol).map_err(|error| match error.kind() {
-            ErrorKind::Unsupported if protocol == Protocol::Ata => Problem(Cause::Failed, format!("{error}; it is no SATA drive, or its adapter passes no ATA commands, so leave out --protocol")),
+            ErrorKind::Unsupported if protocol == Protocol::Ata => Problem(Cause::NotADrive, format!("{error}; it is no SATA drive, or its adapter passes no ATA commands, so leave out --protocol")),
             _ => error.into(),
         })?,
     };
@@ -253,6 +293,7 @@ fn open_device(path: &Path, access: Access, link: &Link) -> Result<Device, Probl
         drive,
         transport,
         emulator,
+        link: *link,
         sysfs,
     })
 }

@@ -11,7 +11,7 @@ mod probe;
 mod zone;
 mod zones;
 
-pub use device::{Cause, Device, OpenError, open, open_all};
+pub use device::{Cause, Device, Link, OpenError, open, open_all};
 pub use guard::{confirm, confirm_overwrite};
 pub use machine::machine_drives;
 pub use zbc_sys::Access;

@@ -233,8 +233,9 @@ impl OpenArray {
             }
             _ => {}
         }
+        let link = (drives.seated.first()).map_or_else(<_>::default, |drive| drive.device.link);
         // A drive that was plugged in again needs a fresh handle; one that stayed is locked by ours.
-        let target = match (OpenDrive::open(path, Access::Exclusive), known) {
+        let target = match (OpenDrive::open(path, Access::Exclusive, link), known) {
             (Err(error), Some(ours)) if error.cause == Cause::InUse => ours,
             (opened, _) => opened?,
         };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use shingle_driver::{Disk, MemberState, Status};
 
 use crate::control::Key;
-use crate::drives::{self, Access, Device, OpenError};
+use crate::drives::{Access, Device, Link, OpenError};
 
 #[derive(Clone, Debug)]
 pub struct OpenDrive {
@@ -16,8 +16,8 @@ pub struct OpenDrive {
 }
 
 impl OpenDrive {
-    pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
-        let device = drives::open(path, access)?;
+    pub fn open(path: &Path, access: Access, link: Link) -> Result<Self, OpenError> {
+        let device = link.open_member(path, access)?;
         Ok(Self {
             disk: disk_of(&device),
             key: Key::of_drive(path),

@@ -126,3 +126,31 @@ fn the_demo_measures_both_schemes_below_the_baseline() {
         assert!((1.25..amplification("smr-raid5")).contains(&amplification(scheme)));
     }
 }
+
+#[test]
+fn a_protocol_that_does_not_suit_a_drive_makes_no_member_stale() {
+    let rig = Rig::blank("log");
+    let shape = "--profile hm-smr --size 48M --zone-size 1M --conventional 4 --protocol ata";
+    rig.ok(&format!(
+        "shingle emu create d4 {shape} --translator no-zones"
+    ));
+    let create = format!("array create --timeout 5 {ALL}");
+    rig.refuses(1, &format!("{create} --protocol scsi"), "only over ATA");
+    let uuid = rig.json(&create)["uuid"].as_str().unwrap().to_owned();
+    for drives in [ALL.into(), format!("--uuid {uuid} --scan .")] {
+        for command in [
+            "array scrub",
+            "array rebuild",
+            "array fail --member 1",
+            "serve --socket s",
+        ] {
+            for protocol in ["scsi", "ata"] {
+                let line = format!("{command} --timeout 5 --protocol {protocol} {drives}");
+                rig.refuses(1, &line, "leave out --protocol");
+            }
+        }
+    }
+    assert_eq!(rig.status(&format!("--timeout 5 {ALL}"))["state"], "clean");
+    let found = rig.json("array scan --protocol ata --timeout 5 .");
+    assert_eq!(found["arrays"][0]["drives"].as_array().unwrap().len(), 5);
+}

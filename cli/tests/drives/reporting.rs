@@ -127,3 +127,25 @@ fn many_zones_fit_one_map_and_a_closed_pipe_ends_quietly() {
         );
     }
 }
+
+#[test]
+fn probe_does_not_leave_out_the_cache_or_how_data_moves() {
+    for (options, forced, data) in [
+        ("", "", "scsi"),
+        ("--protocol ata", "", "scsi"),
+        ("--protocol ata", "--protocol ata", "ata"),
+    ] {
+        let folder = Folder::with_drive(options);
+        let drive = &folder.json(&format!("probe d {forced}"))["drives"][0];
+        let keys = ["data_protocol", "write_cache", "look_ahead"];
+        assert_eq!(
+            json!(keys.map(|key| &drive[key])),
+            json!([data, true, true])
+        );
+        assert!(
+            folder
+                .ok("probe d")
+                .contains("write cache on, look-ahead on")
+        );
+    }
+}

@@ -145,6 +145,12 @@ impl Drive {
         self.link.trouble()
     }
 
+    /// Where the acknowledged writes began that the drive has since said have failed, each given
+    /// once. `None` stands for one or more whose place is not known.
+    pub fn take_failed_writes(&self) -> Vec<Option<Lba>> {
+        std::mem::take(&mut self.link.failed_writes())
+    }
+
     /// Asks the drive how its cache is set.
     pub fn caching(&self) -> Result<Caching, Error> {
         match self.info().protocol {

@@ -171,6 +171,7 @@ fn a_flush_that_succeeds_the_second_time_does_not_hide_a_failed_write() {
     let (drive, _) = drive(vec![Ok(sense(SenseCode::WRITE_ERROR))]);
     drive.flush().unwrap();
     assert_eq!(drive.trouble().deferred_errors, 1);
+    assert_eq!(drive.take_failed_writes(), [None]);
 }
 
 #[test]
