@@ -1,0 +1,23 @@
+//! Real file systems and loads on served arrays.
+
+fn tell(story: &str) {
+    crate::boot(&format!("./{story}"), &[], "every file is intact");
+}
+
+#[test]
+#[ignore = "boots a Linux guest"]
+fn ext4_on_log_survives_refills_kill_9_and_a_removed_disk() {
+    tell("arrays-log-ext4.sh");
+}
+
+#[test]
+#[ignore = "boots a Linux guest"]
+fn ext4_and_xfs_on_ublk_survive_kill_9() {
+    tell("arrays-ublk.sh");
+}
+
+#[test]
+#[ignore = "boots a Linux guest"]
+fn nilfs2_on_ls_raid5_survives_kill_9_and_a_missing_disk() {
+    tell("arrays-nilfs2.sh");
+}
