@@ -34,6 +34,11 @@ pub(crate) struct Zones {
 impl Geometry {
     pub fn of(drive: &Drive) -> Result<Self, DiskError> {
         let info = drive.info();
+        if info.zone_domains {
+            return Err(DiskError::Unsupported(
+                zbc_sys::Error::ZoneDomains.to_string(),
+            ));
+        }
         let (logical, physical) = (info.logical_block_size, info.physical_block_size);
         if [logical, physical]
             .iter()

@@ -1,30 +1,40 @@
 //! A drive as the engines see it: 4 KiB blocks, numbered zones, and two kinds of trouble.
 //!
 //! A block that cannot be read is reported and the member carries on. Anything else that a retry
-//! does not cure drops the member for good.
+//! does not cure drops the member for good. Any number of threads may use a member at once.
 
+mod flush;
 mod geometry;
 mod outline;
+mod read;
 mod roster;
 mod set;
 pub(crate) mod superblock;
+#[cfg(test)]
+mod tests;
+mod unflushed;
+mod write;
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use ftwrite_ext::FtWrite;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
-use zbc_sys::{Drive, ErrorKind, Lba, ZoneOp, ZoneTarget};
+use zbc_sys::{Drive, Lba};
 
 pub(crate) use geometry::{Footprint, Geometry};
 pub(crate) use outline::{MAX_MEMBERS, Outline};
+pub(crate) use read::{BadBlocks, Read};
 pub(crate) use set::Members;
+#[allow(unused_imports)]
+pub(crate) use write::BadZone;
 
-use crate::base::stats::{Counters, Purpose};
-use crate::base::units::{BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};
+use crate::base::stats::Counters;
+use crate::base::units::{DriveBlock, Unit, ZoneIndex};
 
 /// The rebuild cursor of a member that holds all it should.
 pub(crate) const WHOLE: u64 = u64::MAX;
@@ -44,7 +54,7 @@ pub struct Disk {
 impl Disk {
     /// Names a drive. The caller makes sure that nothing else writes to it.
     pub fn new(name: impl Into<String>, drive: Drive) -> Self {
-        let name = name.into();
+        let (name, drive) = (name.into(), drive.persistent());
         Self { name, drive }
     }
 
@@ -53,7 +63,7 @@ impl Disk {
         &self.name
     }
 
-    /// The drive given to [`Disk::new`].
+    /// The drive given to [`Disk::new`], made [persistent](Drive::persistent).
     pub fn drive(&self) -> &Drive {
         &self.drive
     }
@@ -66,9 +76,6 @@ pub(crate) struct MemberId(pub u64);
 /// The member has been dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Fault;
-
-/// The blocks of a read that could not be read, counted from its start. They come back as zeros.
-pub(crate) type BadBlocks = Vec<u64>;
 
 #[derive(Debug)]
 pub(crate) struct Member {
@@ -84,10 +91,20 @@ pub(crate) struct Member {
     pub rebuilt: AtomicU64,
     /// How much of that is durable, and so may go into the superblocks.
     recorded: AtomicU64,
-    /// Whether the drive's cache may hold writes.
-    unflushed: AtomicBool,
-    /// The drive's count of resets when its cache was last known to be empty.
-    resets: AtomicU64,
+    /// Commands share this, and an audit of the drive's cache holds it alone.
+    gate: RwLock<()>,
+    unflushed: Mutex<unflushed::Unflushed>,
+    /// The drive's count of cache warnings at the last audit.
+    heeded: AtomicU64,
+    /// How many of the drive's own count of errors have gone into `errors`.
+    errors_counted: AtomicU64,
+    /// How often an audit has made lost writes again.
+    mendings: AtomicU64,
+    /// Whether the engine deals with zones that have lost appended blocks.
+    tolerant: AtomicBool,
+    short_zones: Mutex<BTreeSet<ZoneIndex>>,
+    peers: Mutex<read::Peers>,
+    ailments: Mutex<read::Ailments>,
 }
 
 impl Member {
@@ -98,8 +115,8 @@ impl Member {
         unit: Unit,
         counters: Arc<Counters>,
     ) -> Self {
+        let trouble = disk.drive.trouble();
         Self {
-            resets: disk.drive.resets_seen().into(),
             disk,
             geometry,
             id,
@@ -110,22 +127,16 @@ impl Member {
             errors: 0.into(),
             rebuilt: WHOLE.into(),
             recorded: WHOLE.into(),
-            unflushed: false.into(),
+            gate: RwLock::default(),
+            unflushed: Mutex::default(),
+            heeded: trouble.cache_warnings.into(),
+            errors_counted: trouble.errors.into(),
+            mendings: 0.into(),
+            tolerant: false.into(),
+            short_zones: Mutex::default(),
+            peers: Mutex::default(),
+            ailments: Mutex::default(),
         }
-    }
-
-    /// Says that a process before this one may have left writes in the drive's cache.
-    pub fn assume_unflushed(&self) {
-        self.unflushed.store(true, Relaxed);
-    }
-
-    /// Drops a drive that may have lost cached writes, before anything relies on what it holds.
-    fn check_cache(&self) -> Result<(), Fault> {
-        let reset = self.disk.drive.resets_seen() != self.resets.load(Relaxed);
-        if reset && self.unflushed.load(Relaxed) {
-            return Err(self.fail("it was reset, and may have lost cached writes"));
-        }
-        Ok(())
     }
 
     pub fn id(&self) -> MemberId {
@@ -165,7 +176,11 @@ impl Member {
 
     /// Counts and logs trouble that the member survives.
     pub fn note_error(&self, cause: impl Display) {
-        self.errors.fetch_add(1, Relaxed);
+        self.note_errors(1, cause);
+    }
+
+    fn note_errors(&self, count: u64, cause: impl Display) {
+        self.errors.fetch_add(count, Relaxed);
         log::info!("{}: {cause}", self.disk.name);
     }
 
@@ -182,128 +197,6 @@ impl Member {
         Lba(block.0 * self.geometry.sectors)
     }
 
-    pub fn read(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
-        self.read_as(self.unit, at, payload)
-    }
-
-    pub fn read_metadata(&self, at: DriveBlock, blocks: &mut [u8]) -> Result<BadBlocks, Fault> {
-        self.read_as(Unit::REAL, at, blocks)
-    }
-
-    fn read_as(&self, unit: Unit, at: DriveBlock, buffer: &mut [u8]) -> Result<BadBlocks, Fault> {
-        let count = unit.blocks(buffer);
-        let outcome = self.retry(|drive| match unit {
-            Unit::REAL => drive.read(self.lba(at), buffer),
-            _ => drive.read_elided(self.lba(at), count as usize * BLOCK_SIZE),
-        })?;
-        self.check_cache()?;
-        match outcome {
-            Ok(()) => Ok(BadBlocks::new()),
-            Err(error) if !is_local(&error) => Err(self.fail(error)),
-            Err(error) if count == 1 => {
-                self.note_error(format_args!("block {} is unreadable: {error}", at.0));
-                buffer.fill(0);
-                Ok(vec![0])
-            }
-            Err(_) => {
-                let half = count / 2;
-                let (first, second) = buffer.split_at_mut(unit.bytes(half));
-                let mut bad = self.read_as(unit, at, first)?;
-                let later = self.read_as(unit, at + half, second)?;
-                bad.extend(later.into_iter().map(|block| half + block));
-                Ok(bad)
-            }
-        }
-    }
-
-    /// Writes to conventional space.
-    pub fn write(&self, at: DriveBlock, payload: &[u8], purpose: Purpose) -> Result<(), Fault> {
-        self.counters.wrote(purpose, self.unit.blocks(payload));
-        self.change(|drive| self.send(drive, self.unit, at, payload))
-    }
-
-    pub fn write_metadata(&self, at: DriveBlock, blocks: &[u8]) -> Result<(), Fault> {
-        self.counters
-            .wrote(Purpose::Metadata, Unit::REAL.blocks(blocks));
-        self.change(|drive| self.send(drive, Unit::REAL, at, blocks))
-    }
-
-    fn send(&self, drive: &Drive, unit: Unit, at: DriveBlock, data: &[u8]) -> DriveResult {
-        match unit {
-            Unit::REAL => drive.write(self.lba(at), data),
-            _ => drive.write_elided(self.lba(at), data.len() * BLOCK_SIZE),
-        }
-    }
-
-    /// Writes inside one free track.
-    pub fn ftwrite(&self, at: DriveBlock, payload: &[u8], purpose: Purpose) -> Result<(), Fault> {
-        let Some(tracks) = &self.geometry.free_tracks else {
-            return Err(self.fail("it has no free tracks"));
-        };
-        self.counters.wrote(purpose, self.unit.blocks(payload));
-        self.change(|drive| {
-            let sent = match self.unit {
-                Unit::REAL => drive.ftwrite(tracks, self.lba(at), payload),
-                _ => drive.ftwrite_elided(tracks, self.lba(at), payload.len() * BLOCK_SIZE),
-            };
-            match sent {
-                Err(ftwrite_ext::Error::Drive(error)) => Err(error),
-                // The member's failure, which is checked next, carries the cause.
-                other => Ok(other.unwrap_or_else(|error| _ = self.fail(error))),
-            }
-        })
-    }
-
-    /// Writes at a zone's write pointer, which stands `offset` blocks in.
-    pub fn append(
-        &self,
-        zone: ZoneIndex,
-        offset: u64,
-        payload: &[u8],
-        purpose: Purpose,
-    ) -> Result<(), Fault> {
-        let at = self.zone_start(zone) + offset;
-        let count = self.unit.blocks(payload);
-        self.counters.wrote(purpose, count);
-        let mut again = false;
-        self.change(|drive| {
-            let mut done = 0;
-            // A write that timed out may be done, partly done or not done.
-            if std::mem::replace(&mut again, true) && self.geometry.zones.is_some() {
-                let report = drive.zones(self.lba(at), 1)?;
-                let pointer = report.first().map(|zone| {
-                    let end = zone.start.0.saturating_add(zone.length);
-                    zone.write_pointer.map_or(end, |pointer| pointer.0)
-                });
-                let pointer = pointer.unwrap_or(0) / self.geometry.sectors;
-                // With the pointer anywhere else the drive refuses the write, as it should.
-                done = pointer
-                    .checked_sub(at.0)
-                    .filter(|&d| d <= count)
-                    .unwrap_or(0);
-            }
-            match &payload[self.unit.bytes(done)..] {
-                [] => Ok(()),
-                rest => self.send(drive, self.unit, at + done, rest),
-            }
-        })
-    }
-
-    pub fn reset(&self, zone: ZoneIndex) -> Result<(), Fault> {
-        self.manage(
-            ZoneOp::Reset,
-            ZoneTarget::At(self.lba(self.free_track(zone))),
-        )
-    }
-
-    /// Sends a zone command, unless the drive has no zones.
-    pub fn manage(&self, operation: ZoneOp, target: ZoneTarget) -> Result<(), Fault> {
-        match self.geometry.zones {
-            Some(_) => self.change(|drive| drive.zone_op(operation, target)),
-            None => Ok(()),
-        }
-    }
-
     /// Stops the drive until its next command. A drive that will not stop is left running.
     pub fn spin_down(&self) {
         if let Err(error) = self.disk.drive.standby() {
@@ -311,58 +204,23 @@ impl Member {
         }
     }
 
-    /// Makes every earlier write durable.
-    pub fn flush(&self) -> Result<(), Fault> {
-        if !self.unflushed.load(Relaxed) {
-            return self.failure().map_or(Ok(()), |_| Err(Fault));
-        }
-        self.change(Drive::flush)?;
-        self.check_cache()?;
-        self.unflushed.store(false, Relaxed);
-        Ok(())
-    }
-
-    fn change(&self, mut command: impl FnMut(&Drive) -> DriveResult) -> Result<(), Fault> {
-        let was_flushed = !self.unflushed.swap(true, Relaxed);
-        // A reset while the cache was empty can have cost only this command, so it is sent again.
-        for _ in 0..2 {
-            let resets = self.disk.drive.resets_seen();
-            if was_flushed {
-                self.resets.store(resets, Relaxed);
-            }
-            self.retry(&mut command)?
-                .map_err(|error| self.fail(error))?;
-            if !was_flushed || self.disk.drive.resets_seen() == resets {
-                break;
-            }
-        }
+    /// Fails if the member has been dropped.
+    fn check(&self) -> Result<(), Fault> {
         self.failure().map_or(Ok(()), |_| Err(Fault))
     }
 
-    /// Runs a command, once more if it times out.
-    fn retry(&self, mut command: impl FnMut(&Drive) -> DriveResult) -> Result<DriveResult, Fault> {
-        if self.failure().is_some() {
-            return Err(Fault);
-        }
+    /// Runs commands on the drive, which retries them as the kernel would. If the drive stumbles
+    /// meanwhile, its cache is audited before the caller can rely on the outcome. Calls do not nest.
+    fn command<T>(&self, send: impl FnOnce() -> T) -> Result<T, Fault> {
+        self.check()?;
         SENT_COMMAND.set(true);
-        let drive = &self.disk.drive;
-        let outcome = match command(drive) {
-            Err(error) if error.kind() == ErrorKind::Timeout => {
-                self.note_error(&error);
-                command(drive)
-            }
-            outcome => outcome,
+        let begun = self.unflushed.lock().begin_command();
+        let outcome = {
+            let _shared = self.gate.read();
+            self.check().map(|()| send())
         };
-        Ok(outcome)
+        let heeded = self.heed_warnings();
+        self.unflushed.lock().end_command(begun);
+        heeded.and(self.check()).and(outcome)
     }
-}
-
-type DriveResult = Result<(), zbc_sys::Error>;
-
-/// Whether a failed read says something about those blocks only.
-fn is_local(error: &zbc_sys::Error) -> bool {
-    matches!(
-        error.kind(),
-        ErrorKind::Medium | ErrorKind::Offline | ErrorKind::Unwritten
-    )
 }

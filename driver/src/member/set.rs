@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+use super::read::Peers;
 use super::roster::Roster;
 use super::{Fault, Member, Outline, SENT_COMMAND};
 use crate::base::error::{IoError, IoResult};
@@ -48,6 +49,7 @@ impl Members {
         (unit, counters): (Unit, Arc<Counters>),
         parallel: bool,
     ) -> Self {
+        Peers::introduce(&slots, outline.parity);
         Self {
             slots,
             outline,

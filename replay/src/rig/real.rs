@@ -72,7 +72,10 @@ impl Scratch {
                 transport,
                 load: Mutex::default(),
             });
-            match Drive::with_protocol(meter.clone(), protocol) {
+            // Detection lets a SATA drive's data go by SCSI, as it does when an array is served.
+            let detected = Drive::new(meter.clone()).ok();
+            let detected = detected.filter(|drive| drive.info().protocol == protocol);
+            match detected.map_or_else(|| Drive::with_protocol(meter.clone(), protocol), Ok) {
                 Ok(drive) => Ok((meter, Disk::new(name, drive))),
                 Err(source) => Err(Error::Drive { name, source }),
             }

@@ -21,6 +21,7 @@ mod fixtures;
 mod members;
 mod sizes;
 mod streams;
+mod stumbles;
 mod traffic;
 
 use parking_lot::Mutex;

@@ -110,14 +110,13 @@ impl Drive {
         })
     }
 
-    /// A clone that retries all that the kernel would for a disk in service. That adds timeouts,
+    /// Makes this handle retry all that the kernel would for a disk in service. That adds timeouts,
     /// which can make one call take minutes, and answers that could be refusals as well as link
     /// errors.
     #[must_use]
-    pub fn persistent(&self) -> Self {
-        let mut clone = self.clone();
-        clone.link.persistent = true;
-        clone
+    pub fn persistent(mut self) -> Self {
+        self.link.persistent = true;
+        self
     }
 
     /// The drive's identity and limits.

@@ -57,7 +57,8 @@ fn no_passing_failure_fails_a_read() {
         .chain([link_reset])
     {
         let (drive, sent) = drive(vec![answer]);
-        drive.persistent().read(Lba(0), &mut [0; 512]).unwrap();
+        let drive = drive.persistent();
+        drive.read(Lba(0), &mut [0; 512]).unwrap();
         assert_eq!(sent(), [READ; 2]);
         assert!(drive.trouble().cache_warnings > 0);
     }

@@ -14,7 +14,7 @@ use super::state::{Record, Stream};
 use super::{COPY_BLOCKS, Pattern, Store};
 use crate::base::stats::{Event, Purpose};
 use crate::base::units::{Address, MemberBlock, ZoneIndex, cut};
-use crate::member::{BadBlocks, Fault};
+use crate::member::{BadBlocks, Fault, Member, Read};
 
 impl Store {
     /// A block's band, and its place in that band's zone.
@@ -38,14 +38,24 @@ impl Store {
         let entries: Vec<_> = self.state.buffer.within(at.span(count)).collect();
         let mut bad = BadBlocks::new();
         if (entries.len() as u64) < count {
-            bad = self.read_zones(at, buffer)?;
+            bad = self.read_zones(Member::read, at, buffer)?;
         }
-        bad.extend(self.read_slots(&entries, |index| entries[index].0 - at, buffer)?);
+        bad.extend(self.read_slots(
+            Member::read,
+            &entries,
+            |index| entries[index].0 - at,
+            buffer,
+        )?);
         Ok(bad)
     }
 
     /// Reads past the buffer. A bad block that the buffer hides is not reported.
-    fn read_zones(&self, at: MemberBlock, buffer: &mut [u8]) -> Result<BadBlocks, Fault> {
+    fn read_zones(
+        &self,
+        read: Read,
+        at: MemberBlock,
+        buffer: &mut [u8],
+    ) -> Result<BadBlocks, Fault> {
         let ((band, offset), count) = (self.split(at), self.unit.blocks(buffer));
         let stream = self
             .state
@@ -56,9 +66,11 @@ impl Store {
             let end = blocks.saturating_sub(offset).min(count);
             if done < end {
                 let part = &mut buffer[self.unit.at(done, end - done)];
-                let found = self
-                    .member
-                    .read(self.member.zone_start(zone) + offset + done, part)?;
+                let found = read(
+                    &self.member,
+                    self.member.zone_start(zone) + offset + done,
+                    part,
+                )?;
                 bad.extend(found.iter().map(|block| done + block));
                 done = end;
             }
@@ -174,8 +186,9 @@ impl Store {
             let before = |limit| entries.partition_point(|(block, _)| *block < limit);
             let entries = &entries[before(blocks.start)..before(blocks.end)];
             let mut data = self.unit.zeroed(part.end - part.start);
-            let mut bad = self.read_zones(blocks.start, &mut data)?;
+            let mut bad = self.read_zones(Member::read_exactly, blocks.start, &mut data)?;
             bad.extend(self.read_slots(
+                Member::read_exactly,
                 entries,
                 |index| entries[index].0 - blocks.start,
                 &mut data,

@@ -6,7 +6,7 @@ use super::state::Record;
 use crate::base::stats::{Event, Purpose};
 use crate::base::units::{DriveBlock, MemberBlock};
 use crate::engines::striped::schemes::StoreKind;
-use crate::member::{BadBlocks, Fault};
+use crate::member::{BadBlocks, Fault, Member, Read};
 
 /// Blocks of a request that go to consecutive places on the drive, and are not yet sent.
 #[derive(Default)]
@@ -35,6 +35,7 @@ impl Store {
     /// Reads each entry into the block of `buffer` that `target` gives for its index.
     pub(super) fn read_slots(
         &self,
+        read: Read,
         entries: &[Entry],
         target: impl Fn(usize) -> u64,
         buffer: &mut [u8],
@@ -48,11 +49,10 @@ impl Store {
         let mut bad = BadBlocks::new();
         for run in places.chunk_by(|a, b| a.0 + 1 == b.0) {
             let found = if let [(at, target)] = run {
-                self.member
-                    .read(*at, &mut buffer[self.unit.at(*target, 1)])?
+                read(&self.member, *at, &mut buffer[self.unit.at(*target, 1)])?
             } else {
                 let mut data = self.unit.zeroed(run.len() as u64);
-                let found = self.member.read(run[0].0, &mut data)?;
+                let found = read(&self.member, run[0].0, &mut data)?;
                 for ((_, target), block) in run.iter().zip(data.chunks(self.unit.size())) {
                     buffer[self.unit.at(*target, 1)].copy_from_slice(block);
                 }
@@ -128,7 +128,12 @@ impl Store {
         };
         let entries = self.state.buffer.ft_gc();
         let mut data = self.unit.zeroed(entries.len() as u64);
-        for index in self.read_slots(&entries, |index| index as u64, &mut data)? {
+        for index in self.read_slots(
+            Member::read_exactly,
+            &entries,
+            |index| index as u64,
+            &mut data,
+        )? {
             self.lose_in_transit(entries[index as usize].0);
         }
         let zone = self.state.buffer_zone(band as u64);

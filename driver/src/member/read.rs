@@ -1,0 +1,276 @@
+//! Reading, and finding out which blocks are unreadable.
+//!
+//! A read that fails takes a real drive seconds. So while parity can stand in, only the two ends of
+//! a bad stretch are looked for, and all between them counts as bad; and for a while the stretch
+//! is not read again. When parity cannot be spared, every block is tried.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Acquire;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use rangemap::RangeSet;
+use zbc_sys::ErrorKind;
+
+use super::{Fault, Member};
+use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, cut, each, length};
+
+/// The blocks of a read that could not be read, counted from its start. They come back as zeros.
+pub(crate) type BadBlocks = Vec<u64>;
+
+/// [`Member::read`] or [`Member::read_exactly`].
+pub(crate) type Read = fn(&Member, DriveBlock, &mut [u8]) -> Result<BadBlocks, Fault>;
+
+/// A search reads this many blocks at a time, and single ones where that fails.
+const STRIDE: u64 = 16;
+/// So many bad blocks in one read count as a stretch, even if they lie apart.
+const SCATTERED: usize = 4;
+/// How long a member's bad blocks are remembered after it has met the last.
+const MEMORY: Duration = Duration::from_secs(600);
+
+/// The bad blocks that a member has met of late.
+#[derive(Debug, Default)]
+pub(super) struct Ailments {
+    last_met: Option<Instant>,
+    stretches: RangeSet<DriveBlock>,
+}
+
+impl Ailments {
+    fn any(&mut self) -> bool {
+        if self.last_met.is_some_and(|met| met.elapsed() > MEMORY) {
+            *self = Self::default();
+        }
+        self.last_met.is_some()
+    }
+
+    /// Writing a block mends it.
+    pub fn forget(&mut self, written: Range<DriveBlock>) {
+        if self.last_met.is_some() && !written.is_empty() {
+            self.stretches.remove(written);
+        }
+    }
+}
+
+/// The array around a member, as far as it decides whether parity can be spared.
+#[derive(Debug, Default)]
+pub(super) struct Peers {
+    parity: usize,
+    others: Vec<Weak<Member>>,
+}
+
+impl Peers {
+    /// Tells each of an array's members about the others.
+    pub fn introduce(slots: &[Option<Arc<Member>>], parity: usize) {
+        let weak = |other: &Option<_>| other.as_ref().map(Arc::downgrade).unwrap_or_default();
+        for (slot, member) in slots.iter().enumerate() {
+            let mut others: Vec<_> = slots.iter().map(weak).collect();
+            others.remove(slot);
+            if let Some(member) = member {
+                *member.peers.lock() = Self { parity, others };
+            }
+        }
+    }
+
+    fn can_stand_in(&self) -> bool {
+        let is_sound = |other: Arc<Member>| {
+            other.failure().is_none() && other.is_whole() && !other.ailments.lock().any()
+        };
+        let unsound = |other: &&Weak<Member>| !other.upgrade().is_some_and(is_sound);
+        self.others.iter().filter(unsound).count() < self.parity
+    }
+}
+
+impl Member {
+    /// Reads payload. Readable blocks inside a bad stretch may be given as bad, but only while the
+    /// other members are sound enough to restore them.
+    pub fn read(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
+        let wanted = at.span(self.unit.blocks(payload));
+        let known = {
+            let mut ailments = self.ailments.lock();
+            let overlaps = ailments.any() && ailments.stretches.overlaps(&wanted);
+            overlaps.then(|| ailments.stretches.clone())
+        };
+        let Some(known) = known.filter(|_| self.peers.lock().can_stand_in()) else {
+            return self.read_as(self.unit, at, payload, false);
+        };
+        payload.fill(0);
+        let skipped = each(wanted.clone()).filter(|block| known.contains(block));
+        let mut bad: BadBlocks = skipped.map(|block| block - at).collect();
+        for gap in known.gaps(&wanted) {
+            let first = gap.start - at;
+            let part = &mut payload[self.unit.at(first, length(&gap))];
+            let found = self.read_as(self.unit, gap.start, part, false)?;
+            bad.extend(found.into_iter().map(|block| first + block));
+        }
+        bad.sort_unstable();
+        self.check().map(|()| bad)
+    }
+
+    /// Reads payload, and gives no block as bad without having tried it alone. This is for callers
+    /// that will not restore bad blocks from parity, or whose rows already lack a column.
+    pub fn read_exactly(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
+        self.read_as(self.unit, at, payload, true)
+    }
+
+    pub fn read_metadata(&self, at: DriveBlock, blocks: &mut [u8]) -> Result<BadBlocks, Fault> {
+        self.read_as(Unit::REAL, at, blocks, true)
+    }
+
+    fn read_as(
+        &self,
+        unit: Unit,
+        at: DriveBlock,
+        buffer: &mut [u8],
+        exactly: bool,
+    ) -> Result<BadBlocks, Fault> {
+        let all = 0..unit.blocks(buffer);
+        let mut reading = Reading {
+            member: self,
+            unit,
+            at,
+            buffer,
+        };
+        let Some(error) = reading.attempt(&all)? else {
+            return Ok(BadBlocks::new());
+        };
+        let bad = if all.end == 1 {
+            vec![0]
+        } else if exactly {
+            reading.each_bad(all)?
+        } else {
+            reading.stretches(all, reading.named_by(&error))?
+        };
+        for &block in &bad {
+            reading.buffer[unit.at(block, 1)].fill(0);
+        }
+        if let Some(first) = bad.first() {
+            let (count, first) = (bad.len() as u64, at.0 + first);
+            let cause = format_args!("{count} block(s) from {first} on are unreadable: {error}");
+            self.note_errors(count, cause);
+        }
+        Ok(bad)
+    }
+}
+
+/// One read in progress. Blocks are counted from its start.
+struct Reading<'a> {
+    member: &'a Member,
+    unit: Unit,
+    at: DriveBlock,
+    buffer: &'a mut [u8],
+}
+
+impl Reading<'_> {
+    /// Reads some of the blocks, and gives the error if one of them is bad.
+    fn attempt(&mut self, blocks: &Range<u64>) -> Result<Option<zbc_sys::Error>, Fault> {
+        let (member, count) = (self.member, blocks.end - blocks.start);
+        let (drive, lba) = (&member.disk.drive, member.lba(self.at + blocks.start));
+        loop {
+            let mendings = member.mendings.load(Acquire);
+            let outcome = member.command(|| match self.unit {
+                Unit::REAL => drive.read(lba, &mut self.buffer[self.unit.at(blocks.start, count)]),
+                _ => drive.read_elided(lba, count as usize * BLOCK_SIZE),
+            })?;
+            match outcome {
+                // What was read may be from before a lost write was made again.
+                _ if member.mendings.load(Acquire) != mendings => {}
+                Ok(()) => return Ok(None),
+                Err(error) if is_local(&error) => {
+                    member.ailments.lock().last_met = Some(Instant::now());
+                    return Ok(Some(error));
+                }
+                Err(error) => return Err(member.fail(error)),
+            }
+        }
+    }
+
+    fn fails(&mut self, blocks: &Range<u64>) -> Result<bool, Fault> {
+        Ok(self.attempt(blocks)?.is_some())
+    }
+
+    /// The block that a medium error names, if it names one.
+    fn named_by(&self, error: &zbc_sys::Error) -> Option<u64> {
+        let sense = error
+            .sense()
+            .filter(|_| error.kind() == ErrorKind::Medium)?;
+        (sense.information()? / self.member.geometry.sectors).checked_sub(self.at.0)
+    }
+
+    /// Reads every block that can be read.
+    fn each_bad(&mut self, blocks: Range<u64>) -> Result<BadBlocks, Fault> {
+        let mut bad = BadBlocks::new();
+        for stride in cut(blocks, STRIDE) {
+            if self.fails(&stride)? {
+                for block in stride {
+                    bad.extend(self.fails(&(block..block + 1))?.then_some(block));
+                }
+            }
+        }
+        Ok(bad)
+    }
+
+    /// Reads around the bad blocks, given that reading all of `rest` has failed.
+    fn stretches(
+        &mut self,
+        mut rest: Range<u64>,
+        mut named: Option<u64>,
+    ) -> Result<BadBlocks, Fault> {
+        let mut bad = BadBlocks::new();
+        while self.member.peers.lock().can_stand_in() {
+            let first = match named.filter(|named| rest.contains(named)) {
+                Some(named) if !self.fails(&(rest.start..named))? => Some(named),
+                _ => self.search(rest.clone(), false)?,
+            };
+            let Some(first) = first else { return Ok(bad) };
+            let adjoins = bad.last().is_some_and(|&last| last + 1 == first);
+            bad.push(first);
+            rest.start = first + 1;
+            if adjoins || bad.len() >= SCATTERED {
+                let last = self.search(rest.clone(), true)?;
+                if !self.member.peers.lock().can_stand_in() {
+                    break;
+                }
+                let end = last.unwrap_or(first) + 1;
+                let stretch = self.at + (first - u64::from(adjoins))..self.at + end;
+                self.member.ailments.lock().stretches.insert(stretch);
+                bad.extend(rest.start..end);
+                return Ok(bad);
+            }
+            let Some(error) = self.attempt(&rest)? else {
+                return Ok(bad);
+            };
+            named = self.named_by(&error);
+        }
+        bad.extend(self.each_bad(rest)?);
+        Ok(bad)
+    }
+
+    /// Reads from one end up to the first bad block, and gives that.
+    fn search(&mut self, blocks: Range<u64>, backwards: bool) -> Result<Option<u64>, Fault> {
+        let ordered = |blocks, grain| {
+            let mut pieces: Vec<_> = cut(blocks, grain).collect();
+            if backwards {
+                pieces.reverse();
+            }
+            pieces
+        };
+        for stride in ordered(blocks, STRIDE) {
+            if self.fails(&stride)? {
+                for block in ordered(stride, 1) {
+                    if self.fails(&block)? {
+                        return Ok(Some(block.start));
+                    }
+                }
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Whether a failed read says something about those blocks only.
+pub(super) fn is_local(error: &zbc_sys::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::Medium | ErrorKind::Offline | ErrorKind::Unwritten
+    )
+}

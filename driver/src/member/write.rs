@@ -1,0 +1,276 @@
+//! The commands that change a drive. Each leaves a record of what the drive's cache now holds.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use ftwrite_ext::FtWrite;
+use zbc_sys::{ErrorKind, Model, SenseCode, ZoneOp, ZoneTarget};
+
+use super::unflushed::Written;
+use super::{Fault, Member};
+use crate::base::stats::Purpose;
+use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};
+
+type DriveResult = Result<(), zbc_sys::Error>;
+
+/// One zone takes no more writes: it is read-only or offline, its medium fails, or its write
+/// pointer is not where it was left. The member carries on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct BadZone;
+
+/// For an engine that can retire a zone.
+#[allow(dead_code)]
+impl Member {
+    /// Like [`Self::append`], but a bad zone does not drop the member. Part of the payload may
+    /// have been written to it.
+    pub fn try_append(
+        &self,
+        zone: ZoneIndex,
+        offset: u64,
+        payload: &[u8],
+        purpose: Purpose,
+    ) -> Result<Result<(), BadZone>, Fault> {
+        let Err(error) = self.send_append(zone, offset, payload, purpose)? else {
+            return Ok(Ok(()));
+        };
+        let misplaced = match error.kind() {
+            ErrorKind::UnalignedWrite => matches!(error, zbc_sys::Error::NotAtPointer { .. }),
+            // That is how a full zone refuses.
+            ErrorKind::InvalidRequest => self.write_pointer(zone)?.is_some_and(|at| at != offset),
+            _ => false,
+        };
+        if !misplaced && !is_of_one_zone(&error) {
+            return Err(self.fail(error));
+        }
+        // If this zone has lost cached writes, others may have.
+        if misplaced && self.is_tolerant() {
+            self.audit()?;
+        }
+        Ok(Err(self.bad_zone(zone, &error)))
+    }
+
+    /// Like [`Self::reset`], but a bad zone does not drop the member.
+    pub fn try_reset(&self, zone: ZoneIndex) -> Result<Result<(), BadZone>, Fault> {
+        match self.send_reset(zone)? {
+            Ok(()) => Ok(Ok(())),
+            Err(error) if is_of_one_zone(&error) => Ok(Err(self.bad_zone(zone, &error))),
+            Err(error) => Err(self.fail(error)),
+        }
+    }
+
+    fn bad_zone(&self, zone: ZoneIndex, error: &zbc_sys::Error) -> BadZone {
+        self.note_error(format_args!("zone {} is bad: {error}", zone.0));
+        BadZone
+    }
+}
+
+impl Member {
+    /// Writes to conventional space.
+    pub fn write(&self, at: DriveBlock, payload: &[u8], purpose: Purpose) -> Result<(), Fault> {
+        self.counters.wrote(purpose, self.unit.blocks(payload));
+        self.overwrite(self.unit, at, payload, self.is_tolerant())
+    }
+
+    pub fn write_metadata(&self, at: DriveBlock, blocks: &[u8]) -> Result<(), Fault> {
+        self.counters
+            .wrote(Purpose::Metadata, Unit::REAL.blocks(blocks));
+        self.overwrite(Unit::REAL, at, blocks, true)
+    }
+
+    fn overwrite(&self, unit: Unit, at: DriveBlock, data: &[u8], copy: bool) -> Result<(), Fault> {
+        self.change(|| {
+            self.send(unit, at, data)
+                .map_err(|error| self.fail(error))?;
+            self.remember(unit, at, data, copy);
+            Ok(())
+        })?
+    }
+
+    /// Writes inside one free track.
+    pub fn ftwrite(&self, at: DriveBlock, payload: &[u8], purpose: Purpose) -> Result<(), Fault> {
+        let Some(tracks) = &self.geometry.free_tracks else {
+            return Err(self.fail("it has no free tracks"));
+        };
+        self.counters.wrote(purpose, self.unit.blocks(payload));
+        self.change(|| {
+            let (drive, lba) = (&self.disk.drive, self.lba(at));
+            let sent = match self.unit {
+                Unit::REAL => drive.ftwrite(tracks, lba, payload),
+                _ => drive.ftwrite_elided(tracks, lba, payload.len() * BLOCK_SIZE),
+            };
+            sent.map_err(|error| self.fail(error))?;
+            self.remember(self.unit, at, payload, false);
+            Ok(())
+        })?
+    }
+
+    /// Writes at a zone's write pointer, which stands `offset` blocks in. The caller sends one
+    /// append or reset at a time to each zone.
+    pub fn append(
+        &self,
+        zone: ZoneIndex,
+        offset: u64,
+        payload: &[u8],
+        purpose: Purpose,
+    ) -> Result<(), Fault> {
+        let sent = self.send_append(zone, offset, payload, purpose)?;
+        sent.map_err(|error| self.fail(error))
+    }
+
+    fn send_append(
+        &self,
+        zone: ZoneIndex,
+        offset: u64,
+        payload: &[u8],
+        purpose: Purpose,
+    ) -> Result<DriveResult, Fault> {
+        self.counters.wrote(purpose, self.unit.blocks(payload));
+        self.change(|| {
+            let sent = self.send(self.unit, self.zone_start(zone) + offset, payload);
+            match sent {
+                Ok(()) => self.remember_append(zone, offset, payload),
+                Err(_) => self.unflushed.lock().moved_on(zone),
+            }
+            sent
+        })
+    }
+
+    pub fn reset(&self, zone: ZoneIndex) -> Result<(), Fault> {
+        self.send_reset(zone)?.map_err(|error| self.fail(error))
+    }
+
+    fn send_reset(&self, zone: ZoneIndex) -> Result<DriveResult, Fault> {
+        let outcome = match self.geometry.zones {
+            None => Ok(()),
+            Some(_) => self.command(|| {
+                self.unflushed.lock().begin_reset(zone);
+                self.disk.drive.zone_op(ZoneOp::Reset, self.target(zone))?;
+                self.unflushed.lock().end_reset(zone);
+                Ok(())
+            })?,
+        };
+        self.short_zones.lock().remove(&zone);
+        Ok(outcome)
+    }
+
+    /// Sends a zone command, unless the drive has no zones.
+    pub fn manage(&self, operation: ZoneOp, target: ZoneTarget) -> Result<(), Fault> {
+        if self.geometry.zones.is_none() {
+            return Ok(());
+        }
+        let zone = match target {
+            ZoneTarget::At(lba) => self.zone_at(DriveBlock(lba.0 / self.geometry.sectors)),
+            ZoneTarget::All => None,
+        };
+        match (operation, zone) {
+            (ZoneOp::Reset, Some(zone)) => return self.reset(zone),
+            // After these, pointers no longer show whether earlier appends were kept.
+            (ZoneOp::Reset | ZoneOp::Finish, _) => self.flush()?,
+            _ => {}
+        }
+        self.command(|| {
+            self.unflushed.lock().witness = None;
+            let sent = self.disk.drive.zone_op(operation, target);
+            sent.map_err(|error| self.fail(error))?;
+            let mut unflushed = self.unflushed.lock();
+            match (operation, zone) {
+                (ZoneOp::Reset, _) => unflushed.wrote_unknown(self.losses_reported()),
+                (ZoneOp::Finish, Some(zone)) => unflushed.moved_on(zone),
+                _ => _ = unflushed.changed(),
+            }
+            Ok(())
+        })?
+    }
+
+    /// The zone of a zoned drive that holds a block, free track included.
+    pub(super) fn zone_at(&self, block: DriveBlock) -> Option<ZoneIndex> {
+        let beyond = block.0.checked_sub(self.geometry.conventional)?;
+        Some(ZoneIndex(beyond / self.geometry.zones?.pitch))
+    }
+
+    pub(super) fn target(&self, zone: ZoneIndex) -> ZoneTarget {
+        ZoneTarget::At(self.lba(self.free_track(zone)))
+    }
+
+    pub(super) fn is_tolerant(&self) -> bool {
+        self.tolerant.load(Relaxed)
+    }
+
+    /// Whether a zone can have no gap below its write pointer.
+    pub(super) fn enforces_pointers(&self) -> bool {
+        self.geometry.zones.is_some() && self.disk.drive.info().model == Model::HostManaged
+    }
+
+    /// Runs a write, and flushes if too much has been written to remember.
+    fn change<T>(&self, write: impl FnOnce() -> T) -> Result<T, Fault> {
+        let outcome = self.command(write)?;
+        if self.unflushed.lock().is_full() {
+            self.flush()?;
+        }
+        Ok(outcome)
+    }
+
+    fn send(&self, unit: Unit, at: DriveBlock, data: &[u8]) -> DriveResult {
+        let (drive, lba) = (&self.disk.drive, self.lba(at));
+        match unit {
+            Unit::REAL => drive.write(lba, data),
+            _ => drive.write_elided(lba, data.len() * BLOCK_SIZE),
+        }
+    }
+
+    fn remember(&self, unit: Unit, at: DriveBlock, data: &[u8], copy: bool) {
+        self.ailments.lock().forget(at.span(unit.blocks(data)));
+        if unit == Unit::REAL {
+            let written = Written::new(at, None, data);
+            self.unflushed.lock().wrote(written, copy.then_some(data));
+        } else {
+            self.unflushed.lock().wrote_unknown(self.losses_reported());
+        }
+    }
+
+    fn remember_append(&self, zone: ZoneIndex, offset: u64, payload: &[u8]) {
+        let at = self.zone_start(zone) + offset;
+        if self.unit != Unit::REAL {
+            return self.remember(self.unit, at, payload, false);
+        }
+        self.ailments
+            .lock()
+            .forget(at.span(Unit::REAL.blocks(payload)));
+        // If a reset is lost, the zone's old pointer may happen to be the expected one. Its old
+        // blocks are not; and an engine that checks its data never writes the same block twice.
+        let summed = if !self.enforces_pointers() {
+            payload
+        } else if !self.unflushed.lock().has_cached_reset(zone) {
+            &[]
+        } else if self.is_tolerant() {
+            &payload[..if offset == 0 {
+                payload.len().min(BLOCK_SIZE)
+            } else {
+                0
+            }]
+        } else {
+            payload
+        };
+        let written = (!summed.is_empty()).then(|| Written::new(at, Some(zone), summed));
+        let mut unflushed = self.unflushed.lock();
+        if let Some(written) = written {
+            unflushed.wrote(written, None);
+        }
+        if let Some(zones) = self.geometry.zones {
+            let end = offset + Unit::REAL.blocks(payload);
+            unflushed.appended(zone, end);
+            if end < zones.pitch - zones.free_track {
+                unflushed.witness = Some(zone);
+            }
+        }
+    }
+}
+
+/// Whether a failed change says something about that zone only.
+fn is_of_one_zone(error: &zbc_sys::Error) -> bool {
+    let code = error.sense().map(zbc_sys::Sense::code);
+    match error.kind() {
+        ErrorKind::ReadOnly => code != Some(SenseCode::WRITE_PROTECTED),
+        ErrorKind::Offline | ErrorKind::Medium => true,
+        _ => false,
+    }
+}
