@@ -10,11 +10,30 @@ head -c 5M /dev/urandom >pool
 
 step() { echo "[${SECONDS}s] $*"; }
 
-# Five host-managed disks of $1 MiB, as /dev/sg0 to /dev/sg4.
+# Makes the disks take $1 milliseconds for each command. That is refused while one is running.
+latency() {
+    local tries=0
+    until echo $(($1 * 1000000)) 2>/dev/null >/sys/bus/pseudo/drivers/scsi_debug/ndelay; do
+        ((++tries < 100))
+        sleep 0.1
+    done
+}
+
+# Five host-managed disks of $1 MiB, as /dev/sg0 to /dev/sg4, about as slow as a seek.
 zoned_disks() {
     modprobe scsi_debug zbc=managed dev_size_mb="$1" zone_size_mb=1 zone_nr_conv=4 zone_max_open=8 \
         sector_size=512 physblk_exp=3 per_host_store=1 add_host=5 delay=0
+    latency 8
 }
+
+# The file of scsi_debug's error rules for /dev/sg$1.
+errors_of() {
+    local device=(/sys/class/scsi_generic/"sg$1"/device/scsi_device/*)
+    echo "/sys/kernel/debug/scsi_debug/${device[0]##*/}/error"
+}
+
+# inject DISK RULE
+inject() { echo "$2" >"$(errors_of "$1")"; }
 
 # serve OPTION...: starts a server, sets $server, and returns once it has said where it serves.
 serve() {

@@ -3,7 +3,7 @@
 source "$(dirname "$0")/arrays-common.sh"
 
 drives=(d{0..4})
-for drive in "${drives[@]}"; do shingle emu create "$drive" --profile cmr --size 64M >/dev/null; done
+for drive in "${drives[@]}"; do shingle emu create "$drive" --profile cmr --size 64M --paced >/dev/null; done
 shingle array create --scheme ls-raid5 --group-size 2 "${drives[@]}"
 attach_nbd "${drives[@]}"
 mkfs.nilfs2 -q /dev/nbd0

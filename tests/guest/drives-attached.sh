@@ -39,6 +39,10 @@ touch "$ZONED_VM_SHARE/ft"
 ln -s "$ZONED_VM_SHARE/ft" ft
 shingle emu create ft --size 50M
 attach ft
+# The thread that serves the drive has PF_MEMALLOC_NOIO, so it never waits for writeback.
+marked=0
+while read -r _ _ _ _ _ _ _ _ flags _; do marked=$((marked | flags & 0x80000)); done < <(cat /proc/"$pid"/task/*/stat)
+((marked))
 shingle write "$sg" --lba 43008 --input 3m
 shingle ftwrite "$sg" --lba 40960 --input 4k
 sg_raw --send=4096 --infile=4k "$sg" da 00 00 00 00 a0 08 00 08 00

@@ -24,6 +24,10 @@ shingle read /dev/sda --lba 16384 --blocks 6144 | cmp - 3m
 same "$(shingle zones /dev/sda)" "$(shingle zones /dev/sg0)"
 says "/dev/sg0: host-managed" shingle probe
 says "permission denied" setpriv --reuid 65534 --clear-groups ./shingle probe
+# Without leave to write to the node, commands take another way into the kernel.
+chmod o+r /dev/sg0
+says ": host-managed" setpriv --reuid 65534 --clear-groups ./shingle probe /dev/sg0
+says "write cache on, look-ahead on" shingle probe /dev/sg0
 refused "in use" flock /dev/sg0 shingle zone open /dev/sda --zone 3
 refused "zoned drive" shingle emu create /dev/sda --yes
 
@@ -32,6 +36,9 @@ inject "2 -1 0x88 0 0 0x2 0x3 0x11 0x0"
 refused "medium error" shingle read /dev/sg0 --lba 0 --blocks 8
 inject "2 -2 0x88 0 0 0x2 0x6 0x29 0x0"
 shingle read /dev/sg0 --lba 8 --blocks 6144 | cmp - 3m
+inject "2 -3 0x8a 0 0 0x2 0xb 0x47 0x0"
+shingle write /dev/sg0 --lba 32768 --input 3m
+shingle read /dev/sg0 --lba 32768 --blocks 6144 | cmp - 3m
 inject "0 -1 0x8a"
 refused "timed out" shingle write /dev/sg0 --lba 24576 --input 4k --timeout 1
 shingle write /dev/sg0 --lba 24576 --input 4k

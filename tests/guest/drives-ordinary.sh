@@ -4,7 +4,8 @@ modprobe -a ahci loop ext4 raid1 dm-mod
 until [[ -b /dev/sda ]]; do sleep 0.1; done
 
 dd if=3m of=/dev/sda bs=1M seek=1 oflag=direct status=none
-for words in '"protocol":"ata"' '"model":"conventional"' '"serial":"SATA123"' '"capacity_bytes":67108864'; do
+for words in '"protocol":"ata"' '"data_protocol":"scsi"' '"queue_depth":32' '"write_cache":true' \
+    '"model":"conventional"' '"serial":"SATA123"' '"capacity_bytes":67108864'; do
     says "$words" shingle probe /dev/sg0 --json
 done
 for protocol in ata scsi; do
@@ -12,6 +13,19 @@ for protocol in ata scsi; do
 done
 shingle write /dev/sda --lba 8 --input 4k --protocol ata
 dd if=/dev/sda bs=4k skip=1 count=1 iflag=direct status=none | cmp - 4k
+
+# The ATA commands that libata sends while shingle runs.
+ata_commands() {
+    local tracing=/sys/kernel/tracing
+    mountpoint -q $tracing || mount -t tracefs none $tracing
+    echo 1 >$tracing/events/libata/ata_qc_issue/enable
+    : >$tracing/trace
+    shingle "$@" >/dev/null
+    grep -o 'ATA_CMD_[A-Z_]*' $tracing/trace | sort -u | xargs
+}
+says FPDMA_READ ata_commands read /dev/sg0 --lba 2048 --blocks 8
+says FPDMA_WRITE ata_commands write /dev/sg0 --lba 8 --input 4k --yes
+same "$(ata_commands read /dev/sg0 --lba 2048 --blocks 8 --protocol ata)" "ATA_CMD_ID_ATA ATA_CMD_READ_EXT"
 refused "shows no zones" shingle zones /dev/sg0
 
 mkfs.ext4 -qF /dev/sda

@@ -21,3 +21,15 @@ fn ext4_and_xfs_on_ublk_survive_kill_9() {
 fn nilfs2_on_ls_raid5_survives_kill_9_and_a_missing_disk() {
     tell("arrays-nilfs2.sh");
 }
+
+#[test]
+#[ignore = "boots a Linux guest"]
+fn slow_disks_are_not_dropped_for_stops_ublk_events_or_deep_queues() {
+    tell("arrays-slow-scsi.sh");
+}
+
+#[test]
+#[ignore = "boots a Linux guest"]
+fn ext4_on_ublk_loses_no_file_and_no_member_to_passing_errors() {
+    tell("arrays-stumbles.sh");
+}
