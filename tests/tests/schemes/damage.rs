@@ -145,7 +145,11 @@ fn scrub_keeps_both_copies_of_a_map_page_after_a_lost_write(case: Case) {
         blocks.retain(|(_, block)| is_page(block));
         blocks
     };
-    let all = |rig: &Rig| Vec::from_iter((0..rig.count()).map(|drive| pages(rig, drive)));
+    let all = |rig: &Rig| {
+        (0..rig.count())
+            .map(|drive| pages(rig, drive))
+            .collect::<Vec<_>>()
+    };
     let (rig, mut workload, _) = filled(case);
     let old = all(&rig);
     let array = rig.open(&[]).unwrap();
