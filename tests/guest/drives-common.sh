@@ -73,6 +73,22 @@ exercise() {
     agrees "$sg"
 }
 
+debug_disk() {
+    modprobe -r scsi_debug
+    modprobe scsi_debug dev_size_mb=64 zone_size_mb=4 zone_nr_conv=2 zone_max_open=4 delay=0 "$@"
+}
+
+# runner_disk INDEX MODEL: makes /dev/sgINDEX.
+runner_disk() {
+    local store=/sys/kernel/config/target/core/user_0/zbc$1
+    local port=/sys/kernel/config/target/loopback/naa.500140500000000$1/tpgt_1
+    mkdir -p "$store" "$port/lun/lun_0"
+    echo -n "dev_size=$((64 << 20)),dev_config=zbc/model-$2/lba-512/zsize-4/conv-2/open-4@/run/zbc$1.raw" >"$store/control"
+    echo 1 >"$store/enable"
+    echo "naa.500140510000000$1" >"$port/nexus"
+    ln -s "$store" "$port/lun/lun_0/disk"
+}
+
 # attach IMAGE: sets sg, disk and pid.
 attach() {
     shingle emu attach "$@" >"$1.nodes" &

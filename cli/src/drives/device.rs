@@ -152,6 +152,11 @@ pub(super) fn protocols() -> impl clap::builder::TypedValueParser<Value = Protoc
 }
 
 impl Dev {
+    /// Whether the command set was given, and not left to detection.
+    pub fn names_protocol(&self) -> bool {
+        self.link.protocol.is_some()
+    }
+
     pub fn open(&self, access: Access) -> Outcome<Device> {
         Ok(self.link.open(&self.path, access)?)
     }

@@ -1,6 +1,7 @@
 //! Commands for drives, and what the array commands need to open and guard them.
 
 mod blocks;
+pub mod check;
 mod contents;
 mod device;
 mod emu;
@@ -25,6 +26,8 @@ pub enum Command {
     Emu(emu::Command),
     /// Identify drives; all of the machine's when none is named. Never writes
     Probe(probe::Probe),
+    /// Test a drive against the standard and Shingle's assumptions, using only its empty zones
+    Check(check::Check),
     /// Report a drive's zones
     Zones(zones::Zones),
     /// Open, close, finish or reset zones
@@ -43,6 +46,7 @@ impl Command {
         match self {
             Self::Emu(command) => command.run(json),
             Self::Probe(command) => command.run(json),
+            Self::Check(command) => command.run(json),
             Self::Zones(command) => command.run(json),
             Self::Zone(command) => command.run(json),
             Self::Read(command) => command.run(json),

@@ -1,7 +1,9 @@
 //! The commands for single drives, run as a user runs them, on emulator images.
 
+mod checking;
 mod creating;
 mod guarding;
+mod misbehaving;
 mod moving;
 mod reporting;
 
