@@ -20,7 +20,7 @@ same "$(shingle zones /dev/sda)" "$(shingle zones /dev/sg0)"
 says "/dev/sg0: host-managed" shingle probe
 says "permission denied" setpriv --reuid 65534 --clear-groups ./shingle probe
 # Without leave to write to the node, commands take another way into the kernel.
-chmod o+r /dev/sg0
+chmod a+r /dev/sg0
 says ": host-managed" setpriv --reuid 65534 --clear-groups ./shingle probe /dev/sg0
 says "write cache on, look-ahead on" shingle probe /dev/sg0
 refused "in use" flock /dev/sg0 shingle zone open /dev/sda --zone 3

@@ -23,9 +23,9 @@ ata_commands() {
     shingle "$@" >/dev/null
     grep -o 'ATA_CMD_[A-Z_]*' $tracing/trace | sort -u | xargs
 }
-says FPDMA_READ ata_commands read /dev/sg0 --lba 2048 --blocks 8
+same "$(ata_commands read /dev/sg0 --lba 2048 --blocks 8)" "ATA_CMD_FPDMA_READ ATA_CMD_ID_ATA"
 says FPDMA_WRITE ata_commands write /dev/sg0 --lba 8 --input 4k --yes
-same "$(ata_commands read /dev/sg0 --lba 2048 --blocks 8 --protocol ata)" "ATA_CMD_ID_ATA ATA_CMD_READ_EXT"
+says ATA_CMD_READ_EXT ata_commands read /dev/sg0 --lba 2048 --blocks 8 --protocol ata
 refused "shows no zones" shingle zones /dev/sg0
 
 mkfs.ext4 -qF /dev/sda

@@ -47,6 +47,11 @@ pub enum Error {
     /// In place of running the command, the drive kept reporting that earlier ones had failed.
     #[error("{command} failed, because the drive could not carry out earlier commands: {sense}")]
     Deferred { command: &'static str, sense: Sense },
+    /// A flush has succeeded, but the drive has said that a write before it failed.
+    #[error(
+        "the drive could not store a write that it had acknowledged; check its health, then write again"
+    )]
+    LostWrite,
     /// The drive reported success, and not all of the data moved.
     #[error("the reply to {command} is unusable: only part of the data moved")]
     ShortTransfer { command: &'static str },
@@ -126,6 +131,7 @@ impl Error {
             Self::Status { .. } | Self::Misreported { .. } | Self::Deferred { .. } => ErrorKind::Io,
             Self::Transport { cause, .. } => transport_kind(cause),
             Self::BadReply { .. } | Self::ShortTransfer { .. } => ErrorKind::BadReply,
+            Self::LostWrite => ErrorKind::Medium,
             Self::NotAtPointer { .. } => ErrorKind::UnalignedWrite,
             Self::PartialBlock { .. } => ErrorKind::InvalidRequest,
             Self::OutOfRange { .. } => ErrorKind::OutOfRange,

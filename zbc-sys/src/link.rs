@@ -1,6 +1,6 @@
 //! One command from start to verdict: retries, and the sense of a failure.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::drive::{FLUSH_ATA, FLUSH_SCSI, WRITE};
@@ -31,6 +31,8 @@ struct Tally {
     deferred_errors: AtomicU64,
     cache_warnings: AtomicU64,
     failed_writes: Mutex<Vec<Option<Lba>>>,
+    /// Whether a write has failed since the last flush.
+    lost_write: AtomicBool,
 }
 
 #[derive(Clone)]
@@ -67,6 +69,10 @@ impl Link {
     pub fn failed_writes(&self) -> MutexGuard<'_, Vec<Option<Lba>>> {
         let failed = self.tally.failed_writes.lock();
         failed.unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn take_lost_write(&self) -> bool {
+        self.tally.lost_write.swap(false, Ordering::Relaxed)
     }
 
     /// Counts a warning about the cache, and with it these causes.
@@ -159,6 +165,7 @@ impl Link {
         /// Beyond this many that nobody has collected, the places are no longer kept.
         const MOST_KEPT: usize = 1024;
         if sense.code().key != SenseCode::RECOVERED_KEY {
+            self.tally.lost_write.store(true, Ordering::Relaxed);
             let mut failed = self.failed_writes();
             if failed.len() <= MOST_KEPT {
                 let place = sense.information().filter(|_| failed.len() < MOST_KEPT);

@@ -69,3 +69,11 @@ fn a_write_that_cannot_finish_does_not_start() {
         "does not advertise FTWrite",
     );
 }
+
+#[test]
+fn a_write_that_the_drive_later_disowns_is_no_success() {
+    let folder = Folder::with_drive("--profile hm-smr");
+    folder.ok("emu fault d deferred-error");
+    let output = folder.run("write d --lba 4096 --input 4k", 1);
+    assert!(String::from_utf8_lossy(&output.stderr).contains("could not store a write"));
+}

@@ -124,7 +124,7 @@ pub struct MemberStatus {
     pub name: Option<String>,
     /// The serial number of its drive, if that is present.
     pub serial: Option<String>,
-    /// Unreadable blocks, checksum errors and timeouts since the drive joined.
+    /// Unreadable blocks, checksum errors, timeouts, link errors and lost writes since the drive joined.
     pub errors: u64,
     /// Why the drive was dropped.
     pub failure: Option<String>,

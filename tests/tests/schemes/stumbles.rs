@@ -169,16 +169,58 @@ fn a_cache_that_is_lost_in_silence_is_noticed_by_the_flush(case: Case) {
     assert_nothing_mixed_in(&rig, &array, &mut workload);
 }
 
-/// Five drives with 4 MiB zones, the first of which has a bad MiB in the data of a `log` array.
+/// A `log` array with the default options, on drives with 4 MiB zones.
+fn roomy(width: usize, pace: Option<f64>) -> Rig {
+    let mut case = Case::named("log");
+    let mut config = case.drives[0].clone();
+    (config.size, config.zone_size) = (128 << 20, Some(4 << 20));
+    (config.conventional_zones, config.max_open, config.pace) = (Some(2), 16, pace);
+    (case.drives, case.options) = (vec![config; width], <_>::default());
+    Rig::create(case)
+}
+
+/// The drives are paced at a tenth of a disk's times, and four clients write, flush and read.
+#[test]
+fn slow_drives_with_failing_links_stay_members_under_several_clients() {
+    for width in [3, 5, 8] {
+        let rig = roomy(width, Some(0.1));
+        let array = Array::open(&rig.disks(&[]), &OpenOptions::default()).unwrap();
+        let client = |client: u64| {
+            let mut rng = fastrand::Rng::with_seed(client);
+            for round in 0..12 {
+                let drive = rig.emulator(rng.usize(..width));
+                let (after, count, done) = (rng.u32(..3), 1, rng.bool());
+                if drive.faults().is_empty() {
+                    drive
+                        .inject(Fault::LinkError { after, count, done })
+                        .unwrap();
+                }
+                let mut data = vec![0; rng.usize(1..=64) << 12];
+                rng.fill(&mut data);
+                let (offset, mut found) = ((4 * round + client) << 18, vec![0; data.len()]);
+                array.write(offset, &data).and(array.flush()).unwrap();
+                array.read(offset, &mut found).unwrap();
+                assert!(found == data);
+            }
+        };
+        std::thread::scope(|scope| (0..4).for_each(|index| _ = scope.spawn(move || client(index))));
+        assert_eq!(
+            (scrub(&array).errors_found, array.status().state),
+            (0, Health::Clean)
+        );
+        assert!(
+            array
+                .status()
+                .members
+                .iter()
+                .any(|member| member.errors > 0)
+        );
+    }
+}
+
 #[test]
 fn an_unreadable_mebibyte_is_not_searched_block_by_block() {
-    let mut case = Case::named("log");
-    for config in &mut case.drives {
-        (config.size, config.zone_size) = (96 << 20, Some(4 << 20));
-        config.conventional_zones = Some(2);
-    }
-    case.options = <_>::default();
-    let rig = Rig::create(case);
+    let rig = roomy(5, None);
     let (array, cables) = open_cabled(&rig, u64::MAX);
     let mut data = vec![0; 16 << 20];
     fastrand::Rng::with_seed(1).fill(&mut data);
@@ -203,6 +245,6 @@ fn an_unreadable_mebibyte_is_not_searched_block_by_block() {
     array.read(0, &mut found).unwrap();
     assert!(found == data);
     let failures = cables[0].failures.load(Relaxed);
-    assert!((1..=24).contains(&failures), "{failures}");
+    assert!((1..=8).contains(&failures), "{failures}");
     assert_eq!(array.status().state, Health::Clean);
 }

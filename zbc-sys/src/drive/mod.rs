@@ -112,7 +112,7 @@ impl Drive {
 
     /// Makes this handle retry all that the kernel would for a disk in service. That adds timeouts,
     /// which can make one call take minutes, and answers that could be refusals as well as link
-    /// errors.
+    /// errors. Its user must look after [`Self::take_failed_writes`].
     #[must_use]
     pub fn persistent(mut self) -> Self {
         self.link.persistent = true;
@@ -183,12 +183,18 @@ impl Drive {
         }
     }
 
-    /// Makes every completed write durable.
+    /// Makes every completed write durable. It fails, once, if the drive has reported a deferred
+    /// error since the last flush; a [persistent](Self::persistent) handle leaves that to
+    /// [`Self::take_failed_writes`].
     pub fn flush(&self) -> Result<(), Error> {
         match self.info().protocol {
             Protocol::Scsi => self.order(FLUSH_SCSI, &scsi::flush(self.info().model)),
             Protocol::Ata => self.order(FLUSH_ATA, &ata::plain(command::FLUSH_CACHE_EXT)),
+        }?;
+        if self.link.take_lost_write() && !self.link.persistent {
+            return Err(Error::LostWrite);
         }
+        Ok(())
     }
 
     /// Spins the drive down. The next access to the medium spins it up again.

@@ -164,12 +164,15 @@ fn a_deferred_error_is_counted_and_not_blamed_on_the_command_that_got_it() {
             (sent(), drive.trouble().deferred_errors),
             (vec![WRITE; 2], 1)
         );
+        // A write that the drive recovered is not lost.
+        assert_eq!(drive.flush().is_ok(), code.key == 1);
     }
 }
 
 #[test]
 fn a_flush_that_succeeds_the_second_time_does_not_hide_a_failed_write() {
     let (drive, _) = drive(vec![Ok(sense(SenseCode::WRITE_ERROR))]);
+    assert!(matches!(drive.flush(), Err(Error::LostWrite)));
     drive.flush().unwrap();
     assert_eq!(drive.trouble().deferred_errors, 1);
     assert_eq!(drive.take_failed_writes(), [None]);

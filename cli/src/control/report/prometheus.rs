@@ -30,7 +30,7 @@ impl Report {
             ("array_rebuild_progress_ratio", "How far the running rebuild has come", maybe(self.rebuild.map(|it| it.fraction))),
             ("array_scrub_progress_ratio", "How far the running scrub has come", maybe(self.scrub.map(|it| it.fraction))),
             ("member_active", "1 if the member holds all it should", each(|member| f64::from(member.state == "active"))),
-            ("member_errors_total", "Unreadable blocks, checksum errors and timeouts", each(|member| member.errors as f64)),
+            ("member_errors_total", "Unreadable blocks, checksum errors, timeouts, link errors and lost writes", each(|member| member.errors as f64)),
         ];
         let present = metrics.into_iter().filter(|(_, _, samples)| !samples.is_empty());
         let lines = present.flat_map(|(name, help, samples)| self.metric(name, help, samples));
