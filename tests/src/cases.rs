@@ -27,6 +27,7 @@ pub const NAMES: &[&str] = &[
     "s_raid5",
     "ls_raid4",
     "ls_raid5",
+    "ft_pack",
 ];
 
 #[derive(Clone, Debug)]
@@ -66,6 +67,7 @@ impl Case {
         let mut options = CreateOptions::default();
         let (scheme, count, mut config) = match name {
             "ft_raid" => ("ft-raid", 5, ft),
+            "ft_pack" => ("ft-pack", 5, ft),
             "ft_c_f" => ("ft-c-f", 5, ft),
             "ft_c_m" => ("ft-c-m", 5, ft),
             "smr_raid5" | "smr_raid5_in_place" => ("smr-raid5", 4, smr(16, 14)),
@@ -92,7 +94,7 @@ impl Case {
         ) = (Some(7), Some(2), Some(200));
         options.fifo_in_place = name == "smr_raid5_in_place";
         match name {
-            "ft_raid" => options.buffer_bytes = Some(30 * BLOCK),
+            "ft_raid" | "ft_pack" => options.buffer_bytes = Some(30 * BLOCK),
             "raid5_cached" | "praid5" | "praid5_cache_device" => {
                 options.cache_bytes = Some(32 * BLOCK);
             }

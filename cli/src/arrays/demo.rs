@@ -35,7 +35,7 @@ struct Subject {
     drives: &'static str,
 }
 
-const SUBJECTS: [Subject; 4] = [
+const SUBJECTS: [Subject; 5] = [
     Subject {
         scheme: "ft-raid",
         profile: Profile::Ft,
@@ -47,6 +47,12 @@ const SUBJECTS: [Subject; 4] = [
         profile: Profile::HmSmr,
         buffer: None,
         drives: "stock host-managed SMR drives",
+    },
+    Subject {
+        scheme: "ft-pack",
+        profile: Profile::Ft,
+        buffer: Some(FT_BUFFER),
+        drives: "SMR drives with FTWrite",
     },
     Subject {
         scheme: "smr-raid5",

@@ -115,14 +115,14 @@ fn halves_that_ran_apart_are_never_mixed() {
 }
 
 #[test]
-fn the_demo_measures_both_schemes_below_the_baseline() {
+fn the_demo_measures_each_scheme_below_the_baseline() {
     let demo = Rig::blank("log").json("demo");
     let amplification = |scheme: &str| {
         let mut results = demo["results"].as_array().unwrap().iter();
         let result = results.find(|result| result["scheme"] == scheme).unwrap();
         result["write_amplification"].as_f64().unwrap()
     };
-    for scheme in ["ft-raid", "log"] {
+    for scheme in ["ft-raid", "ft-pack", "log"] {
         assert!((1.25..amplification("smr-raid5")).contains(&amplification(scheme)));
     }
 }

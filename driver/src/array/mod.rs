@@ -1,7 +1,6 @@
 //! An open array: its life cycle, and the lock under which its engine works.
 
 mod assemble;
-mod block_locks;
 mod create;
 mod label;
 mod status;
@@ -23,14 +22,14 @@ pub use upkeep::{Progress, ScrubOptions, ScrubReport};
 
 use crate::base::error::{IoError, IoResult, OpenError};
 use crate::base::model_clock::ModelClock;
+use crate::base::range_locks::RangeLocks;
 use crate::base::stats::Stats;
-use crate::base::units::{BLOCK_BYTES, Unit};
+use crate::base::units::{BLOCK_BYTES, Unit, VolumeBlock};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
 use crate::member::{Disk, Members};
 use crate::storage::engine::Engine;
 use assemble::{Assembly, assemble};
-use block_locks::BlockLocks;
 use status::View;
 use turns::Turns;
 
@@ -43,7 +42,13 @@ pub struct Array {
     turns: Turns,
     /// What status reports fall back on while a change has the array to itself.
     view: Mutex<View>,
-    writing: BlockLocks,
+    /// The blocks that are in use. A write of less than a block reads the rest first, so
+    /// without this it could bring back bytes that another write has just replaced.
+    writing: RangeLocks<VolumeBlock>,
+    /// Held for a step of a rebuild, so that its cursor only moves on.
+    rebuilding: Mutex<()>,
+    /// Whether the engine lets changes run side by side.
+    overlaps_changes: bool,
     /// Held while a drive is made ready to join.
     joining: Mutex<()>,
     capacity: u64,
@@ -121,6 +126,7 @@ impl Array {
             phase: Phase::Untouched,
             unflushed: false,
         };
+        let overlaps_changes = inner.engine.share().is_some();
         Self {
             capacity: inner.plan.outline.capacity * BLOCK_BYTES,
             unit: inner.members.unit,
@@ -128,7 +134,9 @@ impl Array {
             view: Mutex::new(inner.view()),
             inner: RwLock::new(inner),
             turns: Turns::default(),
-            writing: BlockLocks::default(),
+            writing: RangeLocks::default(),
+            rebuilding: Mutex::default(),
+            overlaps_changes,
             joining: Mutex::default(),
         }
     }
@@ -141,6 +149,10 @@ impl Array {
     /// Whether the array was opened read-only.
     pub fn is_read_only(&self) -> bool {
         self.read_only
+    }
+
+    pub(crate) fn overlaps_changes(&self) -> bool {
+        self.overlaps_changes
     }
 
     /// What the array has written.

@@ -106,13 +106,17 @@ impl Array {
         while let Some((slot, member)) = self.next_to_rebuild() {
             while !member.is_whole() {
                 let fraction = self.work(|members, engine| {
+                    let _alone = self.rebuilding.lock();
                     rebuild_step(members, engine, (slot, &member), &mut bytes)
                 })?;
                 let stop = watch(Progress { fraction, bytes }).is_break();
                 let far = bytes - recorded.0 > REBUILD_CHECKPOINT_BYTES
                     || (bytes > recorded.0 && fraction - recorded.1 > 1.0 / 16.0);
                 if stop || far {
-                    self.work(record_progress)?;
+                    self.work(|members, engine| {
+                        let _alone = self.rebuilding.lock();
+                        record_progress(members, engine)
+                    })?;
                     recorded = (bytes, fraction);
                 }
                 if stop {

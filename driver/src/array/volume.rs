@@ -61,6 +61,9 @@ impl Array {
         let Some(bytes) = self.bytes(offset, buffer.len() as u64)? else {
             return Ok(());
         };
+        // A read sees all of a write or none of it, also where no turns are taken.
+        let blocks = block_of(offset).span(blocks_touched(&bytes));
+        let held = (self.overlaps_changes).then(|| self.writing.lock_shared(blocks));
         let inner = self.inner.read();
         inner.check()?;
         let turn = self.turns.shared(&inner.members);
@@ -71,7 +74,7 @@ impl Array {
         // Blocks are not lost just because drives went away in the middle of the request.
         let outcome = outcome.or_else(|error| inner.check().and(Err(error)));
         let damaged = inner.engine.needs_repair();
-        drop((turn, inner));
+        drop((turn, inner, held));
         if damaged && let Err(error) = self.change_unasked(|engine| engine.repair()) {
             log::warn!("a repair failed: {error}");
         }

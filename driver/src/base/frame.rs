@@ -18,6 +18,8 @@ use crate::base::units::{BLOCK_SIZE, checksum};
 pub(crate) const FIRST_VERSION: u32 = 1;
 /// From this version on, FT-mapping may move a band's parity to another free track.
 pub(crate) const MOVING_TRACKS_VERSION: u32 = 2;
+/// This version adds `ft-pack`.
+pub(crate) const THIRD_VERSION: u32 = 3;
 pub(crate) const BODY_SIZE: usize = BLOCK_SIZE - size_of::<Header>();
 const CHECKED_FROM: usize = std::mem::offset_of!(Header, version);
 
@@ -67,7 +69,7 @@ pub(crate) fn open(block: &[u8], magic: Magic) -> Result<&[u8], Rejected> {
         return Err(Rejected::Damaged);
     }
     match header.version.get() {
-        FIRST_VERSION..=MOVING_TRACKS_VERSION => Ok(body),
+        FIRST_VERSION..=THIRD_VERSION => Ok(body),
         0 => Err(Rejected::Damaged),
         newer => Err(Rejected::Newer(newer)),
     }

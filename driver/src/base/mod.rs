@@ -4,6 +4,7 @@ pub(crate) mod error;
 pub(crate) mod frame;
 pub(crate) mod model_clock;
 pub(crate) mod parity;
+pub(crate) mod range_locks;
 pub(crate) mod stats;
 pub(crate) mod units;
 

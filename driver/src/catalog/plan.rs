@@ -155,6 +155,11 @@ impl Contents for Plan {
     }
 
     fn version(&self) -> u32 {
+        if let EnginePlan::Striped(plan) = &self.engine
+            && matches!(plan.store, striped::schemes::StoreKind::Pack { .. })
+        {
+            return frame::THIRD_VERSION;
+        }
         match self.outline.footprint.free_track {
             0 => frame::FIRST_VERSION,
             _ => frame::MOVING_TRACKS_VERSION,

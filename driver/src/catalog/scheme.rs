@@ -78,6 +78,8 @@ const TABLE: &[Entry] = table! {
         "s-raid4 with cheaper parity for sequential writes";
     "ls-raid5" Ordinary 1..=1, Striped striped::ls_raid5, "chunk group-size stripe-group"
         "s-raid5 with cheaper parity for sequential writes";
+    "ft-pack" FreeTracks 1..=1, Striped striped::ft_pack, "buffer"
+        "ft-raid with a buffer that packs its bands and rewrites fewer homes";
 };
 
 /// A RAID scheme. It is parsed from its name, in any letter case, and displayed as its name.

@@ -35,6 +35,10 @@ impl BlockDevice for Array {
         Self::zero(self, offset, length).map_err(convert)
     }
 
+    fn overlaps_changes(&self) -> bool {
+        Self::overlaps_changes(self)
+    }
+
     fn flush(&self) -> io::Result<()> {
         Self::flush(self).map_err(convert)
     }

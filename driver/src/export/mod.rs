@@ -35,4 +35,9 @@ pub trait BlockDevice: Send + Sync {
     fn zero(&self, offset: u64, length: u64) -> io::Result<()>;
     /// Makes durable every change that has returned, on any thread.
     fn flush(&self) -> io::Result<()>;
+    /// Whether changes to different places gain from being made side by side. If not, each
+    /// client's changes come one at a time, in order.
+    fn overlaps_changes(&self) -> bool {
+        false
+    }
 }

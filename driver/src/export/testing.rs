@@ -23,6 +23,7 @@ pub struct Recorder {
     pub bytes: Mutex<Vec<u8>>,
     pub calls: Mutex<Vec<Call>>,
     pub read_only: bool,
+    pub overlaps_changes: bool,
     pub delay: Duration,
     pub bad_byte: Option<u64>,
     pub flush_fails: bool,
@@ -78,6 +79,10 @@ impl BlockDevice for Recorder {
         self.enter(Call::Zero(offset, length), false)?;
         self.bytes.lock()[offset as usize..][..length as usize].fill(0);
         Ok(())
+    }
+
+    fn overlaps_changes(&self) -> bool {
+        self.overlaps_changes
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -216,16 +216,24 @@ fn a_newer_format_is_refused_untouched() {
     let drive = rig.emulator(2).drive().unwrap();
     let mut block = [0; BLOCK_SIZE];
     drive.read(Lba(0), &mut block).unwrap();
-    block[VERSION_AT] = 3;
+    block[VERSION_AT] = 4;
     reseal(&mut block);
     drive.write(Lba(0), &block).unwrap();
     let before = bytes_written(&rig);
     let error = rig.open(&[]).unwrap_err();
     assert!(
-        matches!(error, OpenError::Disk { .. }) && error.to_string().contains("version 3"),
+        matches!(error, OpenError::Disk { .. }) && error.to_string().contains("version 4"),
         "{error}"
     );
     assert!(identify(&drive).is_err() && bytes_written(&rig) == before);
+}
+
+#[test]
+fn only_ft_pack_has_a_version_that_the_first_release_refuses() {
+    for (name, version) in [("ft_raid", 2), ("ft_pack", 3)] {
+        let superblock = &Rig::create(Case::named(name)).blocks(0)[0].1;
+        assert_eq!(superblock[VERSION_AT], version, "{name}");
+    }
 }
 
 fn is_repaired(case: Case, silently: bool) {

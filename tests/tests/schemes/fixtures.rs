@@ -15,13 +15,14 @@ use tempfile::TempDir;
 use zbc_sys::{Access, Lba};
 
 /// Each one's format version and case.
-const FIXTURES: [(u8, &str); 6] = [
+const FIXTURES: [(u8, &str); 7] = [
     (1, "ft_raid"),
     (1, "ls_raid5"),
     (1, "log_two_parities"),
     (1, "ha_raid_1"),
     (1, "praid5"),
     (2, "ft_raid"),
+    (3, "ft_pack"),
 ];
 const WRITES: u64 = 1500;
 const ZEROED: std::ops::Range<u64> = 100..220;
@@ -104,7 +105,7 @@ fn writing_takes_only_ft_mapped_arrays_to_version_2() {
         array.write(0, &vec![7; volume.len()]).unwrap();
         array.write(0, &volume).and(array.flush()).unwrap();
         drop(array);
-        let now = if name == "ft_raid" { 2 } else { 1 };
+        let now = if name == "ft_raid" { 2 } else { version };
         assert!(disks.iter().all(|disk| version_of(disk) == now), "{name}");
         assert_whole(name, &disks[1..]);
         assert_eq!(crate::scrub(&assert_whole(name, &disks)).errors_found, 0);

@@ -19,6 +19,7 @@ mod cuts;
 mod damage;
 mod fixtures;
 mod members;
+mod overlap;
 mod sizes;
 mod streams;
 mod stumbles;

@@ -17,7 +17,7 @@ use zbc_sys::{Data, Drive, Reply, Transport, TransportError};
 use crate::damage::{find, spoil};
 use crate::scrub;
 
-const FT_CASES: [&str; 3] = ["ft_raid", "ft_c_f", "ft_c_m"];
+const FT_CASES: [&str; 4] = ["ft_raid", "ft_pack", "ft_c_f", "ft_c_m"];
 
 /// Tracks of 16 blocks and groups of 320, so that a group is longer than what counts as a stream.
 fn wide(name: &str, bands: u64) -> Case {

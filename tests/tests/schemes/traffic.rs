@@ -209,3 +209,20 @@ fn a_rebuild_reads_its_next_step_while_it_writes() {
         assert!(overlap.0.lock().reads_beside_writes > 0, "{name}");
     }
 }
+
+#[test]
+fn ft_pack_rewrites_fewer_bands_than_ft_raid_under_skewed_writes() {
+    let [published, packed] = ["ft_raid", "ft_pack"].map(|name| {
+        let rig = Rig::create(Case::named(name));
+        let (array, mut rng) = (rig.open(&[]).unwrap(), fastrand::Rng::with_seed(1));
+        let blocks = array.capacity() / BLOCK;
+        write(&array, 0..blocks);
+        for _ in 0..3000 {
+            let among = rng.u64(1..=blocks);
+            let block = rng.u64(..among);
+            write(&array, block..block + 1);
+        }
+        array.stats().band_rewrites
+    });
+    assert!(0 < packed && packed < published, "{packed}, {published}");
+}

@@ -7,6 +7,7 @@
 use std::ops::Range;
 
 use super::Striped;
+use super::write::Run;
 use crate::base::error::IoResult;
 use crate::base::parity;
 use crate::base::units::{Address, Row, Slot, Unit, VolumeBlock, length};
@@ -32,19 +33,21 @@ impl Striped {
 
     /// Writes the group that `payload` begins with, if it does, and returns the blocks in it.
     pub(super) fn write_group(
-        &mut self,
+        &self,
         start: VolumeBlock,
         payload: &[u8],
+        run: Run,
     ) -> IoResult<Option<u64>> {
         let (layout, unit, width) = (self.layout, self.unit, self.layout.data_members());
         let whole = |&count: &u64| start.0.is_multiple_of(count) && unit.blocks(payload) >= count;
         let Some(count) = self.group_blocks().filter(whole) else {
             return Ok(None);
         };
+        let _writing = self.begin_write(&Row(start.0 / width).span(self.plan.band));
         let Some(rows) = self.group_at(Row(start.0 / width)) else {
             return Ok(None);
         };
-        self.intend(&rows, width)?;
+        self.intend(&rows, width, run)?;
 
         let jobs = self.holders(rows.start).iter().map(|slot| (slot, ()));
         let band = rows.start.0 / self.plan.band;
@@ -57,7 +60,7 @@ impl Striped {
                 share_of(unit, slot, &piece, &payload[part])
             };
             let [parity, data] = [parity, data].map(|pieces| pieces.into_iter().map(share));
-            store.replace_band(band, parity, data)
+            store.writer().replace_band(band, parity, data)
         })?;
         Ok(Some(count))
     }

@@ -23,8 +23,9 @@ impl Striped {
             .unwrap_or(0)
     }
 
-    /// Turns the rows that were in flight into lost parity, in memory.
-    pub(super) fn distrust_parity_in_flight(&mut self) {
+    /// Turns the rows that were in flight into lost parity, in memory. The next flush records that
+    /// before it gives up their intents.
+    pub(super) fn distrust_parity_in_flight(&self) {
         for slot in self.members.data_slots() {
             let intents = self
                 .store(slot)
@@ -41,25 +42,25 @@ impl Striped {
                     .span(self.written_rows(&rows))
             });
             let doubtful: Vec<_> = written.filter(|blocks| !blocks.is_empty()).collect();
-            if let Some(store) = &mut self.stores[slot.0] {
+            if let Some(store) = self.store(slot) {
                 doubtful.into_iter().for_each(|blocks| store.lose(blocks));
-                store.clear_intents();
             }
         }
     }
 
-    pub(super) fn lose_parity_of(&mut self, block: VolumeBlock) {
+    pub(super) fn lose_parity_of(&self, block: VolumeBlock) {
         let spans: Vec<_> = self.layout.piece(block.span(1)).spans().collect();
         let row = hull(&spans).start;
+        let _held = self.rows.lock(row.span(1));
         if let Some(slot) = self.layout.parity_slot(row)
-            && let Some(store) = &mut self.stores[slot.0]
+            && let Some(store) = self.store(slot)
         {
             store.lose(self.layout.address(slot, row).span(1));
         }
     }
 
     /// Restores every lost block that can be.
-    pub(super) fn mend_lost(&mut self) -> IoResult {
+    pub(super) fn mend_lost(&self) -> IoResult {
         let mut lost = RangeSet::new();
         for slot in self.members.data_slots() {
             let blocks = self.store(slot).into_iter().flat_map(super::Store::lost);
@@ -74,16 +75,17 @@ impl Striped {
         self.mend(lost).map(drop)
     }
 
-    pub(super) fn mend_damaged(&mut self) -> IoResult {
-        let damaged = std::mem::take(self.damaged.get_mut());
+    pub(super) fn mend_damaged(&self) -> IoResult {
+        let damaged = std::mem::take(&mut *self.damaged.lock());
         let mended = self.mend(damaged)?;
         self.members.counters.count(Event::Repair, mended);
         Ok(())
     }
 
-    fn mend(&mut self, rows: RangeSet<Row>) -> IoResult<u64> {
+    fn mend(&self, rows: RangeSet<Row>) -> IoResult<u64> {
         let (layout, mut mended) = (self.layout, 0);
         for window in rows.into_iter().flat_map(|rows| layout.windows(rows)) {
+            let _held = self.rows.lock(window.clone());
             if self
                 .members
                 .data_slots()
@@ -96,8 +98,8 @@ impl Striped {
     }
 
     /// Writes the restored blocks of members that are there, and counts them.
-    pub(super) fn write_back(&mut self, rows: &Sheet) -> IoResult<u64> {
-        self.damaged.get_mut().remove(rows.rows.clone());
+    pub(super) fn write_back(&self, rows: &Sheet) -> IoResult<u64> {
+        self.damaged.lock().remove(rows.rows.clone());
         let mut mended = 0;
         for (run, mendable) in rows.runs(|row| rows.mendable(row)) {
             for slot in mendable.iter() {
@@ -108,7 +110,7 @@ impl Striped {
         Ok(mended)
     }
 
-    pub(super) fn put(&mut self, slot: Slot, rows: &Sheet, run: &Range<Row>) -> IoResult {
+    pub(super) fn put(&self, slot: Slot, rows: &Sheet, run: &Range<Row>) -> IoResult {
         let (at, data) = (self.layout.address(slot, run.start), rows.column(slot, run));
         self.change([(slot, ())], |store, _, ()| {
             store.write(at, data, Purpose::Repair, Pattern::Scattered)

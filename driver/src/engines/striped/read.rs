@@ -5,13 +5,22 @@ use std::ops::Range;
 
 use super::Striped;
 use crate::base::error::IoResult;
-use crate::base::units::{Row, Slot};
+use crate::base::units::{Address, Row, Slot, VolumeBlock, length};
 use crate::storage::layout::{Piece, Span, hull};
 use crate::storage::sheet::{self, Column, Sheet};
 
 impl Striped {
-    pub(super) fn read_piece(&self, piece: &Piece, buffer: &mut [u8]) -> IoResult {
+    pub(super) fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
+        let mut pieces = self.layout.pieces(start.span(self.unit.blocks(buffer)));
+        pieces.try_for_each(|piece| {
+            let part = (self.unit).at(piece.blocks.start - start, length(&piece.blocks));
+            self.read_piece(&piece, &mut buffer[part])
+        })
+    }
+
+    fn read_piece(&self, piece: &Piece, buffer: &mut [u8]) -> IoResult {
         let spans: Vec<Span> = piece.spans().collect();
+        let _held = self.rows.lock_shared(hull(&spans));
         let wanted = spans.iter().map(|span| (span.slot, span.rows.clone()));
         let Some(columns) = self.read_intact(wanted) else {
             return piece.scatter_sheet(self.unit, &self.read_sheet(hull(&spans)), buffer);

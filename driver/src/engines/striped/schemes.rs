@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::store::{Policy, Store};
-use crate::base::units::{BLOCK_BYTES, DriveBlock, MAX_BLOCKS};
+use crate::base::units::{BLOCK_BYTES, DriveBlock, MAX_BLOCKS, MemberBlock};
 use crate::member::{Fault, Footprint, Member, Outline};
 use crate::storage::journal::JournalArea;
 use crate::storage::layout::{Layout, Parity};
@@ -39,6 +39,8 @@ pub(crate) enum StoreKind {
     Conventional { slots: u64, policy: Policy },
     /// Home bands in zones, behind an FT-buffer in the last `bands` zones.
     Ft { bands: u64 },
+    /// The same, but only the upper level stays in those zones. Lower bands move like home bands.
+    Pack { bands: u64 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,8 +72,26 @@ impl StripedPlan {
         match self.store {
             StoreKind::Direct => 0,
             StoreKind::Conventional { slots, .. } => slots,
-            StoreKind::Ft { bands } => bands * self.band,
+            StoreKind::Ft { bands } | StoreKind::Pack { bands } => bands * self.band,
         }
+    }
+
+    /// The bands of an FT-buffer, or 0.
+    pub fn buffer_bands(&self) -> u64 {
+        match self.store {
+            StoreKind::Ft { bands } | StoreKind::Pack { bands } => bands,
+            _ => 0,
+        }
+    }
+
+    /// A shingled block's band, and its place in that band's zone.
+    pub fn split(&self, block: MemberBlock) -> (u64, u64) {
+        (block.0 / self.band, block.0 % self.band - self.free_track())
+    }
+
+    /// The inverse of [`Self::split`].
+    pub fn join(&self, band: u64, offset: u64) -> MemberBlock {
+        MemberBlock(band * self.band + self.free_track() + offset)
     }
 
     pub fn format(&self, member: &Member, prefilled: bool) -> Result<(), Fault> {
@@ -104,7 +124,7 @@ impl StripedPlan {
             StoreKind::Conventional { slots, .. } => {
                 (1..=BUFFER_LIMIT).contains(&slots) && after_journal(slots) && banded(0)
             }
-            StoreKind::Ft { bands } => {
+            StoreKind::Ft { bands } | StoreKind::Pack { bands } => {
                 (1..=2 * BUFFER_LIMIT / self.band).contains(&bands)
                     && self.free_track() > 0
                     && after_journal(0)
@@ -115,13 +135,24 @@ impl StripedPlan {
 }
 
 pub(crate) fn ft_raid(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
-    let layout = ft_mapping(&request)?;
+    ft_buffered(&request, |bands| StoreKind::Ft { bands })
+}
+
+pub(crate) fn ft_pack(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
+    ft_buffered(&request, |bands| StoreKind::Pack { bands })
+}
+
+fn ft_buffered(
+    request: &Request<'_>,
+    store: fn(u64) -> StoreKind,
+) -> Planned<(Outline, StripedPlan)> {
+    let layout = ft_mapping(request)?;
     let band = layout.track * layout.members;
-    let bands = match buffer_option(&request)? {
+    let bands = match buffer_option(request)? {
         Some(blocks) => ((blocks + band / 2) / band).max(1),
-        None => (default_buffer(&request) * 5 / 3 / band).max(2),
+        None => (default_buffer(request) * 5 / 3 / band).max(2),
     };
-    banded(&request, layout, StoreKind::Ft { bands })
+    banded(request, layout, store(bands))
 }
 
 pub(crate) fn ft_fifo(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
@@ -235,7 +266,7 @@ fn banded(
 ) -> Planned<(Outline, StripedPlan)> {
     let band = layout.track * layout.members;
     let (buffer_bands, slots) = match store {
-        StoreKind::Ft { bands } => (bands, 0),
+        StoreKind::Ft { bands } | StoreKind::Pack { bands } => (bands, 0),
         StoreKind::Conventional { slots, .. } => (0, slots),
         StoreKind::Direct => (0, 0),
     };

@@ -8,27 +8,36 @@
 
 use std::ops::Range;
 
+use parking_lot::{Mutex, RwLock, RwLockUpgradableReadGuard};
+
 use super::Striped;
 use super::schemes::Style;
 use super::store::Edge;
 use super::write::STREAM_BLOCKS;
 use crate::base::error::{IoError, IoResult};
 use crate::base::units::{Address, BLOCK_SIZE, Slot, VolumeBlock, length};
-use crate::storage::engine::{Engine, Findings};
 
 pub(super) struct Sequential {
-    inner: Striped,
-    /// Consecutive blocks that do not yet reach the end of their line or group.
-    gathered: Vec<u8>,
-    gathered_at: VolumeBlock,
-    /// The last block written to a stripe, whose group is the one that is awake.
-    latest: VolumeBlock,
+    pub inner: Striped,
+    waiting: RwLock<Waiting>,
     /// The consecutive blocks that clients have written last.
-    run: Range<VolumeBlock>,
+    run: Mutex<Range<VolumeBlock>>,
+    /// The last block written to a stripe, whose group is the one that is awake.
+    latest: Mutex<VolumeBlock>,
     /// The volume without the edges, if the scheme has them.
     striped: Range<VolumeBlock>,
-    edges: [Option<Edge>; 2],
+    edges: Mutex<[Option<Edge>; 2]>,
 }
+
+/// Consecutive blocks that do not yet reach the end of their line or group.
+#[derive(Default)]
+struct Waiting {
+    at: VolumeBlock,
+    data: Vec<u8>,
+}
+
+/// The right to gather and send blocks. Reads find them in memory until they have been sent.
+type Gatherer<'a> = RwLockUpgradableReadGuard<'a, Waiting>;
 
 /// It may be empty, with its end before its start.
 fn overlap(a: &Range<VolumeBlock>, b: &Range<VolumeBlock>) -> Range<VolumeBlock> {
@@ -38,21 +47,17 @@ fn overlap(a: &Range<VolumeBlock>, b: &Range<VolumeBlock>) -> Range<VolumeBlock>
 impl Sequential {
     pub fn new(inner: Striped) -> Self {
         let newest = |which| {
-            let copies = inner
-                .members
-                .data_slots()
-                .filter_map(|slot| inner.store(slot)?.edge(which));
-            copies.max_by_key(|edge| edge.version).cloned()
+            let copies = inner.working().filter_map(|(_, store)| store.edge(which));
+            copies.max_by_key(|edge| edge.version)
         };
         let margin = u64::from(inner.plan.style == Style::LsRaid);
         Self {
-            run: Range::default(),
+            run: Mutex::default(),
             striped: VolumeBlock(margin)..VolumeBlock(inner.members.outline.capacity - margin),
-            edges: [0, 1].map(newest),
+            edges: Mutex::new([0, 1].map(newest)),
             inner,
-            gathered: Vec::new(),
-            gathered_at: VolumeBlock(0),
-            latest: VolumeBlock(0),
+            waiting: RwLock::default(),
+            latest: Mutex::default(),
         }
     }
 
@@ -68,11 +73,11 @@ impl Sequential {
     }
 
     /// Copies an edge block to the journals of two members, awake ones if they work.
-    fn mirror(&mut self, which: usize) {
-        let Some(edge) = &self.edges[which] else {
+    fn mirror(&self, which: usize) {
+        let Some(edge) = self.edges.lock()[which].clone() else {
             return;
         };
-        let piece = self.inner.layout.piece(self.latest.span(1));
+        let piece = self.inner.layout.piece(self.latest.lock().span(1));
         let awake = (0..piece.width()).map(|column| piece.slot(column));
         let awake = awake.chain(self.inner.layout.parity_slot(piece.window.start));
         let mut chosen: Vec<Slot> = Vec::new();
@@ -86,7 +91,7 @@ impl Sequential {
         }
         self.inner.note_use(chosen.iter().copied());
         for slot in chosen {
-            if let Some(store) = &mut self.inner.stores[slot.0] {
+            if let Some(store) = self.inner.store(slot) {
                 store.keep_edge(which, edge.clone());
             }
         }
@@ -94,52 +99,57 @@ impl Sequential {
 
     /// Takes the edges that lie among `blocks`, and returns the other blocks.
     fn write_edges<'a>(
-        &mut self,
+        &self,
         blocks: &Range<VolumeBlock>,
         data: impl Fn(VolumeBlock) -> &'a [u8],
     ) -> Range<VolumeBlock> {
         for (which, block) in self.edges_in(blocks) {
             let mut data = data(block).to_vec();
             data.resize(BLOCK_SIZE, 0);
-            let version = self.edges[which]
-                .as_ref()
-                .map_or(0, |edge| edge.version + 1);
-            self.edges[which] = Some(Edge { version, data });
+            let mut edges = self.edges.lock();
+            let version = edges[which].as_ref().map_or(0, |edge| edge.version + 1);
+            edges[which] = Some(Edge { version, data });
+            drop(edges);
             self.mirror(which);
         }
         overlap(blocks, &self.striped)
     }
 
-    fn send(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult {
+    fn send(&self, start: VolumeBlock, payload: &[u8]) -> IoResult {
         if payload.is_empty() {
             return Ok(());
         }
-        self.latest = start + (self.inner.unit.blocks(payload) - 1);
-        self.inner.write(start, payload)
+        *self.latest.lock() = start + (self.inner.unit.blocks(payload) - 1);
+        self.inner.write_blocks(start, payload)
     }
 
-    fn drain(&mut self) -> IoResult {
-        let mut gathered = std::mem::take(&mut self.gathered);
-        let outcome = self.send_answered(self.gathered_at, &gathered);
-        gathered.clear();
-        self.gathered = gathered;
+    fn drain(&self, waiting: &mut Gatherer<'_>) -> IoResult {
+        if waiting.data.is_empty() {
+            return Ok(());
+        }
+        let outcome = self.send_answered(waiting.at, &waiting.data);
+        waiting.with_upgraded(|waiting| waiting.data.clear());
         outcome
+    }
+
+    fn blocks_of(&self, waiting: &Waiting) -> Range<VolumeBlock> {
+        waiting.at.span(self.inner.unit.blocks(&waiting.data))
     }
 
     /// From where on a stream that has come to `end` waits: the start of its group if all of that
     /// is at hand, or else of its line.
-    fn waits_from(&self, end: VolumeBlock) -> VolumeBlock {
+    fn waits_from(&self, waiting: &Waiting, end: VolumeBlock) -> VolumeBlock {
         let group = self.inner.group_blocks();
         let group = group.map(|blocks| VolumeBlock(end.0 - end.0 % blocks));
         group
-            .filter(|&start| start >= self.gathered_at)
+            .filter(|&start| start >= waiting.at)
             .unwrap_or_else(|| self.line_start(end))
     }
 
     /// Writes blocks whose client has had its answer. One that has nowhere to go, with its member
     /// gone and another block of its row lost, must fail its reads. Whole lines stay together while
     /// it is looked for, since they need nothing that is on the drives.
-    fn send_answered(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult {
+    fn send_answered(&self, start: VolumeBlock, payload: &[u8]) -> IoResult {
         match self.send(start, payload) {
             Err(IoError::Unrecoverable { .. }) => {}
             outcome => return outcome,
@@ -161,129 +171,109 @@ impl Sequential {
     fn line_start(&self, block: VolumeBlock) -> VolumeBlock {
         self.inner.layout.piece(block.span(1)).line_start()
     }
-}
 
-impl Engine for Sequential {
-    fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
+    pub fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
         let unit = self.inner.unit;
         let blocks = start.span(unit.blocks(buffer));
         let striped = overlap(&blocks, &self.striped);
-        let held = overlap(
-            &striped,
-            &self.gathered_at.span(unit.blocks(&self.gathered)),
-        );
-        let held = if held.is_empty() {
-            striped.end..striped.end
-        } else {
-            held
-        };
         let place = |part: &Range<VolumeBlock>| unit.at(part.start - start, length(part));
+        let waiting = self.waiting.read();
+        let mut held = overlap(&striped, &self.blocks_of(&waiting));
+        if held.is_empty() {
+            held = striped.end..striped.end;
+        } else {
+            let source = unit.at(held.start - waiting.at, length(&held));
+            buffer[place(&held)].copy_from_slice(&waiting.data[source]);
+        }
+        drop(waiting);
         for part in [striped.start..held.start, held.end..striped.end] {
             if !part.is_empty() {
                 self.inner.read(part.start, &mut buffer[place(&part)])?;
             }
         }
-        if !held.is_empty() {
-            let source = unit.at(held.start - self.gathered_at, length(&held));
-            buffer[place(&held)].copy_from_slice(&self.gathered[source]);
-        }
         for (which, block) in self.edges_in(&blocks) {
-            let data = self.edges[which]
-                .as_ref()
-                .map_or(&[0; BLOCK_SIZE][..], |edge| &edge.data);
+            let edges = self.edges.lock();
+            let data = (edges[which].as_ref()).map_or(&[0; BLOCK_SIZE][..], |edge| &edge.data);
             buffer[place(&block.span(1))].copy_from_slice(&data[..unit.size()]);
         }
         Ok(())
     }
 
-    fn recover(&mut self) -> IoResult {
-        // A power cut may have left the newest version of an edge on one member only.
+    /// A power cut may have left the newest version of an edge on one member only.
+    pub fn restore_edges(&self) {
         (0..2).for_each(|which| self.mirror(which));
-        self.inner.recover()
     }
 
-    fn write(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult {
+    pub fn write(&self, start: VolumeBlock, payload: &[u8]) -> IoResult {
         let unit = self.inner.unit;
         let part = |from: VolumeBlock, to: VolumeBlock| &payload[unit.at(from - start, to - from)];
         let blocks = self.write_edges(&start.span(unit.blocks(payload)), |at| part(at, at + 1));
         if blocks.is_empty() {
             return Ok(());
         }
-        if self.gathered_at + unit.blocks(&self.gathered) != blocks.start {
-            self.drain()?;
-            self.gathered_at = blocks.start;
+        let streams = self.is_streamed(&blocks);
+        let touches = |waiting: &Waiting| {
+            let held = self.blocks_of(waiting);
+            !held.is_empty() && held.start < blocks.end && blocks.start <= held.end
+        };
+        if !streams && !touches(&self.waiting.read()) {
+            // A stream that is being sent just now need not be waited for.
+            if let Some(mut waiting) = self.waiting.try_upgradable_read() {
+                self.drain(&mut waiting)?;
+            }
+            return self.send(blocks.start, part(blocks.start, blocks.end));
         }
-        // Only a write that continues another is likely to be continued itself.
-        let continues = self.run.end == blocks.start;
-        self.run = if continues {
-            self.run.start
-        } else {
-            blocks.start
-        }..blocks.end;
-        let long = self.inner.plan.style == Style::LsRaid || length(&self.run) >= STREAM_BLOCKS;
-        // A degraded write can fail, and its client should be the one to hear of it.
-        let whole = if continues && long && self.inner.members.lost() == 0 {
-            self.waits_from(blocks.end).max(blocks.start)
+        let mut waiting = self.waiting.upgradable_read();
+        if self.blocks_of(&waiting).end != blocks.start {
+            self.drain(&mut waiting)?;
+            waiting.with_upgraded(|waiting| waiting.at = blocks.start);
+        }
+        let whole = if streams {
+            self.waits_from(&waiting, blocks.end).max(blocks.start)
         } else {
             blocks.end
         };
         if whole > blocks.start {
-            if self.gathered.is_empty() {
+            if waiting.data.is_empty() {
                 self.send(blocks.start, part(blocks.start, whole))?;
             } else {
-                self.gathered.extend_from_slice(part(blocks.start, whole));
-                self.drain()?;
+                waiting.with_upgraded(|waiting| waiting.data.extend(part(blocks.start, whole)));
+                self.drain(&mut waiting)?;
             }
-            self.gathered_at = whole;
+            waiting.with_upgraded(|waiting| waiting.at = whole);
         }
-        self.gathered.extend_from_slice(part(whole, blocks.end));
+        waiting.with_upgraded(|waiting| waiting.data.extend(part(whole, blocks.end)));
         Ok(())
     }
 
-    fn zero(&mut self, blocks: Range<VolumeBlock>) -> IoResult {
-        self.drain()?;
-        match self.write_edges(&blocks, |_| &[]) {
+    /// Notes a write, and tells whether its blocks may wait for those that follow.
+    fn is_streamed(&self, blocks: &Range<VolumeBlock>) -> bool {
+        let (mut run, members) = (self.run.lock(), &self.inner.members);
+        // Only a write that continues another is likely to be continued itself.
+        let continues = run.end == blocks.start;
+        *run = if continues { run.start } else { blocks.start }..blocks.end;
+        let gains = match self.inner.plan.style {
+            Style::Plain => members.outline.parity > 0 && length(&run) >= STREAM_BLOCKS,
+            Style::SRaid => false,
+            Style::LsRaid => true,
+        };
+        // A degraded write can fail, and its client should be the one to hear of it.
+        continues && gains && members.lost() == 0
+    }
+
+    pub fn zero(&self, blocks: &Range<VolumeBlock>) -> IoResult {
+        self.drain(&mut self.waiting.upgradable_read())?;
+        match self.write_edges(blocks, |_| &[]) {
             striped if striped.is_empty() => Ok(()),
-            striped => self.inner.zero(striped),
+            striped => self.inner.zero_blocks(striped),
         }
     }
 
-    fn flush(&mut self) -> IoResult {
-        self.drain()?;
-        self.gathered.shrink_to_fit();
-        self.inner.flush()
-    }
-
-    fn checkpoint(&mut self) -> IoResult {
-        self.drain()?;
-        self.inner.checkpoint()
-    }
-
-    fn needs_repair(&self) -> bool {
-        self.inner.needs_repair()
-    }
-
-    fn repair(&mut self) -> IoResult {
-        self.inner.repair()
-    }
-
-    fn extent(&self) -> u64 {
-        self.inner.extent()
-    }
-
-    fn rebuild(&mut self, slot: Slot, cursor: u64) -> IoResult<u64> {
-        self.inner.rebuild(slot, cursor)
-    }
-
-    fn scrub(&mut self, cursor: u64, findings: &mut Findings) -> IoResult<u64> {
-        self.inner.scrub(cursor, findings)
-    }
-
-    fn journal_damage(&self) -> u64 {
-        self.inner.journal_damage()
-    }
-
-    fn used(&self) -> u64 {
-        self.inner.used()
+    /// Sends what waits, and gives back its memory.
+    pub fn empty(&self) -> IoResult {
+        let mut waiting = self.waiting.upgradable_read();
+        self.drain(&mut waiting)?;
+        waiting.with_upgraded(|waiting| waiting.data.shrink_to_fit());
+        Ok(())
     }
 }

@@ -3,14 +3,10 @@
 //! Idleness is measured in blocks written to the volume, not in time, so that it means the same
 //! on emulated and real drives.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::Striped;
 use super::schemes::Style;
 use crate::base::error::IoResult;
 use crate::base::units::Slot;
-use crate::storage::engine::Engine;
 
 /// A member that is not used while this many blocks are written is spun down.
 const FIRST_PATIENCE: u64 = 2048;
@@ -24,7 +20,7 @@ pub(super) struct Sleep {
 }
 
 struct Spindle {
-    last_used: AtomicU64,
+    last_used: u64,
     stopped_at: u64,
     patience: u64,
 }
@@ -32,7 +28,7 @@ struct Spindle {
 impl Sleep {
     pub fn new(members: usize) -> Self {
         let spindle = |_| Spindle {
-            last_used: 1.into(),
+            last_used: 1,
             stopped_at: 0,
             patience: FIRST_PATIENCE,
         };
@@ -46,21 +42,21 @@ impl Sleep {
 impl Striped {
     pub(super) fn note_use(&self, slots: impl Iterator<Item = Slot>) {
         for slot in slots.filter(|_| self.plan.style != Style::Plain) {
-            self.sleep.members[slot.0]
-                .last_used
-                .store(self.sleep.clock, Relaxed);
+            let sleep = &mut *self.sleep.lock();
+            sleep.members[slot.0].last_used = sleep.clock;
         }
     }
 
-    pub(super) fn rest_idle_members(&mut self, written: u64) -> IoResult {
+    pub(super) fn rest_idle_members(&self, written: u64) -> IoResult {
         if self.plan.style == Style::Plain {
             return Ok(());
         }
-        let before = self.sleep.clock;
-        self.sleep.clock += written;
+        let mut sleep = self.sleep.lock();
+        let before = sleep.clock;
+        sleep.clock += written;
         for slot in self.members.data_slots() {
-            let spindle = &mut self.sleep.members[slot.0];
-            let last_used = *spindle.last_used.get_mut();
+            let spindle = &mut sleep.members[slot.0];
+            let last_used = spindle.last_used;
             if last_used >= spindle.stopped_at && before - last_used > spindle.patience {
                 spindle.stopped_at = before;
                 spindle.patience = (2 * spindle.patience).min(MOST_PATIENCE);

@@ -1,6 +1,7 @@
 //! Rebuild and scrub: passes over all written rows, a window or a whole group at a time.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Striped;
 use super::store::{Pattern, Store};
@@ -49,17 +50,14 @@ impl Striped {
     }
 
     /// Has every member that holds a step's rows read them into memory, unless it has already.
-    fn read_ahead(&mut self, Step { rows, .. }: &Step) {
+    fn read_ahead(&self, Step { rows, .. }: &Step) {
         if rows.is_empty() {
             return;
         }
         let (layout, group) = (self.layout, length(rows) == self.plan.band);
         let holders = self.holders(rows.start);
-        let stores = self.members.data_slots().zip(&mut self.stores);
-        let mut stores: Vec<_> = stores
-            .filter(|(slot, _)| holders.has(*slot))
-            .filter_map(|(slot, store)| Some((slot, store.as_mut()?)))
-            .collect();
+        let stores = self.working().filter(|(slot, _)| holders.has(*slot));
+        let mut stores: Vec<_> = stores.collect();
         self.members.run(&mut stores, |(slot, store)| {
             let at = if group {
                 MemberBlock(rows.start.0)
@@ -67,17 +65,20 @@ impl Striped {
                 layout.address(*slot, rows.start)
             };
             // A fault has dropped the member, which the next step finds.
-            let _ = store.read_ahead(at.span(length(rows)), length(rows));
+            let _ = store
+                .writer()
+                .read_ahead(at.span(length(rows)), length(rows));
         });
     }
 
-    fn forget_read_ahead(&mut self) {
-        let stores = self.stores.iter_mut().flatten();
-        stores.for_each(Store::forget_read_ahead);
+    fn forget_read_ahead(&self) {
+        (self.working()).for_each(|(_, store)| store.writer().forget_read_ahead());
     }
 
     /// Restores one step of a member, while the others read the next.
-    pub(super) fn rebuild_step(&mut self, slot: Slot, from: Row) -> IoResult<Row> {
+    pub(super) fn rebuild_step(&self, slot: Slot, from: Row) -> IoResult<Row> {
+        // What is passed over as unwritten must stay so until the cursor has moved.
+        let _no_writes = self.rows.lock_shared(from..Row(self.plan.rows));
         let step = self.step_from(from);
         self.read_ahead(&step);
         let mut restored = Vec::new();
@@ -91,8 +92,8 @@ impl Striped {
         self.members.settle()?;
 
         let following = self.step_from(step.next);
-        let (members, mut target) = (self.members.clone(), self.stores[slot.0].take());
-        let write = |store: &mut Store| {
+        let target = self.store(slot);
+        let write = |store: &Store| {
             restored.into_iter().try_for_each(|(blocks, data)| {
                 let Some(data) = data else {
                     store.lose(blocks);
@@ -102,21 +103,24 @@ impl Striped {
             })
         };
         // A fault has dropped the member, which settling takes care of.
-        let _ = members.overlap(
-            || target.as_mut().map(write),
-            || self.read_ahead(&following),
-        );
-        self.stores[slot.0] = target;
+        let _ = self
+            .members
+            .overlap(|| target.map(write), || self.read_ahead(&following));
         if following.rows.is_empty() {
             self.forget_read_ahead();
         }
         self.members.settle()?;
         // What lies before the following step has just been found unwritten.
-        Ok(following.rows.start)
+        let cursor = following.rows.start;
+        if let Some(store) = target {
+            store.member.rebuilt.store(cursor.0, Relaxed);
+        }
+        Ok(cursor)
     }
 
-    pub(super) fn scrub_step(&mut self, from: Row, findings: &mut Findings) -> IoResult<Row> {
+    pub(super) fn scrub_step(&self, from: Row, findings: &mut Findings) -> IoResult<Row> {
         let step = self.step_from(from);
+        let _held = self.rows.lock(step.rows.clone());
         // What is checked must come from the drives.
         self.forget_read_ahead();
         self.read_ahead(&step);
@@ -126,7 +130,7 @@ impl Striped {
         outcome.map(|()| step.next)
     }
 
-    fn scrub_rows(&mut self, rows: Range<Row>, findings: &mut Findings) -> IoResult {
+    fn scrub_rows(&self, rows: Range<Row>, findings: &mut Findings) -> IoResult {
         let mut rows = self.read_sheet(rows);
         self.members.check()?;
         findings.blocks_read += length(&rows.rows) * self.layout.members;

@@ -9,7 +9,6 @@ use crate::base::error::{IoError, IoResult};
 use crate::base::parity;
 use crate::base::stats::Purpose;
 use crate::base::units::{Address, Row, Slot, VolumeBlock, each, length};
-use crate::storage::engine::Engine;
 use crate::storage::layout::{Piece, Span, hull};
 use crate::storage::sheet::Slots;
 
@@ -23,7 +22,7 @@ const INTENT_LIMIT_ROWS: u64 = 1 << 20;
 const PARITY_AHEAD_ROWS: u64 = 1024;
 
 /// The consecutive blocks that have been written last.
-#[derive(Debug, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Run {
     end: VolumeBlock,
     blocks: u64,
@@ -31,13 +30,14 @@ pub(super) struct Run {
 }
 
 impl Run {
-    fn extend(&mut self, blocks: &Range<VolumeBlock>) {
+    fn extend(&mut self, blocks: &Range<VolumeBlock>) -> Self {
         if blocks.start != self.end {
             *self = Self::default();
         }
         self.end = blocks.end;
         self.blocks += length(blocks);
         self.unflushed += length(blocks);
+        *self
     }
 
     pub fn flushed(&mut self) {
@@ -59,13 +59,13 @@ struct NewParity {
 }
 
 impl Striped {
-    pub(super) fn write_blocks(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult {
+    pub(super) fn write_blocks(&self, start: VolumeBlock, payload: &[u8]) -> IoResult {
         let blocks = start.span(self.unit.blocks(payload));
-        self.run.extend(&blocks);
+        let run = self.run.lock().extend(&blocks);
         let mut at = start;
         while at < blocks.end {
             let rest = &payload[self.unit.bytes(at - start)..];
-            if let Some(count) = self.write_group(at, rest)? {
+            if let Some(count) = self.write_group(at, rest, run)? {
                 at = at + count;
                 continue;
             }
@@ -80,24 +80,22 @@ impl Striped {
                     piece.blocks.start + first,
                     part.split_at(self.unit.bytes(first)),
                 );
-                self.write_piece(&self.layout.piece(piece.blocks.start..middle), head)?;
-                self.write_piece(&self.layout.piece(middle..piece.blocks.end), tail)?;
+                self.write_piece(&self.layout.piece(piece.blocks.start..middle), head, run)?;
+                self.write_piece(&self.layout.piece(middle..piece.blocks.end), tail, run)?;
             } else {
-                self.write_piece(&piece, part)?;
+                self.write_piece(&piece, part, run)?;
             }
         }
         self.after_write(self.unit.blocks(payload))
     }
 
-    fn after_write(&mut self, blocks: u64) -> IoResult {
+    fn after_write(&self, blocks: u64) -> IoResult {
         let mut flush = false;
-        for (slot, store) in self.stores.iter_mut().enumerate() {
-            let Some(store) = store else { continue };
-            flush |= store.intent_rows() > INTENT_LIMIT_ROWS && store.member.failure().is_none();
-            for block in store.new_losses.drain(..) {
-                self.damaged
-                    .get_mut()
-                    .insert(self.layout.row(Slot(slot), block).span(1));
+        for (slot, store) in self.working() {
+            flush |= store.intent_rows() > INTENT_LIMIT_ROWS;
+            for block in store.take_new_losses() {
+                let row = self.layout.row(slot, block);
+                self.damaged.lock().insert(row.span(1));
             }
         }
         if flush {
@@ -107,7 +105,7 @@ impl Striped {
     }
 
     /// Writes a piece whose rows have no gap.
-    fn write_piece(&mut self, piece: &Piece, payload: &[u8]) -> IoResult {
+    fn write_piece(&self, piece: &Piece, payload: &[u8], run: Run) -> IoResult {
         let spans: Vec<Span> = piece.spans().collect();
         let rows = hull(&spans);
         let gather = |span: &Span| {
@@ -124,12 +122,20 @@ impl Striped {
         };
         let mut updates: Vec<_> = spans.iter().map(gather).collect();
 
+        let _writing = self.begin_write(&rows);
         let parity_slot = self.layout.parity_slot(rows.start);
         let parity_slot = parity_slot.filter(|&slot| self.holder(slot, rows.start).is_some());
         let mut unknown = Vec::new();
         if let Some(slot) = parity_slot {
-            self.prepare_parity(slot, piece, &rows)?;
-            let parity = match self.quick_parity(slot, &rows, &updates) {
+            self.read_parity_ahead(slot, &rows, run)?;
+            let mut quick = None;
+            let mut read = || quick = self.quick_parity(slot, &rows, &updates);
+            if self.store(slot).is_some_and(|store| store.intends(&rows)) {
+                read();
+            } else {
+                (self.members).overlap(|| self.intend(&rows, piece.width(), run), read)?;
+            }
+            let parity = match quick {
                 Some(data) => NewParity { data, unknown },
                 None => self.careful_parity(slot, &rows, &updates)?,
             };
@@ -150,34 +156,34 @@ impl Striped {
 
         updates.retain(|(slot, _)| self.holder(*slot, rows.start).is_some());
         self.note_use(updates.iter().map(|(slot, _)| *slot));
-        let streaming = self.run.blocks >= STREAM_BLOCKS;
+        let streaming = run.blocks >= STREAM_BLOCKS;
         let pattern = if streaming {
             Pattern::Sequential
         } else {
             Pattern::Scattered
         };
-        let layout = self.layout;
-        self.change(
-            updates,
-            |store,
-             slot,
-             Update {
-                 rows,
-                 data,
-                 purpose,
-             }| {
-                store.write(layout.address(slot, rows.start), data, *purpose, pattern)?;
-                for rows in unknown.iter().filter(|_| Some(slot) == parity_slot) {
-                    store.lose(layout.address(slot, rows.start).span(length(rows)));
-                }
-                Ok(())
-            },
-        )
+        let write = |store: &Store, slot, update: &mut Update| {
+            let at = self.layout.address(slot, update.rows.start);
+            store.write(at, &update.data, update.purpose, pattern)?;
+            for rows in unknown.iter().filter(|_| Some(slot) == parity_slot) {
+                store.lose(self.addresses(slot, rows));
+            }
+            Ok(())
+        };
+        // Waiting for a member's GC must not use up the threads that all requests share.
+        let is_busy = |(slot, update): &mut (Slot, Update)| {
+            let blocks = self.addresses(*slot, &update.rows);
+            (self.store(*slot)).is_some_and(|store| store.is_busy_for(&blocks))
+        };
+        let busy: Vec<_> = updates.extract_if(.., is_busy).collect();
+        self.change(updates, write)?;
+        busy.into_iter()
+            .try_for_each(|update| self.change([update], write))
     }
 
     /// Durably records rows as in flight on the members that hold their parity, and with them those
     /// that the present run is likely to reach at `width` blocks a row.
-    pub(super) fn intend(&mut self, rows: &Range<Row>, width: u64) -> IoResult {
+    pub(super) fn intend(&self, rows: &Range<Row>, width: u64, run: Run) -> IoResult {
         let layout = self.layout;
         let windows = layout.windows(rows.clone());
         let mut slots: Slots = windows
@@ -187,7 +193,7 @@ impl Striped {
         if slots.iter().all(recorded) {
             return Ok(());
         }
-        let ahead = (self.run.unflushed / width).min(INTENT_AHEAD_ROWS);
+        let ahead = (run.unflushed / width).min(INTENT_AHEAD_ROWS);
         let last = Row((rows.end.0 - 1 + ahead).min(self.plan.rows - 1));
         let region = layout.window(rows.start).start..layout.window(last).end;
         // Members that each committed when the stream came to them would stall it one by one.
@@ -199,17 +205,16 @@ impl Striped {
         })
     }
 
-    /// Records the rows as in flight, and reads old parity ahead where the scheme does.
-    fn prepare_parity(&mut self, slot: Slot, piece: &Piece, rows: &Range<Row>) -> IoResult {
-        self.intend(rows, piece.width())?;
-        if self.plan.style == Style::LsRaid && self.run.blocks >= STREAM_BLOCKS {
+    /// Reads old parity ahead, where the scheme does.
+    fn read_parity_ahead(&self, slot: Slot, rows: &Range<Row>, run: Run) -> IoResult {
+        if self.plan.style == Style::LsRaid && run.blocks >= STREAM_BLOCKS {
             let stripe_end = Row((rows.start.0 + 1).next_multiple_of(self.layout.track));
             let blocks = self.addresses(
                 slot,
                 &(rows.start..stripe_end.min(rows.start + PARITY_AHEAD_ROWS)),
             );
             self.change([(slot, ())], |store, _, ()| {
-                store.read_ahead(blocks.clone(), length(rows))
+                store.writer().read_ahead(blocks.clone(), length(rows))
             })?;
         }
         Ok(())
@@ -330,7 +335,7 @@ impl Striped {
     }
 
     /// Discards whole bands, and writes zeros over whatever else has been written.
-    pub(super) fn zero_blocks(&mut self, blocks: Range<VolumeBlock>) -> IoResult {
+    pub(super) fn zero_blocks(&self, blocks: Range<VolumeBlock>) -> IoResult {
         let group = self.plan.group();
         let bands = blocks.start.0.div_ceil(group)..blocks.end.0 / group;
         if self.plan.style != Style::Plain || bands.is_empty() {
@@ -347,15 +352,14 @@ impl Striped {
             return Ok(());
         }
         let rows = Row(bands.start * self.plan.band)..Row(bands.end * self.plan.band);
+        let writing = self.begin_write(&rows);
         self.change_all(|store| store.intend(&rows))?;
-        self.stores
-            .iter_mut()
-            .flatten()
-            .for_each(|store| store.discard(bands.clone()));
+        (self.working()).for_each(|(_, store)| store.discard(bands.clone()));
+        drop(writing);
         self.after_write(0)
     }
 
-    fn write_zeros(&mut self, blocks: Range<VolumeBlock>) -> IoResult {
+    fn write_zeros(&self, blocks: Range<VolumeBlock>) -> IoResult {
         for piece in self.layout.pieces(blocks) {
             let written = |span: Span| {
                 let extent = |store: &Store| store.extent(&self.addresses(span.slot, &span.rows));

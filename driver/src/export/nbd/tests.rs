@@ -214,6 +214,7 @@ fn overlapping_changes_keep_their_order_on_any_thread() {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut device = Recorder::new();
         device.delay = Duration::from_micros(seed % 2 * 400);
+        device.overlaps_changes = seed >= 2;
         let mut model = vec![0; SIZE as usize];
         let (mut changes, mut reads, mut wanted) = (Script::new(), Script::new(), Vec::new());
         let mut end = 0;
@@ -253,6 +254,20 @@ fn a_slow_device_gets_many_reads_at_once() {
     }
     assert_eq!(script.play(&device).len(), 100);
     assert!(device.most_in_flight.load(Ordering::SeqCst) >= 8);
+}
+
+#[test]
+fn a_slow_device_gets_many_writes_at_once_only_if_it_lets_them_overlap() {
+    for overlaps in [false, true] {
+        let (mut device, mut script) = (Recorder::new(), Script::new());
+        (device.delay, device.overlaps_changes) = (Duration::from_millis(20), overlaps);
+        for index in 0..30 {
+            script.write(0, index << 17, b"scattered");
+        }
+        assert_eq!(script.ask(FLUSH, 0, 0, 0).play(&device).len(), 31);
+        assert_eq!(device.most_in_flight.load(Ordering::SeqCst) > 1, overlaps);
+        assert_eq!(device.calls.lock()[30], Call::Flush);
+    }
 }
 
 /// A server on a socket in a temporary directory, and a way to connect to it.

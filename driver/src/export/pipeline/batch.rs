@@ -88,6 +88,15 @@ impl Batch {
         self.entries.iter().any(|entry| entry.request.durable)
     }
 
+    /// The least range of the device that holds every request's bytes, unless they have none.
+    pub fn hull(&self) -> Option<Range<u64>> {
+        let requests = self.entries.iter().map(|entry| entry.request);
+        let requests = requests.filter(|request| request.length > 0);
+        let bytes =
+            requests.map(|request| request.offset..request.offset + u64::from(request.length));
+        bytes.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+    }
+
     /// Whether `request` starts where the last one ends.
     pub fn is_continued_by(&self, request: &Request) -> bool {
         let last = self.entries.last();

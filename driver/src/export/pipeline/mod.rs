@@ -1,11 +1,12 @@
 //! Carries out one client's requests, whatever protocol brought them.
 //!
 //! Requests that arrive together form batches. While the device is quick, the client's own thread
-//! runs them, which costs no context switch. When it is slow, or a batch is large, reads go to a
-//! pool of threads and changes to a single thread that keeps their order. The threads belong to
-//! the client, so one that stalls holds up nobody else.
+//! runs them, which costs no context switch. When it is slow, or a batch is large, reads go to one
+//! pool of threads and [changes] to another. The threads belong to the client, so one that stalls
+//! holds up nobody else.
 
 mod batch;
+mod changes;
 mod pace;
 mod queues;
 
@@ -17,18 +18,21 @@ use nix::errno::Errno;
 use super::BlockDevice;
 use batch::Batch;
 pub use batch::{Operation, Reply, Request};
+use changes::Task;
 use pace::Pace;
 use queues::Queues;
 
 /// Reads in flight for one client: one for each member of the widest array.
 const READERS: usize = 32;
+/// Changes in flight for one client, if the device lets them overlap.
+const CHANGERS: usize = 32;
 /// A batch is closed when it has this many requests.
 const BATCH_REQUESTS: usize = 256;
 /// Neighbouring requests are merged up to this size.
 const MERGED_BYTES: u64 = 1 << 20;
 /// Scattered requests are answered after this many bytes, so the client works while we do.
 const SCATTERED_BYTES: u64 = 64 << 10;
-/// Changes of this size go to the worker, so that the next ones are received meanwhile.
+/// Changes of this size go to a worker, so that the next ones are received meanwhile.
 const OVERLAPPED_BYTES: u64 = 256 << 10;
 
 /// Where replies go. It is called from several threads and may block.
@@ -43,18 +47,21 @@ struct Shared<'a> {
     queues: Queues,
     read_pace: Pace,
     change_pace: Pace,
+    flush_pace: Pace,
+    overlaps_changes: bool,
 }
 
 impl Shared<'_> {
     fn act(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
         let (device, offset, length) = (self.device, request.offset, request.length);
         let pace = match request.operation {
+            Operation::Flush => return Ok(()),
             Operation::Read => &self.read_pace,
             _ => &self.change_pace,
         };
         let outcome = pace.time(data.len(), || match request.operation {
-            Operation::Flush => Ok(()),
             _ if length == 0 => Ok(()),
+            Operation::Flush => Ok(()),
             Operation::Read => device.read(offset, data),
             Operation::Write => device.write(offset, data),
             Operation::Zero => device.zero(offset, length.into()),
@@ -71,21 +78,28 @@ impl Shared<'_> {
         self.sink.send(&mut batch.replies());
     }
 
-    /// Applies changes in order; all that must be durable share one flush.
-    fn apply(&self, batches: &mut [Batch]) {
-        for batch in &mut *batches {
-            self.run(batch);
-        }
-        if batches.iter().any(Batch::needs_flush) {
-            let flushed = self.change_pace.time(0, || self.device.flush());
-            let flushed = flushed.map_err(|error| {
-                log::error!("a flush failed: {error}");
-                errno(&error)
-            });
-            let batches = batches.iter();
-            self.sink
-                .send(&mut batches.flat_map(|batch| batch.durable_replies(flushed)));
-        }
+    /// Flushes once, and answers the requests of these batches that waited for that.
+    fn flush(&self, batches: &[Batch]) {
+        let flushed = self.flush_pace.time(0, || self.device.flush());
+        let flushed = flushed.map_err(|error| {
+            log::error!("a flush failed: {error}");
+            errno(&error)
+        });
+        let batches = batches.iter();
+        self.sink
+            .send(&mut batches.flat_map(|batch| batch.durable_replies(flushed)));
+    }
+
+    fn serve_changes(&self) {
+        self.queues.serve_changes(|task| match task {
+            Task::Apply(_, batch) => self.run(batch),
+            Task::Flush(batches) => self.flush(batches),
+        });
+    }
+
+    /// Whether changes to different places get a thread each.
+    fn spreads_changes(&self) -> bool {
+        self.overlaps_changes && self.change_pace.is_slow()
     }
 }
 
@@ -104,7 +118,7 @@ pub struct Pipeline<'scope, 'env> {
     reads: Batch,
     changes: Batch,
     readers: usize,
-    has_changer: bool,
+    changers: usize,
 }
 
 /// Runs `intake`, and returns once every request that it submitted has been answered.
@@ -113,12 +127,20 @@ pub fn run<T>(
     sink: &dyn ReplySink,
     intake: impl FnOnce(&mut Pipeline<'_, '_>) -> T,
 ) -> T {
+    let overlaps_changes = device.overlaps_changes();
     let shared = Shared {
         device,
         sink,
         queues: Queues::default(),
         read_pace: Pace::default(),
-        change_pace: Pace::default(),
+        // Otherwise a slow device would get the whole first batch in turn.
+        change_pace: if overlaps_changes {
+            Pace::slow()
+        } else {
+            Pace::default()
+        },
+        flush_pace: Pace::slow(),
+        overlaps_changes,
     };
     thread::scope(|scope| {
         let mut pipeline = Pipeline {
@@ -127,7 +149,7 @@ pub fn run<T>(
             reads: Batch::default(),
             changes: Batch::default(),
             readers: 0,
-            has_changer: false,
+            changers: 0,
         };
         let result = intake(&mut pipeline);
         pipeline.dispatch();
@@ -166,7 +188,8 @@ impl<'env> Pipeline<'_, 'env> {
             return Ok(());
         }
         request.durable |= request.operation == Operation::Flush;
-        if is_closed_to(&self.changes, &request) {
+        let apart = self.shared.spreads_changes() && !self.changes.is_continued_by(&request);
+        if apart || is_closed_to(&self.changes, &request) {
             self.dispatch_changes();
         }
         self.changes.push_with(request, payload)
@@ -201,16 +224,32 @@ impl<'env> Pipeline<'_, 'env> {
         let shared = self.shared;
         let hand_over = self.changes.span() >= OVERLAPPED_BYTES
             || shared.change_pace.is_slow()
+            || (self.changes.needs_flush() && shared.flush_pace.is_slow())
             || shared.queues.has_changes();
-        if hand_over && !self.has_changer {
-            self.has_changer = self.spawn(|| shared.queues.serve_changes(|all| shared.apply(all)));
+        if !hand_over || (self.changers == 0 && !self.add_changer()) {
+            shared.run(&mut self.changes);
+            if self.changes.needs_flush() {
+                shared.flush(std::slice::from_ref(&self.changes));
+            }
+            return self.changes.clear();
         }
-        if hand_over && self.has_changer {
-            shared.queues.queue_changes(&mut self.changes);
+        let (claim, most) = if shared.spreads_changes() {
+            (self.changes.hull(), CHANGERS)
         } else {
-            shared.apply(std::slice::from_mut(&mut self.changes));
-            self.changes.clear();
+            (Some(0..u64::MAX), 1)
+        };
+        let unapplied = shared.queues.queue_changes(&mut self.changes, claim);
+        // One more is for flushes.
+        if self.changers <= unapplied.min(most) {
+            self.add_changer();
         }
+    }
+
+    fn add_changer(&mut self) -> bool {
+        let shared = self.shared;
+        let added = self.spawn(|| shared.serve_changes());
+        self.changers += usize::from(added);
+        added
     }
 
     fn add_reader(&mut self) -> bool {

@@ -19,6 +19,12 @@ pub struct Pace {
 }
 
 impl Pace {
+    /// For a device that is taken for slow until a few calls show otherwise.
+    pub fn slow() -> Self {
+        let mean_nanos = (2 * SLOW_NANOS).into();
+        Self { mean_nanos }
+    }
+
     pub fn is_slow(&self) -> bool {
         self.mean_nanos.load(Ordering::Relaxed) > SLOW_NANOS
     }

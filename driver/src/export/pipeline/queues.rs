@@ -1,27 +1,24 @@
 //! Batches on their way from a client's thread to its workers, within a memory budget.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::batch::Batch;
+use super::changes::{Changes, Task};
 
 /// Memory in queued and running batches, beyond which the client's thread waits.
 const BUDGET: usize = 32 << 20;
 /// Memory in empty batches that are kept for reuse.
 const SPARE_BUDGET: usize = 16 << 20;
-/// Queued changes are joined while together they cover no more than this.
-const JOINED_SPAN: u64 = 1 << 20;
-/// Queued changes are joined while together they are no more than this many.
-const JOINED_REQUESTS: usize = 1024;
 
 #[derive(Default)]
 struct State {
     reads: VecDeque<Batch>,
-    changes: Vec<Batch>,
-    /// Batches that are queued or running.
+    changes: Changes,
+    /// Batches of reads that are queued or running.
     unfinished_reads: usize,
-    unfinished_changes: usize,
     charged: usize,
     spares: Vec<Batch>,
     spare_bytes: usize,
@@ -65,31 +62,28 @@ impl Queues {
         state.unfinished_reads
     }
 
-    /// Queues the changes in `batch` after all earlier ones, and leaves it empty.
-    pub fn queue_changes(&self, batch: &mut Batch) {
+    /// Queues the changes in `batch`, which claim some bytes of the device, and leaves it empty.
+    /// Returns how many batches are not yet applied.
+    pub fn queue_changes(&self, batch: &mut Batch, claim: Option<Range<u64>>) -> usize {
         let state = &mut *self.room_for(batch);
-        match state.changes.last_mut() {
-            Some(last)
-                if last.span() + batch.span() <= JOINED_SPAN
-                    && last.len() + batch.len() <= JOINED_REQUESTS =>
-            {
-                state.charged -= last.footprint();
-                last.append(batch);
-                state.charged += last.footprint();
-                batch.clear();
-            }
-            _ => {
-                state.charged += batch.footprint();
-                let batch = std::mem::replace(batch, state.spare());
-                state.changes.push(batch);
-                state.unfinished_changes += 1;
+        if let Some(last) = state.changes.joinable(batch, claim.as_ref()) {
+            state.charged -= last.footprint();
+            last.append(batch);
+            state.charged += last.footprint();
+            batch.clear();
+        } else {
+            state.charged += batch.footprint();
+            let batch = std::mem::replace(batch, state.spare());
+            state.changes.push(batch, claim);
+            if state.changes.has_task() {
                 self.change_queued.notify_one();
             }
         }
+        state.changes.unapplied()
     }
 
     pub fn has_changes(&self) -> bool {
-        self.state.lock().unfinished_changes > 0
+        self.state.lock().changes.unapplied() > 0
     }
 
     /// Gives `work` one batch of reads at a time, until the queues are closed and empty.
@@ -109,19 +103,23 @@ impl Queues {
         }
     }
 
-    /// Gives `work` all queued changes at a time, until the queues are closed and empty.
-    pub fn serve_changes(&self, work: impl Fn(&mut [Batch])) {
+    /// Gives `work` one task at a time, until the queues are closed and empty.
+    pub fn serve_changes(&self, work: impl Fn(&mut Task)) {
         let mut state = self.state.lock();
         loop {
-            if !state.changes.is_empty() {
-                let mut batches = std::mem::take(&mut state.changes);
-                let charges: Vec<_> = batches.iter().map(Batch::footprint).collect();
-                MutexGuard::unlocked(&mut state, || work(&mut batches));
-                state.unfinished_changes -= batches.len();
-                for (batch, charge) in batches.into_iter().zip(charges) {
+            if let Some(mut task) = state.changes.take_task() {
+                if state.changes.has_task() {
+                    self.change_queued.notify_one();
+                }
+                let before = task.footprint();
+                MutexGuard::unlocked(&mut state, || work(&mut task));
+                state.charged = state.charged - before + task.footprint();
+                for batch in state.changes.finish(task) {
+                    let charge = batch.footprint();
                     self.release(&mut state, batch, charge);
                 }
-            } else if state.closed {
+            } else if state.closed && state.changes.is_empty() {
+                self.change_queued.notify_all();
                 return;
             } else {
                 self.change_queued.wait(&mut state);

@@ -11,88 +11,17 @@ use std::ops::Range;
 
 use super::buffer::Entry;
 use super::state::{Record, Stream};
-use super::{COPY_BLOCKS, Pattern, Store};
+use super::{COPY_BLOCKS, Pattern, Writer};
 use crate::base::stats::{Event, Purpose};
 use crate::base::units::{Address, MemberBlock, ZoneIndex, cut};
-use crate::member::{BadBlocks, Fault, Member, Read};
+use crate::member::{Fault, Member};
 
-impl Store {
-    /// A block's band, and its place in that band's zone.
-    fn split(&self, block: MemberBlock) -> (u64, u64) {
-        (
-            block.0 / self.plan.band,
-            block.0 % self.plan.band - self.plan.free_track(),
-        )
-    }
-
-    fn join(&self, band: u64, offset: u64) -> MemberBlock {
-        MemberBlock(band * self.plan.band + self.plan.free_track() + offset)
-    }
-
-    pub(super) fn read_banded(
-        &self,
-        at: MemberBlock,
-        buffer: &mut [u8],
-    ) -> Result<BadBlocks, Fault> {
-        let count = self.unit.blocks(buffer);
-        let entries: Vec<_> = self.state.buffer.within(at.span(count)).collect();
-        let mut bad = BadBlocks::new();
-        if (entries.len() as u64) < count {
-            bad = self.read_zones(Member::read, at, buffer)?;
-        }
-        bad.extend(self.read_slots(
-            Member::read,
-            &entries,
-            |index| entries[index].0 - at,
-            buffer,
-        )?);
-        Ok(bad)
-    }
-
-    /// Reads past the buffer. A bad block that the buffer hides is not reported.
-    fn read_zones(
-        &self,
-        read: Read,
-        at: MemberBlock,
-        buffer: &mut [u8],
-    ) -> Result<BadBlocks, Fault> {
-        let ((band, offset), count) = (self.split(at), self.unit.blocks(buffer));
-        let stream = self
-            .state
-            .stream_of(band)
-            .map(|stream| (stream.zone, stream.blocks));
-        let (mut done, mut bad) = (0, BadBlocks::new());
-        for (zone, blocks) in [stream, self.state.homes.get(band)].into_iter().flatten() {
-            let end = blocks.saturating_sub(offset).min(count);
-            if done < end {
-                let part = &mut buffer[self.unit.at(done, end - done)];
-                let found = read(
-                    &self.member,
-                    self.member.zone_start(zone) + offset + done,
-                    part,
-                )?;
-                bad.extend(found.iter().map(|block| done + block));
-                done = end;
-            }
-        }
-        buffer[self.unit.bytes(done)..].fill(0);
-        bad.retain(|&block| self.state.buffer.slot_of(at + block).is_none());
-        Ok(bad)
-    }
-
-    pub(super) fn banded_extent(&self, blocks: &Range<MemberBlock>) -> u64 {
-        let (band, offset) = self.split(blocks.start);
-        let in_zones = self.state.band_length(band).saturating_sub(offset);
-        let rest = (blocks.start + in_zones).min(blocks.end)..blocks.end;
-        let buffered = self.state.buffer.within(rest).next_back();
-        buffered.map_or(in_zones, |(block, _)| block - blocks.start + 1)
-    }
-
+impl Writer<'_> {
     /// Writes a band anew with these buffered blocks, given in order, merged in.
     pub(super) fn rewrite(&mut self, band: u64, entries: &[Entry]) -> Result<(), Fault> {
         let merged = entries
             .last()
-            .map_or(0, |(block, _)| self.split(*block).1 + 1);
+            .map_or(0, |(block, _)| self.plan.split(*block).1 + 1);
         let blocks = self.state.band_length(band).max(merged);
         let zone = self.take_zone(self.state.own_zone(band))?;
         self.copy(band, zone, 0..blocks, entries)?;
@@ -103,18 +32,18 @@ impl Store {
 
     /// Makes a zone a band's home, in place of its old one, its stream and these buffered blocks.
     fn move_home(&mut self, band: u64, zone: ZoneIndex, blocks: u64, entries: &[Entry]) {
-        if let Some(stream) = self.state.stream_of(band) {
-            self.state.homes.retire(stream.zone);
-            self.record(Record::Stream(None));
+        let stream = self.state.stream_of(band);
+        if let Some(stream) = stream {
+            self.edit(|state| state.homes.retire(stream.zone));
         }
-        self.record(Record::Home {
-            bands: band..band + 1,
+        let bands = band..band + 1;
+        let moved = stream.map(|_| Record::Stream(None)).into_iter();
+        let moved = moved.chain([Record::Home {
+            bands,
             zone,
             blocks,
-        });
-        entries
-            .iter()
-            .for_each(|(_, slot)| self.record(Record::Vacated(*slot)));
+        }]);
+        self.record_all(moved.chain(entries.iter().map(|(_, slot)| Record::Vacated(*slot))));
     }
 
     /// Replaces all of a band of FT-mapping, given as the parts of its parity and of its data.
@@ -124,7 +53,7 @@ impl Store {
         parity: Parts,
         data: Parts,
     ) -> Result<(), Fault> {
-        self.ahead = None;
+        self.forget_read_ahead();
         let track = self.take_track(band)?;
         let zone = self.take_zone(track)?;
         let (mut at, mut blocks) = (self.member.free_track(track), 0);
@@ -169,7 +98,7 @@ impl Store {
             (apart, zone.0.wrapping_sub(previous.0))
         };
         let track = self.state.tracks.free().min_by_key(rank).unwrap_or(own);
-        self.state.tracks.take(track);
+        self.edit(|state| state.tracks.take(track));
         Ok(track)
     }
 
@@ -182,37 +111,32 @@ impl Store {
         entries: &[Entry],
     ) -> Result<(), Fault> {
         for part in cut(part, COPY_BLOCKS) {
-            let blocks = self.join(band, part.start)..self.join(band, part.end);
+            let blocks = self.plan.join(band, part.start)..self.plan.join(band, part.end);
             let before = |limit| entries.partition_point(|(block, _)| *block < limit);
             let entries = &entries[before(blocks.start)..before(blocks.end)];
             let mut data = self.unit.zeroed(part.end - part.start);
-            let mut bad = self.read_zones(Member::read_exactly, blocks.start, &mut data)?;
-            bad.extend(self.read_slots(
-                Member::read_exactly,
-                entries,
-                |index| entries[index].0 - blocks.start,
-                &mut data,
-            )?);
-            bad.into_iter()
-                .for_each(|block| self.lose_in_transit(blocks.start + block));
+            let sources = self.store.banded_sources(&self.state, &blocks, entries);
+            for index in self.store.fetch(Member::read_exactly, sources, &mut data)? {
+                let block = blocks.start + index;
+                // A bad block that stays hidden by the buffer is no loss.
+                let slot = self.state.buffer.slot_of(block);
+                if slot.is_none_or(|slot| entries.contains(&(block, slot))) {
+                    self.lose_in_transit(block);
+                }
+            }
             self.member.append(zone, part.start, &data, Purpose::Gc)?;
         }
         Ok(())
     }
 
-    pub(super) fn lose_in_transit(&mut self, block: MemberBlock) {
-        self.lose(block.span(1));
-        self.new_losses.push(block);
-    }
-
     /// Resets and returns a free zone, as near to a given one as there is.
-    fn take_zone(&mut self, near: ZoneIndex) -> Result<ZoneIndex, Fault> {
+    pub(super) fn take_zone(&mut self, near: ZoneIndex) -> Result<ZoneIndex, Fault> {
         if self.state.homes.free().next().is_none() {
             self.commit()?;
         }
         let nearest = self.state.homes.nearest_free(near);
         let zone = nearest.ok_or_else(|| self.member.fail("its band map leaves no zone free"))?;
-        self.state.homes.take(zone);
+        self.edit(|state| state.homes.take(zone));
         self.member.reset(zone)?;
         Ok(zone)
     }
@@ -225,14 +149,14 @@ impl Store {
         purpose: Purpose,
         pattern: Pattern,
     ) -> Result<bool, Fault> {
-        let ((band, offset), count) = (self.split(at), self.unit.blocks(payload));
+        let ((band, offset), count) = (self.plan.split(at), self.unit.blocks(payload));
         let reaches = |end| end == offset || (end < offset && pattern == Pattern::Ascending);
         let mut stream = match self.state.stream_of(band) {
-            Some(stream) if self.stream_is_open && reaches(stream.blocks) => stream,
+            Some(stream) if self.desk.stream_is_open && reaches(stream.blocks) => stream,
             _ if pattern != Pattern::Scattered && reaches(0) => {
                 self.end_stream()?;
                 let zone = self.take_zone(self.state.own_zone(band))?;
-                self.stream_is_open = true;
+                self.desk.stream_is_open = true;
                 Stream {
                     band,
                     zone,
@@ -266,16 +190,19 @@ impl Store {
             return Ok(());
         };
         let blocks = self.state.band_length(band);
-        if streamed < blocks && !self.stream_is_open {
+        if streamed < blocks && !self.desk.stream_is_open {
             return self.rewrite(band, &[]);
         }
         self.copy(band, zone, streamed..blocks, &[])?;
-        self.record(Record::Stream(None));
-        self.record(Record::Home {
-            bands: band..band + 1,
-            zone,
-            blocks,
-        });
+        let bands = band..band + 1;
+        self.record_all([
+            Record::Stream(None),
+            Record::Home {
+                bands,
+                zone,
+                blocks,
+            },
+        ]);
         Ok(())
     }
 }

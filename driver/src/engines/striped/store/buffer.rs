@@ -75,7 +75,7 @@ impl Buffer {
         match plan.store {
             StoreKind::Direct => Self::shaped(Policy::Most, band, 0, (0, 0)),
             StoreKind::Conventional { slots, policy } => Self::shaped(policy, band, slots, (0, 0)),
-            StoreKind::Ft { bands } => {
+            StoreKind::Ft { bands } | StoreKind::Pack { bands } => {
                 Self::shaped(Policy::Most, band, bands * track, (bands, band - track))
             }
         }
@@ -204,6 +204,18 @@ impl Buffer {
         Some(())
     }
 
+    /// Notes that the block in an upper slot has been written again.
+    pub fn touch(&mut self, slot: BufferSlot) {
+        self.arrivals += 1;
+        if let Some(cell) = &mut self.cells[slot.0 as usize] {
+            cell.arrival = self.arrivals;
+        }
+    }
+
+    pub fn has_retired(&self) -> bool {
+        !self.retired.is_empty() || self.lower.iter().any(|band| band.retiring)
+    }
+
     /// Frees what the journal no longer refers to.
     pub fn committed(&mut self) {
         // A replayed journal may have filled a slot again.
@@ -259,6 +271,52 @@ impl Buffer {
         counts.max().map(|(_, Reverse(band))| band)
     }
 
+    /// The slots of the upper level, and those of one lower band.
+    pub fn shape(&self) -> (usize, usize) {
+        (self.upper, self.lower_band)
+    }
+
+    /// The home band with most blocks in the upper level, and how many they are.
+    pub fn fullest_upper(&self) -> Option<(u64, usize)> {
+        let band = self.fullest(|group| group.upper)?;
+        Some((band, self.groups[&band].upper))
+    }
+
+    /// The home band with most blocks in the lower level.
+    pub fn fullest_lower(&self) -> Option<u64> {
+        self.fullest(|group| group.slots.len() - group.upper)
+    }
+
+    /// The lower band with fewest blocks, and how many they are.
+    pub fn emptiest_lower_band(&self) -> (usize, usize) {
+        let bands = self.lower.iter().map(|band| band.live).enumerate();
+        bands.min_by_key(|(_, live)| *live).unwrap_or_default()
+    }
+
+    /// A lower band's blocks, in the order of their slots.
+    pub fn in_lower_band(&self, band: usize) -> impl Iterator<Item = Entry> {
+        let slots = (0..self.lower_band).map(move |place| self.lower_slot(band, place));
+        slots.filter_map(|slot| Some((self.cells[slot.0 as usize]?.block, slot)))
+    }
+
+    /// Up to so many of the upper blocks that were written longest ago, in order.
+    pub fn coldest(&self, count: usize) -> Vec<Entry> {
+        let cells = (0..).map(BufferSlot).zip(&self.cells[..self.upper]);
+        let mut cells: Vec<_> = cells
+            .filter_map(|(slot, cell)| Some(((*cell)?, slot)))
+            .collect();
+        if count < cells.len() {
+            cells.select_nth_unstable_by_key(count, |(cell, _)| cell.arrival);
+            cells.truncate(count);
+        }
+        let mut entries: Vec<_> = cells
+            .iter()
+            .map(|(cell, slot)| (cell.block, *slot))
+            .collect();
+        entries.sort_unstable();
+        entries
+    }
+
     /// An empty lower band, and whether it must wait for a commit.
     pub fn empty_lower_band(&self) -> Option<(usize, bool)> {
         let empty = self
@@ -291,117 +349,16 @@ impl Buffer {
     /// Shingled-GC: the home bands whose rewriting empties every lower band that holds a block of
     /// the home band with most blocks in the lower level.
     pub fn shingled_gc(&self) -> BTreeSet<u64> {
-        let winner = self.fullest(|group| group.slots.len() - group.upper);
+        let winner = self.fullest_lower();
         let entries = winner.into_iter().flat_map(|band| self.of_band(band, true));
         let lower: BTreeSet<_> = entries
             .filter_map(|(_, s)| Some(self.lower_place(s)?.0))
             .collect();
-        let cells = lower
-            .into_iter()
-            .flat_map(|band| &self.cells[self.lower_slot(band, 0).0 as usize..][..self.lower_band]);
-        cells
-            .flatten()
-            .map(|cell| cell.block.0 / self.band)
-            .collect()
+        let entries = lower.into_iter().flat_map(|band| self.in_lower_band(band));
+        entries.map(|(block, _)| block.0 / self.band).collect()
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const BAND: u64 = 100;
-
-    /// Fills slots from `first` on with new blocks of the given home bands.
-    fn fill(buffer: &mut Buffer, first: BufferSlot, groups: &[(u64, u64)]) {
-        let homes = groups
-            .iter()
-            .flat_map(|&(band, count)| (0..count).map(move |_| band));
-        for (band, slot) in homes.zip(first.0..) {
-            buffer
-                .put(MemberBlock(band * BAND + u64::from(slot)), BufferSlot(slot))
-                .unwrap();
-        }
-    }
-
-    fn homes(entries: &[Entry]) -> Vec<u64> {
-        entries.iter().map(|(block, _)| block.0 / BAND).collect()
-    }
-
-    #[test]
-    fn ft_gc_is_figure_6_of_the_ft_raid_paper() {
-        let mut buffer = Buffer::shaped(Policy::Most, BAND, 10, (5, 8));
-        fill(&mut buffer, BufferSlot(0), &[(2, 3), (1, 6), (3, 1)]);
-        assert_eq!(homes(&buffer.ft_gc()), [1, 1, 1, 1, 1, 1, 3]);
-    }
-
-    #[test]
-    fn ft_gc_splits_a_group_larger_than_a_lower_band() {
-        let mut buffer = Buffer::shaped(Policy::Most, BAND, 10, (5, 8));
-        fill(&mut buffer, BufferSlot(0), &[(1, 9), (3, 1)]);
-        assert_eq!(homes(&buffer.ft_gc()), [1; 8]);
-    }
-
-    #[test]
-    fn shingled_gc_is_figure_7_of_the_ft_raid_paper() {
-        // Bands 1, 2, 3, 4 and 6 have 8, 14, 7, 6 and 4 blocks, and band 2's lie in C, D and E.
-        let lower: [&[(u64, u64)]; 5] = [
-            &[(1, 8)],
-            &[(3, 7)],
-            &[(2, 6), (4, 2)],
-            &[(2, 4), (4, 4)],
-            &[(2, 4), (6, 4)],
-        ];
-        let mut buffer = Buffer::shaped(Policy::Most, BAND, 10, (5, 8));
-        for (band, groups) in lower.into_iter().enumerate() {
-            let first = buffer.lower_slot(band, 0);
-            fill(&mut buffer, first, groups);
-        }
-        assert_eq!(buffer.empty_lower_band(), None);
-        let rewritten = buffer.shingled_gc();
-        assert_eq!(rewritten, BTreeSet::from([2, 4, 6]));
-        for (_, slot) in rewritten
-            .iter()
-            .flat_map(|&b| buffer.of_band(b, true))
-            .collect::<Vec<_>>()
-        {
-            buffer.vacate(slot);
-        }
-        assert_eq!(
-            buffer
-                .lower
-                .iter()
-                .map(|band| band.live)
-                .collect::<Vec<_>>(),
-            [8, 7, 0, 0, 0]
-        );
-    }
-
-    #[test]
-    fn each_policy_evicts_its_own_band() {
-        for (policy, victim) in [
-            (Policy::Fifo, 5),
-            (Policy::FifoInPlace, 5),
-            (Policy::Most, 7),
-        ] {
-            let mut buffer = Buffer::shaped(policy, BAND, 4, (0, 0));
-            fill(&mut buffer, BufferSlot(0), &[(5, 1), (7, 3)]);
-            assert_eq!(buffer.victim(), Some(victim));
-            let in_place = (policy != Policy::Fifo).then_some((BufferSlot(0), true));
-            assert_eq!(buffer.slot_for(MemberBlock(5 * BAND)), in_place);
-        }
-    }
-
-    #[test]
-    fn a_vacated_slot_is_not_reused_before_a_commit() {
-        let mut buffer = Buffer::shaped(Policy::Most, BAND, 1, (0, 0));
-        fill(&mut buffer, BufferSlot(0), &[(5, 1)]);
-        buffer.vacate(BufferSlot(0));
-        assert_eq!(buffer.slot_for(MemberBlock(1)), None);
-        buffer.committed();
-        assert_eq!(
-            buffer.slot_for(MemberBlock(1)),
-            Some((BufferSlot(0), false))
-        );
-    }
-}
+#[path = "buffer_tests.rs"]
+mod tests;

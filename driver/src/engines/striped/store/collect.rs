@@ -1,12 +1,12 @@
 //! Moving blocks into and through the write buffer: eviction, FT-GC and Shingled-GC.
 
-use super::Store;
-use super::buffer::{BufferSlot, Entry};
+use super::Writer;
+use super::buffer::Entry;
 use super::state::Record;
 use crate::base::stats::{Event, Purpose};
 use crate::base::units::{DriveBlock, MemberBlock};
 use crate::engines::striped::schemes::StoreKind;
-use crate::member::{BadBlocks, Fault, Member, Read};
+use crate::member::{Fault, Member};
 
 /// Blocks of a request that go to consecutive places on the drive, and are not yet sent.
 #[derive(Default)]
@@ -16,53 +16,7 @@ struct Run {
     count: u64,
 }
 
-impl Store {
-    fn place(&self, slot: BufferSlot) -> DriveBlock {
-        let (index, track) = (u64::from(slot.0), self.plan.free_track());
-        match (self.plan.store, self.state.buffer.lower_place(slot)) {
-            (_, Some((band, place))) => {
-                self.member.zone_start(self.state.buffer_zone(band as u64)) + place as u64
-            }
-            (StoreKind::Ft { .. }, None) => {
-                self.member
-                    .free_track(self.state.buffer_zone(index / track))
-                    + index % track
-            }
-            _ => self.plan.journal.end() + index,
-        }
-    }
-
-    /// Reads each entry into the block of `buffer` that `target` gives for its index.
-    pub(super) fn read_slots(
-        &self,
-        read: Read,
-        entries: &[Entry],
-        target: impl Fn(usize) -> u64,
-        buffer: &mut [u8],
-    ) -> Result<BadBlocks, Fault> {
-        let places = entries
-            .iter()
-            .enumerate()
-            .map(|(i, (_, slot))| (self.place(*slot), target(i)));
-        let mut places: Vec<_> = places.collect();
-        places.sort_unstable();
-        let mut bad = BadBlocks::new();
-        for run in places.chunk_by(|a, b| a.0 + 1 == b.0) {
-            let found = if let [(at, target)] = run {
-                read(&self.member, *at, &mut buffer[self.unit.at(*target, 1)])?
-            } else {
-                let mut data = self.unit.zeroed(run.len() as u64);
-                let found = read(&self.member, run[0].0, &mut data)?;
-                for ((_, target), block) in run.iter().zip(data.chunks(self.unit.size())) {
-                    buffer[self.unit.at(*target, 1)].copy_from_slice(block);
-                }
-                found
-            };
-            bad.extend(found.into_iter().map(|index| run[index as usize].1));
-        }
-        Ok(bad)
-    }
-
+impl Writer<'_> {
     pub(super) fn write_buffered(
         &mut self,
         at: MemberBlock,
@@ -70,11 +24,11 @@ impl Store {
         purpose: Purpose,
     ) -> Result<(), Fault> {
         let mut run = Run::default();
-        let send = |store: &Self, run: &mut Run| match std::mem::take(run) {
+        let send = |writer: &Self, run: &mut Run| match std::mem::take(run) {
             Run { count: 0, .. } => Ok(()),
-            run => store.overwrite(
+            run => writer.store.overwrite(
                 run.at,
-                &payload[store.unit.at(run.first, run.count)],
+                &payload[writer.unit.at(run.first, run.count)],
                 purpose,
             ),
         };
@@ -88,7 +42,7 @@ impl Store {
                 send(self, &mut run)?;
                 self.make_room()?;
             };
-            let place = self.place(slot);
+            let place = self.store.place(&self.state, slot);
             if run.at + run.count != place {
                 send(self, &mut run)?;
                 (run.first, run.at) = (index, place);
@@ -96,6 +50,8 @@ impl Store {
             run.count += 1;
             if !present {
                 self.record(Record::Buffered { block, slot });
+            } else if matches!(self.plan.store, StoreKind::Pack { .. }) {
+                self.edit(|state| state.buffer.touch(slot));
             }
         }
         send(self, &mut run)
@@ -105,6 +61,7 @@ impl Store {
         if !self.state.buffer.waits_for_commit() {
             match self.plan.store {
                 StoreKind::Ft { .. } => self.ft_gc()?,
+                StoreKind::Pack { .. } => self.pack()?,
                 _ => self.evict()?,
             }
         }
@@ -127,24 +84,32 @@ impl Store {
             }
         };
         let entries = self.state.buffer.ft_gc();
-        let mut data = self.unit.zeroed(entries.len() as u64);
-        for index in self.read_slots(
-            Member::read_exactly,
-            &entries,
-            |index| index as u64,
-            &mut data,
-        )? {
-            self.lose_in_transit(entries[index as usize].0);
-        }
-        let zone = self.state.buffer_zone(band as u64);
+        let data = self.read_entries(&entries)?;
+        let zone = self.state.lower_zone(band);
         self.member.reset(zone)?;
         self.member.append(zone, 0, &data, Purpose::Gc)?;
-        for (place, (block, _)) in entries.into_iter().enumerate() {
-            let slot = self.state.buffer.lower_slot(band, place);
-            self.record(Record::Buffered { block, slot });
-        }
+        self.record_all(self.lowered(band, &entries));
         self.member.counters.count(Event::FtCollection, 1);
         Ok(())
+    }
+
+    /// Reads blocks that are to move inside the buffer.
+    pub(super) fn read_entries(&mut self, entries: &[Entry]) -> Result<Vec<u8>, Fault> {
+        let mut data = self.unit.zeroed(entries.len() as u64);
+        let sources = (self.store).slot_sources(&self.state, entries, |index| index as u64);
+        for index in self.store.fetch(Member::read_exactly, sources, &mut data)? {
+            self.lose_in_transit(entries[index as usize].0);
+        }
+        Ok(data)
+    }
+
+    /// The records that put these blocks at the start of a lower band, in this order.
+    pub(super) fn lowered(&self, band: usize, entries: &[Entry]) -> Vec<Record> {
+        let moved = |(place, &(block, old)): (usize, &Entry)| {
+            let slot = self.state.buffer.lower_slot(band, place);
+            (slot != old).then_some(Record::Buffered { block, slot })
+        };
+        entries.iter().enumerate().filter_map(moved).collect()
     }
 
     fn shingled_gc(&mut self) -> Result<(), Fault> {

@@ -106,6 +106,10 @@ impl BandMap {
         Some(())
     }
 
+    pub fn has_retired(&self) -> bool {
+        !self.retired.is_empty()
+    }
+
     /// Frees what the journal no longer refers to.
     pub fn committed(&mut self) {
         self.free.extend(self.retired.drain(..));

@@ -3,31 +3,40 @@
 //! A block reads as zeros until it is written, holds an old or a newer value after a power cut,
 //! and is durable after a commit. The store keeps all it knows in its own member's journal, so it
 //! needs no other member. No read or write crosses a stripe, but for those of a whole band.
+//!
+//! Any number of threads may use a store, as long as none writes a block that another is using.
+//! One at a time, the [`Writer`], may place blocks and collect garbage. Reads, writes in place and
+//! intents do not wait for it. Locks are taken in the order of the fields of [`Store`].
 
 mod ahead;
 mod bands;
 mod buffer;
 mod collect;
+mod commit;
+mod intents;
 mod map;
+mod pack;
+mod read;
 mod state;
+mod writer;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use ahead::Ahead;
 pub(crate) use buffer::Policy;
+use commit::Unwritten;
+use parking_lot::{Mutex, RwLock};
 pub(super) use state::Edge;
 use state::{Record, State};
+use writer::{Desk, Writer};
 
-use super::schemes::{StoreKind, StripedPlan, Style};
+use super::schemes::{StoreKind, StripedPlan};
 use crate::base::frame;
 use crate::base::stats::Purpose;
-use crate::base::units::{Address, DriveBlock, MemberBlock, Row, Unit, ZoneIndex, cut, each};
-use crate::member::{BadBlocks, Fault, Member};
+use crate::base::units::{Address, DriveBlock, MemberBlock, Unit, ZoneIndex};
+use crate::member::{Fault, Member};
 use crate::storage::journal::{self, Journal};
 
-/// Records that may wait in memory for a commit.
-const PENDING_LIMIT: usize = 1 << 16;
 /// Blocks copied or zeroed at a time.
 const COPY_BLOCKS: u64 = 2048;
 
@@ -46,14 +55,14 @@ pub(super) struct Store {
     pub member: Arc<Member>,
     plan: StripedPlan,
     unit: Unit,
-    journal: Journal,
-    state: State,
-    pending: Vec<Record>,
-    /// Whether the stream's zone is known to end where the stream does.
-    stream_is_open: bool,
-    ahead: Option<Ahead>,
+    desk: Mutex<Desk>,
+    /// Changed only by the writer, which keeps readers out for no longer than that takes.
+    state: RwLock<State>,
+    /// Held while the journal is written.
+    journal: Mutex<Journal>,
+    unwritten: Mutex<Unwritten>,
     /// Blocks found unreadable while they were being moved.
-    pub new_losses: Vec<MemberBlock>,
+    new_losses: Mutex<Vec<MemberBlock>>,
 }
 
 impl Store {
@@ -79,229 +88,81 @@ impl Store {
 
     pub fn load(member: &Arc<Member>, plan: &StripedPlan, zones: u64) -> Result<Self, Fault> {
         let (journal, records) = Journal::load(member, plan.journal)?;
-        let mut state = State::new(plan, zones);
-        journal::replay(&records, |record| state.apply(&record))
+        let (mut state, mut unwritten) = (State::new(plan, zones), Unwritten::default());
+        let apply = |record| {
+            state.apply(&record)?;
+            unwritten.intents.replay(&record);
+            Some(())
+        };
+        journal::replay(&records, apply)
             .and_then(|()| state.loaded())
             .ok_or_else(|| member.fail("its journal holds an impossible record"))?;
         Ok(Self {
             member: member.clone(),
             plan: *plan,
             unit: member.unit(),
-            journal,
-            state,
-            pending: Vec::new(),
-            stream_is_open: false,
-            ahead: None,
-            new_losses: Vec::new(),
+            desk: Mutex::default(),
+            state: RwLock::new(state),
+            journal: Mutex::new(journal),
+            unwritten: Mutex::new(unwritten),
+            new_losses: Mutex::default(),
         })
     }
 
-    /// Changes the state now, and the journal at the next commit.
-    fn record(&mut self, record: Record) {
-        let applied = self.state.apply(&record);
-        debug_assert!(applied.is_some(), "{record:?}");
-        match (self.pending.last_mut(), record) {
-            (Some(Record::Initialised(last)), Record::Initialised(next))
-                if last.end == next.start =>
-            {
-                last.end = next.end;
-            }
-            (Some(Record::Stream(last)), Record::Stream(next)) => *last = next,
-            (_, record) => self.pending.push(record),
-        }
-    }
-
-    /// Makes every write durable: first the blocks, then the records that point to them.
-    pub fn commit(&mut self) -> Result<(), Fault> {
-        self.member.flush()?;
-        if self.pending.is_empty() {
-            return Ok(());
-        }
-        let mut records = Vec::new();
-        self.pending
-            .iter()
-            .for_each(|record| frame::encode(&mut records, record));
-        if records.len() as u64 > self.journal.room() {
-            return self.checkpoint();
-        }
-        self.journal.append(&self.member, &records)?;
-        self.pending.clear();
-        self.state.committed();
-        Ok(())
-    }
-
-    fn commit_if_due(&mut self) -> Result<(), Fault> {
-        if self.pending.len() > PENDING_LIMIT {
-            self.commit()?;
-        }
-        Ok(())
-    }
-
-    /// Commits by writing a snapshot.
-    pub fn checkpoint(&mut self) -> Result<(), Fault> {
-        self.member.flush()?;
-        let mut records = Vec::new();
-        self.state
-            .snapshot()
-            .for_each(|record| frame::encode(&mut records, &record));
-        let generation = self.journal.position().generation + 1;
-        self.journal.restart(&self.member, generation, &records)?;
-        self.pending.clear();
-        self.state.committed();
-        Ok(())
-    }
-
-    /// Writes the journal anew if any block of it was found with one copy only.
-    pub fn restore_journal(&mut self) -> Result<(), Fault> {
-        if self.journal.lacks_copies() {
-            self.checkpoint()
-        } else {
-            Ok(())
-        }
-    }
-
-    pub fn journal_damage(&self) -> u64 {
-        self.journal.damage(&self.member).unwrap_or(0)
-    }
-
     /// Where a block lies in the part that is written in place, if it does.
-    fn in_place(&self, block: MemberBlock) -> Option<(u64, DriveBlock)> {
+    fn in_place(&self, state: &State, block: MemberBlock) -> Option<(u64, DriveBlock)> {
         if self.plan.store == StoreKind::Direct {
             return Some((block.0, self.plan.journal.end() + block.0));
         }
         let (band, offset) = (block.0 / self.plan.band, block.0 % self.plan.band);
         let track = self.plan.free_track();
-        let on_drive = || self.member.free_track(self.state.own_zone(band)) + offset;
+        let on_drive = || self.member.free_track(state.own_zone(band)) + offset;
         (offset < track).then(|| (band * track + offset, on_drive()))
-    }
-
-    pub fn read(&self, at: MemberBlock, buffer: &mut [u8]) -> Result<BadBlocks, Fault> {
-        let blocks = at.span(self.unit.blocks(buffer));
-        let mut bad = match (self.read_held(at, buffer), self.in_place(at)) {
-            (Some(bad), _) => bad,
-            (_, Some((index, on_drive))) => self.read_in_place(index, on_drive, buffer)?,
-            (_, None) => self.read_banded(at, buffer)?,
-        };
-        for lost in self.state.lost.overlapping(&blocks) {
-            let lost = lost.start.max(at)..lost.end.min(blocks.end);
-            bad.extend(each(lost).map(|block| block - at));
-        }
-        Ok(bad)
-    }
-
-    fn read_in_place(
-        &self,
-        index: u64,
-        at: DriveBlock,
-        buffer: &mut [u8],
-    ) -> Result<BadBlocks, Fault> {
-        let wanted = index..index + self.unit.blocks(buffer);
-        let mut bad = BadBlocks::new();
-        // S-RAID does not know what was written, so it reads in any case.
-        let blind = self.plan.style == Style::SRaid;
-        if blind
-            || self
-                .state
-                .initialised
-                .get(&index)
-                .is_some_and(|run| run.end >= wanted.end)
-        {
-            bad = self.member.read(at, buffer)?;
-            if !blind {
-                return Ok(bad);
-            }
-            bad.retain(|block| self.state.initialised.contains(&(index + block)));
-        } else {
-            for run in self.state.initialised.overlapping(&wanted) {
-                let run = run.start.max(index) - index..run.end.min(wanted.end) - index;
-                let part = &mut buffer[self.unit.at(run.start, run.end - run.start)];
-                bad.extend(
-                    self.member
-                        .read(at + run.start, part)?
-                        .iter()
-                        .map(|b| run.start + b),
-                );
-            }
-        }
-        for gap in self.state.initialised.gaps(&wanted) {
-            buffer[self.unit.at(gap.start - index, gap.end - gap.start)].fill(0);
-        }
-        Ok(bad)
     }
 
     /// How many of these blocks there are up to the last that may be other than zero.
     pub fn extent(&self, blocks: &Range<MemberBlock>) -> u64 {
-        let count = blocks.end - blocks.start;
-        let written = match self.in_place(blocks.start) {
-            Some((index, _)) => {
-                let last = self
-                    .state
-                    .initialised
-                    .overlapping(index..index + count)
-                    .next_back();
-                last.map_or(0, |run| run.end - index)
-            }
-            None => self.banded_extent(blocks),
+        let (state, count) = (self.state.read(), blocks.end - blocks.start);
+        let written = if let Some((index, _)) = self.in_place(&state, blocks.start) {
+            let mut runs = state.initialised.overlapping(index..index + count);
+            runs.next_back().map_or(0, |run| run.end - index)
+        } else {
+            let (band, offset) = self.plan.split(blocks.start);
+            let in_zones = state.band_length(band).saturating_sub(offset);
+            let rest = (blocks.start + in_zones).min(blocks.end)..blocks.end;
+            let buffered = state.buffer.within(rest).next_back();
+            buffered.map_or(in_zones, |(block, _)| block - blocks.start + 1)
         };
-        let lost = self.state.lost.overlapping(blocks).next_back();
+        let lost = state.lost.overlapping(blocks).next_back();
         written
             .max(lost.map_or(0, |run| run.end - blocks.start))
             .min(count)
     }
 
     pub fn write(
-        &mut self,
+        &self,
         at: MemberBlock,
         payload: &[u8],
         purpose: Purpose,
         pattern: Pattern,
     ) -> Result<(), Fault> {
-        let blocks = at.span(self.unit.blocks(payload));
-        self.update_held(at, payload);
-        let known_losses = self.new_losses.len();
-        match self.in_place(at) {
-            Some((index, on_drive)) => self.write_in_place(index, on_drive, payload, purpose)?,
-            None if self.write_stream(at, payload, purpose, pattern)? => {}
-            None => self.write_buffered(at, payload, purpose)?,
+        match self.settled_place(&at.span(self.unit.blocks(payload))) {
+            Some(on_drive) => self.overwrite(on_drive, payload, purpose),
+            None => self.writer().write(at, payload, purpose, pattern),
         }
-        if self.state.lost.overlaps(&blocks) {
-            self.record(Record::Found(blocks));
-            // Making room for the last of the blocks may have lost one of the first.
-            for index in known_losses..self.new_losses.len() {
-                self.lose(self.new_losses[index].span(1));
-            }
-        }
-        self.commit_if_due()
     }
 
-    fn write_in_place(
-        &mut self,
-        index: u64,
-        at: DriveBlock,
-        payload: &[u8],
-        purpose: Purpose,
-    ) -> Result<(), Fault> {
-        let end = index + self.unit.blocks(payload);
-        let band_start = index - index % State::in_place_band(&self.plan);
-        let written = self
-            .state
-            .initialised
-            .get(&band_start)
-            .map_or(band_start, |run| run.end);
-        // Each band is written without holes, which bounds the number of ranges to track.
-        for gap in cut(written..index, COPY_BLOCKS) {
-            let zeros = self.unit.zeroed(gap.end - gap.start);
-            self.overwrite(
-                DriveBlock(at.0 - (index - gap.start)),
-                &zeros,
-                Purpose::Padding,
-            )?;
-        }
-        self.overwrite(at, payload, purpose)?;
-        if written < end {
-            self.record(Record::Initialised(written..end));
-        }
-        Ok(())
+    /// Whether writing these blocks now would mean waiting for the writer.
+    pub fn is_busy_for(&self, blocks: &Range<MemberBlock>) -> bool {
+        self.desk.is_locked() && self.settled_place(blocks).is_none()
+    }
+
+    /// Where some blocks lie, if overwriting them there would change nothing else.
+    fn settled_place(&self, blocks: &Range<MemberBlock>) -> Option<DriveBlock> {
+        let state = self.state.read();
+        let (index, on_drive) = self.in_place(&state, blocks.start)?;
+        let written = state.initialised.get(&index)?.end - index >= blocks.end - blocks.start;
+        (written && state.ahead.is_none() && !state.lost.overlaps(blocks)).then_some(on_drive)
     }
 
     /// Writes to a free track or to conventional space, whichever the block lies in.
@@ -313,64 +174,40 @@ impl Store {
         }
     }
 
-    /// Makes sure that the journal lists these rows as in flight.
-    pub fn intend(&mut self, rows: &Range<Row>) -> Result<(), Fault> {
-        if self.intends(rows) {
-            return Ok(());
-        }
-        self.record(Record::Intent(rows.clone()));
-        self.commit()
+    pub fn lose(&self, blocks: Range<MemberBlock>) {
+        self.writer().record(Record::Lost(blocks));
     }
 
-    pub fn intends(&self, rows: &Range<Row>) -> bool {
-        self.state
-            .intents
-            .get(&rows.start)
-            .is_some_and(|run| run.end >= rows.end)
+    pub fn lost(&self) -> Vec<Range<MemberBlock>> {
+        self.state.read().lost.iter().cloned().collect()
     }
 
-    pub fn intents(&self) -> Vec<Range<Row>> {
-        self.state.intents.iter().cloned().collect()
-    }
-
-    pub fn intent_rows(&self) -> u64 {
-        self.state.intent_rows
-    }
-
-    pub fn clear_intents(&mut self) {
-        if self.state.intent_rows > 0 {
-            self.record(Record::IntentsCleared);
-        }
-    }
-
-    pub fn lose(&mut self, blocks: Range<MemberBlock>) {
-        self.record(Record::Lost(blocks));
-    }
-
-    pub fn lost(&self) -> impl Iterator<Item = Range<MemberBlock>> {
-        self.state.lost.iter().cloned()
+    pub fn take_new_losses(&self) -> Vec<MemberBlock> {
+        std::mem::take(&mut self.new_losses.lock())
     }
 
     pub fn has_any(&self, bands: &Range<u64>) -> bool {
-        self.state.has_any(bands)
+        self.state.read().has_any(bands)
     }
 
-    pub fn discard(&mut self, bands: Range<u64>) {
-        self.ahead = None;
-        self.record(Record::Discarded(bands));
+    pub fn discard(&self, bands: Range<u64>) {
+        let mut writer = self.writer();
+        writer.forget_read_ahead();
+        writer.record(Record::Discarded(bands));
     }
 
     pub fn used(&self) -> u64 {
-        self.state.used()
+        self.state.read().used()
     }
 
-    pub fn edge(&self, which: usize) -> Option<&Edge> {
-        self.state.edges[which].as_ref()
+    pub fn edge(&self, which: usize) -> Option<Edge> {
+        self.state.read().edges[which].clone()
     }
 
-    pub fn keep_edge(&mut self, which: usize, edge: Edge) {
-        self.pending
-            .retain(|old| !matches!(old, Record::Edge { which: w, .. } if *w == which));
-        self.record(Record::Edge { which, edge });
+    pub fn keep_edge(&self, which: usize, edge: Edge) {
+        let mut writer = self.writer();
+        let superseded = |old: &Record| matches!(old, Record::Edge { which: w, .. } if *w == which);
+        writer.desk.pending.retain(|old| !superseded(old));
+        writer.record(Record::Edge { which, edge });
     }
 }

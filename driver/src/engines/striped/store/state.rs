@@ -1,16 +1,19 @@
 //! What a member store knows, and the journal records that say it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use parking_lot::RwLock;
 use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
+use super::ahead::Ahead;
 use super::buffer::{Buffer, BufferSlot};
 use super::map::BandMap;
 use crate::base::units::{BLOCK_SIZE, MemberBlock, Row, ZoneIndex};
 use crate::engines::striped::schemes::{StoreKind, StripedPlan};
 
-/// A change to a store. Replaying these is the only way that its [`State`] changes.
+/// A change to a store. Replaying these builds its [`State`] and its intents.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum Record {
     /// Parity that this member holds in these rows may be about to disagree with their data.
@@ -21,7 +24,8 @@ pub(super) enum Record {
     Found(Range<MemberBlock>),
     /// These blocks of the part written in place hold data. The others read as zeros.
     Initialised(Range<u64>),
-    /// These bands lie in consecutive zones, each with this many blocks written.
+    /// These bands lie in consecutive zones, each with this many blocks written. The lower bands of
+    /// `ft-pack` are numbered as [`State::lower_number`] says.
     Home {
         bands: Range<u64>,
         zone: ZoneIndex,
@@ -65,11 +69,8 @@ pub(crate) struct Edge {
 #[derive(Debug)]
 pub(super) struct State {
     plan: StripedPlan,
-    /// Zones that can be a band's home.
+    /// The zones before those of the FT-buffer.
     zones: u64,
-    pub intents: RangeSet<Row>,
-    /// At least as many as the rows in `intents`.
-    pub intent_rows: u64,
     pub lost: RangeSet<MemberBlock>,
     pub initialised: RangeSet<u64>,
     pub homes: BandMap,
@@ -78,6 +79,10 @@ pub(super) struct State {
     pub stream: Option<Stream>,
     pub buffer: Buffer,
     pub edges: [Option<Edge>; 2],
+    pub ahead: Option<Ahead>,
+    /// Shared by every read that has looked up its blocks and not yet got them. It is replaced
+    /// before space is freed, so that only the reads that may know the old places are waited for.
+    pub reads: Arc<RwLock<()>>,
 }
 
 impl State {
@@ -88,12 +93,7 @@ impl State {
         }
         Self {
             plan: *plan,
-            zones: match plan.store {
-                StoreKind::Ft { bands } => zones - bands,
-                _ => zones,
-            },
-            intents: RangeSet::new(),
-            intent_rows: 0,
+            zones: zones - plan.buffer_bands(),
             lost: RangeSet::new(),
             initialised: RangeSet::new(),
             homes: BandMap::default(),
@@ -101,12 +101,38 @@ impl State {
             stream: None,
             buffer: Buffer::new(plan),
             edges: [None, None],
+            ahead: None,
+            reads: Arc::default(),
         }
     }
 
     /// The zone of one of the FT-buffer's bands.
     pub fn buffer_zone(&self, index: u64) -> ZoneIndex {
         ZoneIndex(self.zones + index)
+    }
+
+    /// The zone that holds a lower band.
+    pub fn lower_zone(&self, band: usize) -> ZoneIndex {
+        let moved = self.homes.get(self.lower_number(band));
+        moved.map_or(self.buffer_zone(band as u64), |(zone, _)| zone)
+    }
+
+    /// A lower band's number among the home bands. One is left out, so that no run has both kinds.
+    pub fn lower_number(&self, band: usize) -> u64 {
+        self.plan.bands() + 1 + band as u64
+    }
+
+    /// How many lower bands share their zones with the home bands.
+    fn pooled_bands(&self) -> u64 {
+        match self.plan.store {
+            StoreKind::Pack { bands } => bands,
+            _ => 0,
+        }
+    }
+
+    /// The zones that can be a band's home.
+    fn home_zones(&self) -> u64 {
+        self.zones + self.pooled_bands()
     }
 
     /// Blocks of each band that are written in place.
@@ -158,6 +184,7 @@ impl State {
         let homes = self
             .homes
             .runs()
+            .filter(|(bands, ..)| bands.start < self.plan.bands())
             .map(|(bands, _, blocks)| (bands.end - bands.start) * blocks);
         let in_place = self
             .initialised
@@ -173,21 +200,17 @@ impl State {
     pub fn apply(&mut self, record: &Record) -> Option<()> {
         let within = |start: u64, end: u64, limit: u64| (start < end && end <= limit).then_some(());
         let (rows, zone_blocks) = (self.plan.rows, self.plan.band - self.plan.free_track());
-        let fit = |bands: &Range<u64>, zone: &ZoneIndex| {
-            within(bands.start, bands.end, self.plan.bands())?;
+        let fit = |bands: &Range<u64>, band_limit, zone: &ZoneIndex, zone_limit| {
+            within(bands.start, bands.end, band_limit)?;
             within(
                 zone.0,
                 zone.0.checked_add(bands.end - bands.start)?,
-                self.zones,
+                zone_limit,
             )
         };
         match record {
-            Record::Intent(range) => {
-                within(range.start.0, range.end.0, rows)?;
-                self.intent_rows = self.intent_rows.saturating_add(range.end - range.start);
-                self.intents.insert(range.clone());
-            }
-            Record::IntentsCleared => (self.intents, self.intent_rows) = (RangeSet::new(), 0),
+            Record::Intent(range) => within(range.start.0, range.end.0, rows)?,
+            Record::IntentsCleared => {}
             Record::Lost(blocks) => {
                 within(blocks.start.0, blocks.end.0, rows)?;
                 self.lost.insert(blocks.clone());
@@ -205,19 +228,25 @@ impl State {
                 zone,
                 blocks,
             } => {
-                fit(bands, zone)?;
+                let first_lower = self.lower_number(0);
+                let limit = if bands.start < first_lower {
+                    self.plan.bands()
+                } else {
+                    first_lower + self.pooled_bands()
+                };
+                fit(bands, limit, zone, self.home_zones())?;
                 within(0, *blocks, zone_blocks)?;
                 self.homes.insert(bands, *zone, *blocks);
             }
             Record::Tracks { bands, zone } => {
-                fit(bands, zone)?;
+                fit(bands, self.plan.bands(), zone, self.zones)?;
                 within(0, self.plan.free_track(), u64::MAX)?;
                 self.tracks.insert(bands, *zone, self.plan.free_track());
             }
             Record::Stream(stream) => {
                 if let Some(stream) = stream {
                     within(stream.band, self.plan.bands(), u64::MAX)?;
-                    within(stream.zone.0, self.zones, u64::MAX)?;
+                    within(stream.zone.0, self.home_zones(), u64::MAX)?;
                     within(0, stream.blocks, zone_blocks)?;
                 }
                 self.stream = *stream;
@@ -259,10 +288,15 @@ impl State {
     /// contradict each other.
     pub fn loaded(&mut self) -> Option<()> {
         let stream = self.stream.map(|stream| stream.zone);
-        self.homes.loaded(self.zones, stream)?;
+        self.homes.loaded(self.home_zones(), stream)?;
         self.tracks.loaded(self.zones, None)?;
         self.committed();
         Some(())
+    }
+
+    /// Whether anything has been let go and is not yet free.
+    pub fn has_retired(&self) -> bool {
+        self.homes.has_retired() || self.tracks.has_retired() || self.buffer.has_retired()
     }
 
     /// Frees what the journal no longer refers to.
@@ -291,8 +325,7 @@ impl State {
                 edge: edge.clone()?,
             })
         });
-        (self.intents.iter().cloned().map(Record::Intent))
-            .chain(self.lost.iter().cloned().map(Record::Lost))
+        (self.lost.iter().cloned().map(Record::Lost))
             .chain(self.initialised.iter().cloned().map(Record::Initialised))
             .chain(homes)
             .chain(moved.map(|(bands, zone, _)| Record::Tracks { bands, zone }))
