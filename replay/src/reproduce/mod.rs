@@ -77,6 +77,8 @@ pub struct Claim {
     pub reached: Option<bool>,
     /// Why not, if it is not reached.
     pub reason: Option<&'static str>,
+    /// Why there is no verdict, or what else a reader should know.
+    pub note: Option<&'static str>,
 }
 
 impl Claim {
@@ -87,7 +89,13 @@ impl Claim {
             ours,
             reached: None,
             reason: None,
+            note: None,
         }
+    }
+
+    fn noted(mut self, note: &'static str) -> Self {
+        self.note = Some(note);
+        self
     }
 
     fn judged(mut self, reached: bool, otherwise: &'static str) -> Self {
@@ -103,17 +111,18 @@ impl Section {
         let mut reasons = Vec::new();
         let mut rows = vec![row(["measure", "published", "ours", "reached"])];
         for claim in &self.claims {
-            let verdict = match claim.reason {
-                Some(reason) => {
-                    if !reasons.contains(&reason) {
-                        reasons.push(reason);
-                    }
-                    let number = reasons.iter().take_while(|&&r| r != reason).count() + 1;
-                    format!("no ({number})")
+            let mut verdict = String::from(match claim.reached {
+                Some(true) => "yes",
+                Some(false) => "no",
+                None => "-",
+            });
+            if let Some(reason) = claim.reason.or(claim.note) {
+                if !reasons.contains(&reason) {
+                    reasons.push(reason);
                 }
-                None if claim.reached.is_some() => "yes".into(),
-                None => "-".into(),
-            };
+                let number = reasons.iter().take_while(|&&r| r != reason).count() + 1;
+                verdict = format!("{verdict} ({number})");
+            }
             rows.push(row([
                 &claim.measure,
                 &claim.published,

@@ -22,24 +22,24 @@ const PUBLISHED: [(&str, f64); 6] = [
     ("hm_0", 0.619),
 ];
 const DISKS: usize = 5;
-/// The paper's chunk, the block by which it sizes its maps, and the baseline.
-const ARRAYS: [(&str, Option<u64>); 3] = [
-    ("praid5", Some(512 << 10)),
-    ("praid5", Some(4 << 10)),
-    ("raid5", None),
+/// The scheme, its chunk, and whether the volume starts empty: the paper's chunk, the block by
+/// which it sizes its maps, the baseline, and an array for the rebuild.
+const ARRAYS: [(&str, Option<u64>, bool); 4] = [
+    ("praid5", Some(512 << 10), false),
+    ("praid5", Some(4 << 10), false),
+    ("raid5", None, false),
+    ("praid5", Some(512 << 10), true),
 ];
 const BASELINE: usize = 2;
+const EMPTY: usize = 3;
 
-const READS: &str = "A ring moves whole chunks, and each destage also carries live chunks \
-    from its tail, while raid5 reads only the blocks that it replaces and their parity.";
-
-const BANDWIDTH: &str = "The baseline is this driver's raid5 behind the same cache, not \
-    bcache on md, and the drives are a model, so single traces need not match.";
+const READS: &str = "A ring moves whole units of its map, and the unit is our choice: the paper \
+    gives chunks of 512 KB, but sizes its map by 4 KB. The two rows show what the choice costs.";
+const BANDWIDTH: &str = "A guess: the baseline is this driver's raid5 behind the same cache, \
+    not bcache on md, and the drives are a model.";
 const SEQUENTIAL: &str = "The members' conventional zones took more than metadata.";
-const REBUILD: &str = "This driver's raid5 also skips what was never written, which leaves \
-    little to save.";
-const STALLS: &str = "A collection made one request wait more than twice as long as any on \
-    raid5.";
+const REBUILD: &str = "The load has written to nearly every stripe.";
+const STALLS: &str = "One request waited more than twice as long as any on raid5.";
 
 /// One load on one scheme. Bytes are the members', without the cache's.
 struct Run {
@@ -48,11 +48,12 @@ struct Run {
     written: f64,
     /// Written in place, outside the sequential zones.
     in_place: f64,
+    /// Only the baseline and the array that starts empty are rebuilt.
     rebuild_read: f64,
 }
 
 fn measure(
-    (scheme, chunk): (&str, Option<u64>),
+    (scheme, chunk, empty): (&str, Option<u64>, bool),
     trace: &Trace,
     progress: &dyn Progress,
 ) -> Result<Run> {
@@ -64,7 +65,7 @@ fn measure(
     tuning.options.chunk_bytes = chunk;
     let mut design = design(scheme, DISKS, tuning, trace, 1)?;
     design.options.cache_devices = CACHE_SSDS;
-    design.empty = true;
+    design.empty = empty;
     let mut rig = Emulated::new(&design, false)?;
     let measurement = run::run(&mut rig, trace, &Settings::default(), progress)?;
     let members = |rig: &Emulated, count: fn(&shingle_emulator::Counters) -> u64| {
@@ -73,7 +74,9 @@ fn measure(
     let read = members(&rig, |counters| counters.bytes_read);
     let written = members(&rig, shingle_emulator::Counters::bytes_written);
     let in_place = members(&rig, |counters| counters.conventional_bytes);
-    rig.rebuild(0)?;
+    if empty || scheme == "raid5" {
+        rig.rebuild(0)?;
+    }
     Ok(Run {
         measurement,
         read,
@@ -90,7 +93,7 @@ pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
         "MB/s",
         "MB read",
         "MB written",
-        "MB read to rebuild",
+        "MB read to rebuild, 512K / raid5",
         "longest wait, ms",
     ])];
     let (mut claims, mut all) = (Vec::new(), Vec::new());
@@ -102,7 +105,7 @@ pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
         );
         let runs = in_parallel(&ARRAYS, |&array| measure(array, &trace, &*progress))?;
         let each = |value: fn(&Run) -> f64| {
-            let figures = runs.iter().map(|run| figure(value(run)));
+            let figures = runs[..EMPTY].iter().map(|run| figure(value(run)));
             figures.collect::<Vec<_>>().join(" / ")
         };
         details.push(vec![
@@ -110,7 +113,9 @@ pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
             each(|run| write_rate(&run.measurement)),
             each(|run| run.read / 1e6),
             each(|run| run.written / 1e6),
-            each(|run| run.rebuild_read / 1e6),
+            [EMPTY, BASELINE]
+                .map(|index| figure(runs[index].rebuild_read / 1e6))
+                .join(" / "),
             each(|run| run.measurement.latency_ms.max),
         ]);
         let ours = ratio(
@@ -132,9 +137,9 @@ pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
         paper: Paper::Praid5,
         title: "PRaid5",
         method: format!(
-            "{} Five disks and an empty volume, one request at a time. Both schemes sit behind the \
+            "{} Five disks and a full volume, one request at a time. Both schemes sit behind the \
              same SSD cache, of 4% of the blocks written. Chunks are 512 KiB unless stated. Bytes are \
-             the five disks'. A read of a chunk never written reaches no disk, which favours small chunks. \
+             the five disks'. For the rebuild, praid5 starts empty and raid5 reads whole disks, as md does. \
              Times are modelled.",
             selection.origin
         ),
@@ -161,7 +166,10 @@ fn overheads(all: &[Vec<Run>]) -> [Claim; 6] {
         all.iter()
             .map(|runs| ratio(runs[1].read, runs[BASELINE].read)),
     );
-    let rebuild = against(|run| run.rebuild_read);
+    let rebuild = extremes(
+        all.iter()
+            .map(|runs| ratio(runs[EMPTY].rebuild_read, runs[BASELINE].rebuild_read)),
+    );
     let stall = against(|run| run.measurement.latency_ms.max);
     [
         Claim::new(

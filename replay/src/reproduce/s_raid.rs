@@ -24,12 +24,12 @@ const PUBLISHED: [([f64; 2], [f64; 2]); 3] = [
     ([123.2, 196.9], [23.4, 22.5]),
 ];
 
-const ENERGY: &str = "A modelled disk in standby still draws a fifth of its idle power, and \
-    nine of them count.";
+const ENERGY: &str = "A guess: a modelled disk in standby still draws a fifth of its idle \
+    power, and most of the disks are in standby.";
 const ASLEEP: &str = "Disks outside the active group were used or left spinning.";
 const IOS: &str = "The array moved more chunks than the paper's count.";
-const RATE: &str = "After the first group, the parity disk reads as much as it writes, which \
-    halves its rate however far it reads ahead.";
+const RATE: &str = "The paper does not say which group it measured. In later groups LS-RAID \
+    also reads old parity, as its I/Os a stripe show.";
 const REBUILD: &str = "The rebuild read past the last block written.";
 
 /// Sequential writes of `request` bytes each, on a volume of `size`.
@@ -129,7 +129,7 @@ pub fn run() -> Result<Section> {
                     change(gains[1])
                 ),
             )
-            .judged(gains[0].min(gains[1]) >= rates[1] / rates[0], RATE),
+            .noted(RATE),
         );
     }
     claims.push(rebuild()?);

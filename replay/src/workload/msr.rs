@@ -3,6 +3,8 @@
 //! The statistics fix how much is read and written, and how widely. They say nothing of order,
 //! so that part is this generator's assumption: a burst reads a sequential run, writes one, or
 //! writes hot offsets; and a run that is not new repeats an earlier one, the recent ones most.
+//! New runs lie in clusters that are scattered over all the regions, and a few blocks are far
+//! hotter than the rest, as a file system's superblock and the head of its log are.
 
 use fastrand::Rng;
 
@@ -16,8 +18,13 @@ const GIB: f64 = (1u64 << 30) as f64;
 const WEEK: f64 = 7.0 * 24.0 * 3600.0;
 /// The mean number of requests in a burst.
 const BURST: f64 = 8.0;
-/// The mean number of new runs, or of hot offsets, that lie side by side.
+/// The mean number of new runs, or of hot offsets, that lie side by side at full length.
 const NEIGHBOURS: f64 = 16.0;
+/// So many single blocks take this share of the hot writes.
+const HOTTEST_BLOCKS: u64 = 3;
+const HOTTEST_SHARE: f64 = 0.1;
+/// How many places are tried for a run before it may overlap another.
+const TRIES: usize = 64;
 
 choice! {
     /// An MSR Cambridge volume.
@@ -88,36 +95,53 @@ impl Run {
     }
 }
 
-/// Hands out unused space from regions, staying in one for a while.
+/// Hands out unused space in clusters, each at a random place in the next region.
 struct Space {
-    /// The next free byte of each region, from its start.
-    used: Vec<u64>,
-    region: usize,
+    /// For each block, whether it has been handed out.
+    used: Vec<bool>,
+    /// The block after the last one handed out.
+    next: u64,
+    clusters: u64,
+    /// The mean number of runs in a cluster.
+    neighbours: f64,
 }
 
 impl Space {
-    fn new(rng: &mut Rng, regions: u64) -> Self {
-        let start = |_| rng.u64(..REGION / BLOCK) * BLOCK;
+    const REGION_BLOCKS: u64 = REGION / BLOCK;
+
+    fn new(regions: u64, neighbours: f64) -> Self {
         Self {
-            used: (0..regions).map(start).collect(),
-            region: 0,
+            used: vec![false; (regions * Self::REGION_BLOCKS) as usize],
+            next: 0,
+            clusters: 0,
+            neighbours,
         }
     }
 
-    fn take(&mut self, rng: &mut Rng, mean_length: f64, count: u64) -> Run {
-        if rng.f64() < 1.0 / NEIGHBOURS {
-            self.region = rng.usize(..self.used.len());
+    /// Takes some blocks, no more than a region has, and returns their offset.
+    fn place(&mut self, rng: &mut Rng, blocks: u64) -> u64 {
+        let at = |start: u64| start as usize..(start + blocks) as usize;
+        let regions = self.used.len() as u64 / Self::REGION_BLOCKS;
+        let mut moves_on = rng.f64() * self.neighbours < 1.0;
+        for _ in 0..TRIES {
+            let place = self.used.get(at(self.next));
+            if !moves_on && place.is_some_and(|place| !place.contains(&true)) {
+                break;
+            }
+            let region = self.clusters % regions * Self::REGION_BLOCKS;
+            self.next = region + rng.u64(..=Self::REGION_BLOCKS - blocks);
+            (self.clusters, moves_on) = (self.clusters + 1, false);
         }
+        self.used[at(self.next)].fill(true);
+        self.next += blocks;
+        (self.next - blocks) * BLOCK
+    }
+
+    fn take(&mut self, rng: &mut Rng, mean_length: f64, count: u64) -> Run {
         let length = geometric(rng, mean_length / BLOCK as f64) * BLOCK;
         let count = count.min(REGION / length);
-        let used = &mut self.used[self.region];
-        if *used + length * count > REGION {
-            *used = 0;
-        }
-        let offset = self.region as u64 * REGION + *used;
-        *used += length * count;
         Run {
-            offset,
+            offset: self.place(rng, length * count / BLOCK),
             length,
             count,
         }
@@ -144,8 +168,8 @@ impl Runs {
     }
 }
 
-/// Generates `requests` requests. The footprint, the hot set and the span keep their
-/// proportion to that number.
+/// Generates `requests` requests. The footprint and the hot set keep their proportion to that
+/// number, and the regions stay as they are.
 #[allow(clippy::cast_sign_loss, reason = "the statistics are positive")]
 pub fn generate(volume: Volume, requests: Option<u64>, seed: u64) -> Result<Trace, TraceError> {
     let real = volume.statistics();
@@ -153,7 +177,6 @@ pub fn generate(volume: Volume, requests: Option<u64>, seed: u64) -> Result<Trac
     let name = format!("synthetic {}-like, seed {seed}", volume.name());
     let requests = requests.unwrap_or(real.requests);
     let scale = requests as f64 / count;
-    let regions = (real.regions as f64 * scale).ceil() as u64;
     let mut stream = Stream::new(&name, seed, requests, count / WEEK)?;
     let rng = &mut Rng::with_seed(stream.rng.u64(..));
     let ((moved, written), (touched, footprint)) = (real.moved, real.distinct);
@@ -167,7 +190,10 @@ pub fn generate(volume: Volume, requests: Option<u64>, seed: u64) -> Result<Trac
         fresh: footprint / (written * (1.0 - real.hot)),
         mean_length: written * GIB / (count * real.writes),
     };
-    let mut space = Space::new(rng, regions);
+    let mut space = Space::new(real.regions, NEIGHBOURS * scale.min(1.0).sqrt());
+    let hottest: Vec<_> = (0..HOTTEST_BLOCKS)
+        .map(|_| (space.place(rng, 1), BLOCK))
+        .collect();
     let hot_offsets = (0.01 * scale * footprint * GIB / writes.mean_length).ceil() as usize;
     let hot: Vec<Run> = (0..hot_offsets)
         .map(|_| space.take(rng, writes.mean_length, 1))
@@ -181,8 +207,15 @@ pub fn generate(volume: Volume, requests: Option<u64>, seed: u64) -> Result<Trac
             let first = zipf(rng, hot.len() as u64, 1.0) as usize;
             let burst = hot.iter().cycle().skip(first);
             let burst = burst.take(geometric(rng, BURST) as usize);
-            stream.burst(Op::Write, burst.flat_map(|run| run.requests()))?;
+            let burst = burst.map(|run| {
+                if rng.f64() < HOTTEST_SHARE {
+                    hottest[zipf(rng, HOTTEST_BLOCKS, 1.0) as usize]
+                } else {
+                    (run.offset, run.length)
+                }
+            });
+            stream.burst(Op::Write, burst)?;
         }
     }
-    stream.builder.finish(regions * REGION)
+    stream.builder.finish(real.regions * REGION)
 }

@@ -76,3 +76,24 @@ fn an_msr_like_load_keeps_to_the_published_statistics() {
     }
     assert!(sequential_share(&all) > 0.3);
 }
+
+#[test]
+fn a_short_msr_like_load_is_still_scattered_and_has_very_hot_blocks() {
+    let workload = Workload {
+        like: Some(Volume::Hm0),
+        requests: Some(100_000),
+        ..small(Kind::Msr, 0)
+    };
+    let mut writes = requests(&workload.generate().unwrap());
+    writes.retain(|request| request.op == Op::Write);
+    let counts = |blocks: u64| {
+        let mut counts = HashMap::<u64, usize>::new();
+        for write in &writes {
+            *counts.entry(write.blocks.start / blocks).or_default() += 1;
+        }
+        counts
+    };
+    // Regions of 256 MiB, and band groups of 20 MiB, of which 7,015 real requests write 60.
+    assert!(counts(65_536).len() >= 43 && counts(5120).len() > 60);
+    assert!(counts(1).into_values().max().unwrap() > writes.len() / 40);
+}
