@@ -34,6 +34,7 @@ mod image;
 mod medium;
 mod memory;
 mod pace;
+mod packing;
 mod scsi;
 mod timing;
 mod zone_commands;
@@ -172,6 +173,12 @@ impl Emulator {
         pace::check_scale(pace)?;
         self.0.state.lock().pace = pace;
         Ok(())
+    }
+
+    /// Has a drive in memory compress the blocks written from now on. That takes time, and saves
+    /// most of the room where they are an array's tables and journals. An image is not affected.
+    pub fn set_compression(&self, enabled: bool) {
+        self.0.state.lock().memory.packs = enabled;
     }
 
     /// Switches the write cache, after writing it back.

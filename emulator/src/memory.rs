@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use crate::packing;
+
 pub(crate) const BLOCK: usize = 4096;
 const PATTERN: usize = 16;
 const PAGE_BLOCKS: u64 = u64::BITS as u64;
@@ -14,6 +16,7 @@ const PAGE_BLOCKS: u64 = u64::BITS as u64;
 pub(crate) enum Block {
     Unwritten,
     Pattern([u8; PATTERN]),
+    /// The block itself, or if they are fewer, what [`packing::pack`] made of it.
     Bytes(Arc<[u8]>),
 }
 
@@ -77,6 +80,8 @@ struct Page {
 pub(crate) struct Memory {
     pages: FxHashMap<u64, Arc<Page>>,
     garbage: bool,
+    /// Whether blocks are compressed as they are written.
+    pub packs: bool,
 }
 
 /// Fills `buffer` with what unwritten blocks at byte `offset` hold.
@@ -118,6 +123,7 @@ impl Memory {
         Self {
             pages: FxHashMap::default(),
             garbage,
+            packs: false,
         }
     }
 
@@ -156,6 +162,9 @@ impl Memory {
                 fill_unwritten(self.garbage, number * BLOCK as u64 + within as u64, buffer);
             }
             Block::Pattern(pattern) => repeat(pattern, buffer),
+            Block::Bytes(packed) if packed.len() < BLOCK => {
+                buffer.copy_from_slice(&packing::unpack(packed)[within..within + buffer.len()]);
+            }
             Block::Bytes(bytes) => buffer.copy_from_slice(&bytes[within..within + buffer.len()]),
         }
     }
@@ -170,7 +179,10 @@ impl Memory {
                     Block::Pattern(pattern)
                 }
             }
-            _ => Block::Bytes(bytes.into()),
+            _ => {
+                let packed = self.packs.then(|| packing::pack(bytes)).flatten();
+                Block::Bytes(packed.as_deref().unwrap_or(bytes).into())
+            }
         }
     }
 
