@@ -31,6 +31,12 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    let words = std::env::args_os().map(|word| word.to_string_lossy().into_owned());
+    if let Err(cause) = shingle::size::refuse_parted_unit(&words.collect::<Vec<_>>()) {
+        Cli::command()
+            .error(clap::error::ErrorKind::InvalidValue, cause)
+            .exit();
+    }
     let cli = Cli::parse();
     let level = log::LevelFilter::iter().nth(2 + usize::from(cli.verbose));
     env_logger::Builder::new()

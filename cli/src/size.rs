@@ -37,6 +37,29 @@ fn unit(suffix: &str) -> Option<u128> {
     }
 }
 
+/// Refuses `--size 20 TB` among a command's words. The shell makes two of it, of which the first
+/// would pass for 20 bytes and the second for a file.
+pub fn refuse_parted_unit(words: &[String]) -> Result<(), String> {
+    let flags = words.iter().take_while(|word| *word != "--").enumerate();
+    for (at, word) in flags.filter(|(_, word)| word.starts_with("--")) {
+        let (flag, number, suffix) = match (word.split_once('='), &words[at + 1..]) {
+            (Some((flag, number)), [suffix, ..]) => (flag, number, suffix),
+            (None, [number, suffix, ..]) => (word.as_str(), number.as_str(), suffix),
+            _ => continue,
+        };
+        let scaled = unit(suffix.trim_end_matches("/s").to_ascii_lowercase().as_str()) > Some(1);
+        // A single small letter is likelier the name of a file that is about to be made.
+        let is_unit =
+            suffix == "%" || scaled && (suffix.len() > 1 || suffix.starts_with(char::is_uppercase));
+        if is_unit && number.parse::<f64>().is_ok() && !std::path::Path::new(suffix).exists() {
+            return Err(format!(
+                "`{flag} {number} {suffix}` has a space before its unit: write `{flag} {number}{suffix}`"
+            ));
+        }
+    }
+    Ok(())
+}
+
 /// Reads a share such as `10%` and returns it as a fraction above 0 and at most 1.
 pub fn parse_percent(text: &str) -> Result<f64, String> {
     let number = text.trim().strip_suffix('%');

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use shingle_driver::{CreateError, IoError, ManageError, OpenError, Scheme, UnknownScheme};
 
+use crate::memory::Shortage;
 use crate::size::format_size;
 use crate::trace::TraceError;
 use crate::verify::Mismatch;
@@ -45,6 +46,9 @@ pub enum Error {
         /// The largest volume.
         limit_bytes: u64,
     },
+    /// The work does not fit in memory.
+    #[error(transparent)]
+    Memory(#[from] Shortage),
     /// The emulator cannot make the drives that the array needs.
     #[error("no emulated drive fits these options: {0}")]
     NoDriveFits(#[source] shingle_emulator::Error),
@@ -96,11 +100,13 @@ impl Error {
     pub fn is_bad_input(&self) -> bool {
         match self {
             Self::Trace(error) => !matches!(error, TraceError::Spool(_)),
+            Self::Run { source, .. } => source.is_bad_input(),
             Self::Create { source, .. } => matches!(source, CreateError::InvalidOption(_)),
             Self::InvalidOption(_)
             | Self::UnknownScheme(_)
             | Self::Folder { .. }
             | Self::TooLarge { .. }
+            | Self::Memory(_)
             | Self::NoDriveFits(_) => true,
             _ => false,
         }

@@ -3,7 +3,8 @@
 //! A [`Trace`](trace::Trace) comes from a file or from a [`Workload`](workload::Workload). A
 //! [`Design`](rig::Design) says which array to build for it. [`run::emulate`] builds that array on
 //! emulated drives, replays the trace through the driver that serves real data, and returns a
-//! [`Measurement`](results::Measurement). [`output`] turns measurements into tables and charts.
+//! [`Measurement`](results::Measurement). [`fair`] compares several arrays on equal terms, and
+//! [`output`] turns measurements into tables and charts.
 //!
 //! ```
 //! use shingle_replay::progress::Silent;
@@ -28,6 +29,8 @@
 
 mod choice;
 mod error;
+pub mod fair;
+mod memory;
 pub mod output;
 mod parallel;
 pub mod progress;
@@ -42,6 +45,7 @@ pub mod workload;
 
 pub use choice::Choice;
 pub use error::{Error, Result};
+pub use memory::Shortage;
 pub use parallel::in_parallel;
 pub use shingle_driver::Scheme;
 pub use size::format_size;

@@ -68,6 +68,8 @@ pub struct Measurement {
     pub metadata_bytes_written: u64,
     /// Filler that completes a stripe or a zone.
     pub padding_bytes_written: u64,
+    /// What the trace overwrote or discarded while it waited in memory, so that no drive saw it.
+    pub absorbed_bytes: u64,
     /// `None` when the trace writes nothing.
     pub write_amplification: Option<f64>,
     /// Shingled-GCs, buffer evictions, cleaned segments or ring collections.
@@ -93,6 +95,9 @@ pub struct Measurement {
     pub disks: Vec<DiskLoad>,
     /// The run in about 50 stretches.
     pub timeline: Vec<Window>,
+    /// The same run with a flush every [`FLUSH_EVERY`](crate::fair::FLUSH_EVERY) writes, where
+    /// [`compare_with_flushes`](crate::fair::compare_with_flushes) made one.
+    pub with_flushes: Option<Box<Measurement>>,
 }
 
 impl Measurement {
@@ -157,6 +162,8 @@ pub struct Space {
     pub usable_fraction: f64,
     /// Write buffers or cache, on all drives together.
     pub buffer_bytes: u64,
+    /// What shingled tracks would hold on the area that those take of the members.
+    pub buffer_cost_bytes: u64,
     /// What a log or ring keeps free for cleaning.
     pub spare_bytes: u64,
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use shingle_driver::Stats;
 
+use super::memory::Watch;
 use super::progress::{Monitor, Progress};
 use super::results::{Latency, Measurement, Settings, Window, shares};
 use super::rig::{Design, Emulated, Rig, copy_stride};
@@ -70,7 +71,7 @@ pub fn run(
     let mut player = Player::new(rig, settings)?;
     let window = trace.len().div_ceil(WINDOWS).max(WINDOW_REQUESTS);
     let mut timeline = Timeline::default();
-    let mut done = 0u64;
+    let (mut done, mut memory) = (0u64, Watch::new());
     let played: Result = trace.each(|request| {
         if done > 0 && done.is_multiple_of(window) && trace.len() - done > window / 2 {
             timeline.close_window(rig);
@@ -80,6 +81,7 @@ pub fn run(
         } else {
             settings.copies
         };
+        memory.check()?;
         (0..copies).try_for_each(|copy| player.play(&request, copy * stride))?;
         done += 1;
         if done.is_multiple_of(PROGRESS_STEP) {
@@ -251,6 +253,8 @@ impl<'a> Player<'a> {
             disks,
             ..Measurement::default()
         };
+        measurement.absorbed_bytes =
+            (measurement.user_bytes_written).saturating_sub(measurement.data_bytes_written);
         measurement.write_amplification =
             measurement.per_user_byte(measurement.media_bytes_written);
         measurement

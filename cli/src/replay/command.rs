@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 use shingle_driver::Scheme;
+use shingle_replay::fair;
 use shingle_replay::output::{self, chart, text};
 use shingle_replay::results::{Measurement, Report, Settings};
-use shingle_replay::run::compare;
 use shingle_replay::trace::Trace;
 use shingle_replay::workload::Workload;
 
@@ -78,6 +78,28 @@ fn parse_schemes(name: &str) -> Result<Schemes, String> {
     Ok(Schemes(vec![scheme]))
 }
 
+/// A report as `--json` prints it.
+#[derive(Serialize)]
+struct Warned<'a> {
+    #[serde(flatten)]
+    report: &'a Report,
+    warnings: Vec<String>,
+}
+
+/// This process's command, as a shell would take it.
+fn command_line() -> String {
+    let quoted = |word: std::ffi::OsString| {
+        let word = word.to_string_lossy();
+        let plain = |c: char| c.is_alphanumeric() || "-_.,/=:%+@".contains(c);
+        if !word.is_empty() && word.chars().all(plain) {
+            return word.into_owned();
+        }
+        format!("'{}'", word.replace('\'', r"'\''"))
+    };
+    let words: Vec<String> = std::env::args_os().skip(1).map(quoted).collect();
+    format!("shingle {}", words.join(" "))
+}
+
 /// Prints one JSON object.
 pub fn print_json(value: &impl Serialize) -> Outcome {
     print(&serde_json::to_string_pretty(value).map_err(Failure::device)?)
@@ -107,19 +129,29 @@ impl Replay {
         if settings.pace {
             trace.check_times()?;
         }
+        for warning in &trace.summary().warnings {
+            log::warn!("{warning}");
+        }
         let report = Report {
             results: self.measure(&trace, &settings)?,
             trace: trace.summary().clone(),
             settings,
         };
+        let warnings = fair::warnings(&report);
         // A closed pipe must not cost the files, nor a full disk the results.
         let printed = match (json, self.csv) {
-            (true, _) => print_json(&report),
+            (true, _) => print_json(&Warned {
+                report: &report,
+                warnings: [&report.trace.warnings[..], &warnings].concat(),
+            }),
             (_, true) => print(&output::csv(&report)?),
             _ => print(&text::render(&report)),
         };
+        for warning in warnings.iter().filter(|_| printed.is_ok()) {
+            log::warn!("{warning}");
+        }
         if let Some(page) = page {
-            page.write(&output::page(&report)?)?;
+            page.write(&output::page(&report, &command_line())?)?;
         }
         if let Some(picture) = picture {
             picture.write(&chart::amplification(&report)?)?;
@@ -134,11 +166,9 @@ impl Replay {
             let replay = |design| scratch.replay(design, trace, settings);
             return designs.iter().map(replay).collect();
         }
-        let runs: Vec<_> = designs
-            .into_iter()
-            .map(|design| (design, settings.clone()))
-            .collect();
-        Ok(compare("Replaying", trace, &runs, &Bars)?)
+        Ok(fair::compare_with_flushes(
+            trace, &designs, settings, &Bars,
+        )?)
     }
 
     fn designs(&self, trace: &Trace, copies: u64) -> Outcome<Vec<Design>> {
@@ -172,6 +202,8 @@ impl Replay {
             }
             Ok(design)
         };
-        schemes.iter().map(design).collect()
+        let mut designs = schemes.iter().map(design).collect::<Outcome<Vec<_>>>()?;
+        fair::equalise_buffers(&mut designs, &(&self.parameters).into());
+        Ok(designs)
     }
 }

@@ -33,8 +33,19 @@ impl PendingFile {
     }
 
     fn cause(&self, error: &io::Error) -> String {
-        let (path, kind) = (self.path.display(), error.kind());
-        format!("cannot write {path}: {kind}; choose a folder that exists and has room")
+        let (path, folder) = (
+            self.path.display(),
+            self.path.parent().unwrap_or(Path::new(".")).display(),
+        );
+        match error.kind() {
+            io::ErrorKind::NotFound => format!(
+                "cannot write {path}: the folder {folder} does not exist; make it, or choose another"
+            ),
+            io::ErrorKind::NotADirectory => {
+                format!("cannot write {path}: {folder} is not a folder")
+            }
+            kind => format!("cannot write {path}: {kind}; choose a folder of yours that has room"),
+        }
     }
 
     fn draft(&self) -> io::Result<NamedTempFile> {

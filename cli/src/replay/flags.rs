@@ -3,7 +3,7 @@
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use shingle_replay::Choice;
 use shingle_replay::results::Settings;
-use shingle_replay::trace::{Format, ReadOptions, TimeUnit};
+use shingle_replay::trace::{Columns, Format, ReadOptions, TimeUnit, Unit};
 use shingle_replay::workload::{Kind, MAX_REQUESTS, Volume, Workload};
 
 use crate::size::{parse_percent, parse_size};
@@ -70,6 +70,16 @@ pub struct ReadOptionsFlags {
         conflicts_with = "workload"
     )]
     time_unit: Option<TimeUnit>,
+    /// The unit of a table's offsets and sizes [default: the format's]
+    #[arg(long, ignore_case = true, value_parser = choices::<Unit>(), conflicts_with = "workload")]
+    unit: Option<Unit>,
+    /// What the columns of any other table hold, by position or title
+    ///
+    /// For example, time=1:ms,volume=2,offset=lba:sectors,size=4:bytes,op=5,write=1. Only offset,
+    /// size and op are needed. write= and read= list the values of op, with / between them, where
+    /// those are not words such as W and read.
+    #[arg(long, value_name = "KEY=COLUMN,...", conflicts_with_all = ["workload", "format"])]
+    columns: Option<Columns>,
 }
 
 impl From<ReadOptionsFlags> for ReadOptions {
@@ -78,6 +88,8 @@ impl From<ReadOptionsFlags> for ReadOptions {
             format: flags.format,
             volume: flags.volume,
             time_unit: flags.time_unit,
+            unit: flags.unit,
+            columns: flags.columns,
         }
     }
 }

@@ -284,3 +284,77 @@ fn reproduce_uses_the_traces_it_finds_and_labels_the_rest_synthetic() {
         );
     }
 }
+
+#[test]
+fn slips_are_named_before_the_run() {
+    let folder = Folder::new();
+    let load = "replay --workload uniform --requests 1000000000";
+    folder.fails(&format!("{load} --size 20 TB"), 2, "write `--size 20TB`");
+    folder.fails("emu create d --size=1.5 G", 2, "write `--size 1.5G`");
+    folder.fails("replay t.spc --buffer 2 %", 2, "write `--buffer 2%`");
+    folder.fails(
+        &format!("{load} --report nodir/r.html"),
+        2,
+        "the folder nodir does not exist",
+    );
+    folder.fails("replay t.spc --columns offset=2", 2, "size is missing");
+}
+
+#[test]
+fn the_output_says_how_the_trace_was_read_and_the_page_how_it_was_made() {
+    let folder = Folder::new();
+    folder.write("my.txt", "0 0 4096 8192 0\n1500 0 0 4096 1\n");
+    folder.fails("replay my.txt", 2, "--unit bytes");
+    let line = "replay my.txt --unit bytes --scheme smr-raid5,ft-raid";
+    let output = folder
+        .command(&format!("{line} --report r.html"))
+        .output()
+        .unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("too small to tell"));
+    let read = "Lasts 1.50 s, read with offsets and sizes in bytes, times in ms, 0 for a write";
+    assert!(succeeded(output).contains(read));
+    let page = folder.read("r.html");
+    let version = concat!("Shingle ", env!("CARGO_PKG_VERSION"));
+    for part in [
+        read,
+        version,
+        &format!("shingle {line} --report r.html"),
+        "too small to tell",
+    ] {
+        assert!(page.contains(part), "{part}");
+    }
+    let report = folder.json(line);
+    assert_eq!(report["trace"]["units"]["size"], "bytes");
+    assert_eq!(report["trace"]["duration_seconds"], 1.5);
+    assert!(
+        report["warnings"][0]
+            .as_str()
+            .unwrap()
+            .contains("too small")
+    );
+    let cost = |index: usize| &report["results"][index]["buffer_cost_bytes"];
+    assert_eq!([cost(0), cost(1)], [25 << 20, 25 << 20]);
+}
+
+#[test]
+fn what_will_not_fit_in_memory_is_refused_and_does_not_abort() {
+    let folder = Folder::new();
+    let wide = |n: u64| format!("f.dat write {} {}\n", n << 30, 1 << 30);
+    folder.write(
+        "wide.log",
+        &(0..5000).map(wide).collect::<Vec<_>>().concat(),
+    );
+    for line in [
+        "--workload uniform --size 100T --requests 900000000",
+        "wide.log",
+        "--workload uniform --size 1T --requests 400000 --scheme ha-raid",
+    ] {
+        let script = format!("ulimit -d 160000 && exec \"$0\" replay {line}");
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &script, env!("CARGO_BIN_EXE_shingle")]);
+        let output = shell.current_dir(folder.0.path()).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(2), "{line}: {message}");
+        assert!(message.contains("not enough memory"), "{line}: {message}");
+    }
+}

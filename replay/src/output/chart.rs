@@ -4,7 +4,7 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::text::figure;
+use super::text::{self, figure};
 use crate::results::{Measurement, PARTS, Report};
 use crate::{Error, Result};
 
@@ -15,6 +15,7 @@ const WIDTH: u32 = 640;
 const TITLE_HEIGHT: u32 = 32;
 const AXIS_HEIGHT: u32 = 44;
 const ROW_HEIGHT: u32 = 24;
+const NOTE_HEIGHT: u32 = 18;
 const LEGEND_COLUMNS: usize = 6;
 /// Okabe and Ito's colours, which the colour-blind can tell apart, and four more.
 const COLOURS: [u32; 12] = [
@@ -46,12 +47,16 @@ fn top(values: impl Iterator<Item = f64>) -> f64 {
 fn framed(
     title: &str,
     legend: &[String],
+    notes: &[String],
     height: u32,
     plot: impl FnOnce(&Area) -> Drawn,
 ) -> Result<String> {
     let legend_height = legend.len().div_ceil(LEGEND_COLUMNS) as u32 * ROW_HEIGHT;
     let mut svg = String::new();
-    let size = (WIDTH, TITLE_HEIGHT + height + legend_height);
+    let size = (
+        WIDTH,
+        TITLE_HEIGHT + height + legend_height + notes.len() as u32 * NOTE_HEIGHT,
+    );
     let root = SVGBackend::with_string(&mut svg, size).into_drawing_area();
     let draw = |root: Area| -> Drawn {
         root.fill(&WHITE)?;
@@ -59,6 +64,14 @@ fn framed(
         let (_, rest) = root.split_vertically(TITLE_HEIGHT);
         let (body, foot) = rest.split_vertically(height);
         plot(&body)?;
+        let (foot, below) = foot.split_vertically(legend_height);
+        for (line, note) in (0..).zip(notes) {
+            below.draw_text(
+                note,
+                &font(14, HPos::Left),
+                (10, 7 + line * NOTE_HEIGHT.cast_signed()),
+            )?;
+        }
         let rows = legend.len().div_ceil(LEGEND_COLUMNS).max(1);
         let cells = foot
             .margin(0, 0, 30, 0)
@@ -80,11 +93,17 @@ pub(super) struct Bar {
 }
 
 /// Horizontal bars, each with its total at its end. `legend` names the parts.
-pub(super) fn bars(title: &str, unit: &str, legend: &[String], bars: &[Bar]) -> Result<String> {
-    const LABELS: i32 = 96;
+pub(super) fn bars(
+    title: &str,
+    unit: &str,
+    legend: &[String],
+    notes: &[String],
+    bars: &[Bar],
+) -> Result<String> {
+    const LABELS: i32 = 116;
     let height = bars.len() as u32 * ROW_HEIGHT + AXIS_HEIGHT;
     let right = top(bars.iter().map(|bar| bar.parts.iter().sum())) * 1.14;
-    framed(title, legend, height, |area| {
+    framed(title, legend, notes, height, |area| {
         let mut chart = ChartBuilder::on(area)
             .margin_left(LABELS)
             .margin_right(20)
@@ -136,7 +155,7 @@ pub(super) fn lines(title: &str, x_unit: &str, y_unit: &str, lines: &[Line]) -> 
     let legend: Vec<String> = lines.iter().map(|line| line.name.clone()).collect();
     let points = || lines.iter().flat_map(|line| &line.points);
     let (right, ceiling) = (top(points().map(|p| p.0)), top(points().map(|p| p.1)) * 1.1);
-    framed(title, &legend, 240, |area| {
+    framed(title, &legend, &[], 240, |area| {
         let mut chart = ChartBuilder::on(area)
             .margin_top(6)
             .margin_right(30)
@@ -163,8 +182,8 @@ pub(super) fn lines(title: &str, x_unit: &str, y_unit: &str, lines: &[Line]) -> 
 
 /// Each scheme's write amplification, in its parts.
 pub fn amplification(report: &Report) -> Result<String> {
-    let bar = |measurement: &Measurement| Bar {
-        label: measurement.scheme.clone(),
+    let bar = |(label, measurement): (String, &Measurement)| Bar {
+        label,
         parts: measurement.parts().map(Option::unwrap_or_default).into(),
     };
     let name = report.trace.name.rsplit('/').next().unwrap_or_default();
@@ -172,10 +191,24 @@ pub fn amplification(report: &Report) -> Result<String> {
         1 => String::new(),
         copies => format!(", {copies} copies"),
     };
+    let flushes = report
+        .settings
+        .flush_every
+        .map(|n| format!("With a flush every {n} writes."));
+    let absorption = text::absorption(report);
+    let sentences = absorption
+        .iter()
+        .flat_map(|note| note.split(". "))
+        .map(|sentence| format!("{sentence}."));
+    let notes: Vec<String> = flushes.into_iter().chain(sentences).collect();
     bars(
         &format!("Write amplification: {name:.36}{copies}"),
-        "bytes written to the drives for each byte of the trace",
+        "bytes written to the drives for each byte of the trace's 4 KiB blocks",
         &PARTS.map(String::from),
-        &report.results.iter().map(bar).collect::<Vec<_>>(),
+        &notes,
+        &text::labelled(report)
+            .into_iter()
+            .map(bar)
+            .collect::<Vec<_>>(),
     )
 }

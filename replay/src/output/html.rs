@@ -12,7 +12,8 @@ const HEAD: &str = r#"<!DOCTYPE html>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <style>
 body { font: 15px/1.45 sans-serif; color: #111; background: #fff; max-width: 1320px; margin: 2em auto; padding: 0 1em }
-h1, li { overflow-wrap: anywhere }
+.warnings { color: #9a3b00 }
+h1, li, code { overflow-wrap: anywhere }
 h1 { font-size: 1.5em }
 h2 { font-size: 1.1em; margin: 1.6em 0 .4em }
 section { overflow-x: auto }
@@ -66,11 +67,20 @@ fn charts(report: &Report) -> Result<Vec<String>> {
     let timing = text::timing(report);
     let results = || report.results.iter();
     let plain = |title: &str, unit: &str, value: fn(&Measurement) -> f64| {
-        let bar = |m: &Measurement| Bar {
-            label: m.scheme.clone(),
+        let bar = |(label, m): (String, &Measurement)| Bar {
+            label,
             parts: vec![value(m)],
         };
-        chart::bars(title, unit, &[], &results().map(bar).collect::<Vec<_>>())
+        chart::bars(
+            title,
+            unit,
+            &[],
+            &[],
+            &text::labelled(report)
+                .into_iter()
+                .map(bar)
+                .collect::<Vec<_>>(),
+        )
     };
     let mut charts = vec![
         chart::amplification(report)?,
@@ -112,12 +122,25 @@ fn charts(report: &Report) -> Result<Vec<String>> {
     Ok(charts)
 }
 
-/// Renders a report.
-pub fn page(report: &Report) -> Result<String> {
+/// Renders a report. `command` says how it was made, so that a reader can make it again.
+pub fn page(report: &Report, command: &str) -> Result<String> {
     let title = escape(&format!("Shingle replay: {}", report.trace.name));
+    let warnings = report
+        .trace
+        .warnings
+        .iter()
+        .cloned()
+        .chain(crate::fair::warnings(report));
+    let warnings: Vec<String> = warnings
+        .map(|warning| format!("Warning: {warning}"))
+        .collect();
     Ok(format!(
-        "{HEAD}<title>{title}</title>\n<h1>{title}</h1>\n<ul>{}</ul>\n{}\n<h2>Charts</h2>\n{}</html>\n",
+        "{HEAD}<title>{title}</title>\n<h1>{title}</h1>\n<p>Shingle {}: <code>{}</code></p>\n\
+         <ul>{}</ul>\n<ul class=\"warnings\">{}</ul>\n{}\n<h2>Charts</h2>\n{}</html>\n",
+        env!("CARGO_PKG_VERSION"),
+        escape(command),
         tagged("li", &text::description(report)),
+        tagged("li", &warnings),
         text::tables(report).each_ref().map(table).join("\n"),
         charts(report)?.concat()
     ))

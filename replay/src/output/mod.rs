@@ -53,6 +53,12 @@ fn csv_row(report: &Report, m: &Measurement) -> Vec<(&'static str, String)> {
         ("buffer_bytes", m.space.buffer_bytes.to_string()),
         ("spare_bytes", m.space.spare_bytes.to_string()),
         ("disk_shares", shares.collect::<Vec<_>>().join(" ")),
+        ("buffer_cost_bytes", m.space.buffer_cost_bytes.to_string()),
+        ("absorbed_bytes", m.absorbed_bytes.to_string()),
+        (
+            "write_amplification_with_flushes",
+            optional(m.with_flushes.as_ref().and_then(|m| m.write_amplification)),
+        ),
     ]
 }
 

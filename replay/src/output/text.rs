@@ -3,8 +3,10 @@
 use std::fmt;
 
 use crate::Choice;
+use crate::fair::{FLUSH_EVERY, NOTABLE_SHARE};
 use crate::results::{Measurement, PARTS, Report};
-use crate::size::format_size;
+use crate::size::{format_duration, format_size};
+use crate::trace::{Unit, Units};
 
 const VOLUMES_NAMED: usize = 8;
 
@@ -86,6 +88,72 @@ pub(super) fn timing(report: &Report) -> &'static str {
     if measured { "measured" } else { "modelled" }
 }
 
+fn reading(units: &Units) -> String {
+    let name = |unit: Unit| match unit {
+        Unit::Sectors => "512-byte sectors",
+        unit => unit.name(),
+    };
+    let mut parts = vec![if units.offset == units.size {
+        format!("offsets and sizes in {}", name(units.size))
+    } else {
+        format!(
+            "offsets in {}, sizes in {}",
+            name(units.offset),
+            name(units.size)
+        )
+    }];
+    parts.push(units.time.map_or("no times".into(), |unit| {
+        format!("times in {}", unit.name())
+    }));
+    if !units.write_values.is_empty() {
+        parts.push(format!("{} for a write", units.write_values.join("/")));
+    }
+    parts.join(", ")
+}
+
+/// Where nothing flushes the trace, a sentence for each scheme that absorbs writes in memory.
+pub(super) fn absorption(report: &Report) -> Vec<String> {
+    let unflushed = report.trace.flushes == 0 && report.settings.flush_every.is_none();
+    let sentence = |m: &Measurement| {
+        let share = m
+            .per_user_byte(m.absorbed_bytes)
+            .filter(|&share| share >= NOTABLE_SHARE)?;
+        let remedy = match &m.with_flushes {
+            Some(flushed) => format!(
+                "with a flush every {FLUSH_EVERY} writes it is {}",
+                figure(flushed.write_amplification)
+            ),
+            None => "--flush-every shows it with flushes".into(),
+        };
+        Some(format!(
+            "The trace never flushes, so {} absorbed {} of the writes in memory. Its write amplification is {}; {remedy}",
+            m.scheme,
+            percent(share),
+            figure(m.write_amplification)
+        ))
+    };
+    report
+        .results
+        .iter()
+        .filter(|_| unflushed)
+        .filter_map(sentence)
+        .collect()
+}
+
+/// Each run with its label. A run with flushes follows the one without.
+pub(super) fn labelled(report: &Report) -> Vec<(String, &Measurement)> {
+    let mut runs = Vec::new();
+    for m in &report.results {
+        runs.push((m.scheme.clone(), m));
+        runs.extend(
+            m.with_flushes
+                .as_deref()
+                .map(|flushed| (format!("{}, flushed", m.scheme), flushed)),
+        );
+    }
+    runs
+}
+
 /// What was replayed and how, a sentence a line.
 pub(super) fn description(report: &Report) -> Vec<String> {
     let Report {
@@ -100,6 +168,17 @@ pub(super) fn description(report: &Report) -> Vec<String> {
             trace.requests,
             trace.writes,
             format_size(trace.bytes_written)
+        ),
+        format!(
+            "Lasts {}{}",
+            format_duration(trace.duration),
+            trace
+                .units
+                .as_ref()
+                .map_or_else(String::new, |units| format!(
+                    ", read with {}",
+                    reading(units)
+                ))
         ),
         format!(
             "Touches {} of a span of {}{}",
@@ -148,6 +227,14 @@ pub(super) fn description(report: &Report) -> Vec<String> {
     );
     how.extend(settings.verify.then(|| "every read verified".into()));
     lines.push(how.join(", "));
+    if let Some(first) = report.results.first().filter(|m| m.user_bytes_written > 0) {
+        lines.push(format!(
+            "The writes come to {} in whole 4 KiB blocks{}, which is what the figures are divided by",
+            format_size(first.user_bytes_written),
+            if settings.copies > 1 { " and with the copies" } else { "" }
+        ));
+    }
+    lines.extend(absorption(report));
     lines
 }
 
@@ -155,8 +242,8 @@ pub(super) fn description(report: &Report) -> Vec<String> {
 pub(super) fn tables(report: &Report) -> [Table; 3] {
     let table = |title: &str, header: &[&str], cells: &dyn Fn(&Measurement) -> Vec<String>| {
         let header = ["scheme"].iter().chain(header).map(|&cell| cell.into());
-        let rows = report.results.iter();
-        let rows = rows.map(|m| [vec![m.scheme.clone()], cells(m)].concat());
+        let rows = labelled(report).into_iter();
+        let rows = rows.map(|(label, m)| [vec![label], cells(m)].concat());
         Table {
             title: title.into(),
             rows: std::iter::once(header.collect()).chain(rows).collect(),
@@ -164,13 +251,29 @@ pub(super) fn tables(report: &Report) -> [Table; 3] {
         }
     };
     let writes = table(
-        "Write amplification: bytes written to the drives for each byte of the trace",
-        &[&["total"], &PARTS[..], &["GC count", "written", "read"]].concat(),
+        "Write amplification: bytes written to the drives for each byte of the trace's blocks",
+        &[
+            &["total"],
+            &PARTS[..],
+            &["absorbed", "GC count", "trace", "written", "read"],
+        ]
+        .concat(),
         &|m| {
             let mut cells = vec![figure(m.write_amplification)];
             cells.extend(m.parts().map(figure));
+            let absorbed = m
+                .per_user_byte(m.absorbed_bytes)
+                .filter(|&share| share > 0.0);
+            cells.push(absorbed.map_or("-".into(), percent));
             cells.push(m.gc_count.to_string());
-            cells.extend([m.media_bytes_written, m.media_bytes_read].map(size));
+            cells.extend(
+                [
+                    m.user_bytes_written,
+                    m.media_bytes_written,
+                    m.media_bytes_read,
+                ]
+                .map(size),
+            );
             cells
         },
     );
@@ -196,6 +299,7 @@ pub(super) fn tables(report: &Report) -> [Table; 3] {
             "usable",
             "of raw",
             "buffer",
+            "its cost",
             "spare",
             "% of the bytes, by disk",
         ],
@@ -208,6 +312,7 @@ pub(super) fn tables(report: &Report) -> [Table; 3] {
                 size(m.space.usable_bytes),
                 percent(m.space.usable_fraction),
                 size(m.space.buffer_bytes),
+                size(m.space.buffer_cost_bytes),
                 size(m.space.spare_bytes),
                 shares.join(" "),
             ]

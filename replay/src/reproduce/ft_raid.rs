@@ -3,6 +3,7 @@
 use super::loads::Loads;
 use super::{Claim, Paper, Section, between, design, extremes, ratio, row, times};
 use crate::Result;
+use crate::fair::equalise_buffers;
 use crate::output::text::{figure, percent};
 use crate::progress::Monitor;
 use crate::results::{Measurement, Settings};
@@ -49,11 +50,13 @@ pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
     let mut all = Vec::new();
     for load in &selection.loads {
         let trace = load.trace(monitor)?;
-        let array = |scheme: &&str| {
-            let design = design(scheme, DISKS, Tuning::default(), &trace, COPIES)?;
-            Ok((design, settings.clone()))
-        };
-        let arrays = schemes.iter().map(array).collect::<Result<Vec<_>>>()?;
+        let array = |scheme: &&str| design(scheme, DISKS, Tuning::default(), &trace, COPIES);
+        let mut designs = schemes.iter().map(array).collect::<Result<Vec<_>>>()?;
+        equalise_buffers(&mut designs, &Tuning::default());
+        let arrays: Vec<_> = designs
+            .into_iter()
+            .map(|design| (design, settings.clone()))
+            .collect();
         let mut results = compare(
             &format!("FT-RAID, {}", load.label()),
             &trace,
@@ -75,7 +78,7 @@ pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
         title: "FT-RAID",
         method: format!(
             "{} Five disks, a full volume, {COPIES} copies, a buffer of 1% of the blocks touched, \
-             one request at a time. Times are modelled. Metadata counts as written.",
+             rounded for all schemes to the FT-buffer's whole bands, and one request at a time. Times are modelled. Metadata counts as written.",
             selection.origin
         ),
         synthetic: selection.synthetic,

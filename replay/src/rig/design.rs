@@ -56,6 +56,21 @@ pub struct Design {
     pub ssd: bool,
 }
 
+/// Whether a scheme's buffer lies in shingled bands, and not in conventional zones.
+pub(crate) fn has_ft_buffer(scheme: Scheme) -> bool {
+    matches!(scheme.name(), "ft-raid" | "ft-pack")
+}
+
+/// What shingled tracks hold on the area of so many conventional bytes: 5/3 as much.
+pub(crate) fn shingled_in(conventional_bytes: u64) -> u64 {
+    conventional_bytes.saturating_mul(5) / 3
+}
+
+/// The reverse of [`shingled_in`].
+pub(crate) fn conventional_in(shingled_bytes: u64) -> u64 {
+    shingled_bytes / 5 * 3
+}
+
 /// How far apart the copies of a trace lie: its span, rounded up to a group of bands.
 pub fn copy_stride(trace: &Summary, disks: usize) -> u64 {
     let group = (disks * (disks - 1)) as u64 * TRACK;
@@ -100,11 +115,8 @@ impl Design {
         options.cache_bytes = cache_size.or(usual_cache).map(|cache| cache.bytes(touched));
         options.scheme = Some(scheme);
         options.capacity_bytes = Some(volume);
-        if scheme.name() == "ft-raid" {
-            // Shingled tracks hold 5/3 as much as conventional ones on the same area.
-            options.buffer_bytes = options
-                .buffer_bytes
-                .map(|bytes| bytes.saturating_mul(5) / 3);
+        if has_ft_buffer(scheme) {
+            options.buffer_bytes = options.buffer_bytes.map(shingled_in);
         }
         let unused = options.unused_by(scheme);
         if unused.contains(&"buffer") {
@@ -120,6 +132,11 @@ impl Design {
             empty: false,
             ssd: scheme.name() == "ha-raid",
         })
+    }
+
+    /// The size of a band of the emulated drives that have bands.
+    pub(crate) fn band_bytes(&self) -> u64 {
+        self.disks as u64 * TRACK
     }
 
     pub(super) fn refused(&self, source: CreateError) -> Error {

@@ -55,6 +55,7 @@ fn configs(design: &Design) -> Result<Vec<Config>> {
 pub fn drives(configs: &[Config]) -> Result<(Vec<Emulator>, Vec<Disk>)> {
     let make = |(slot, config)| {
         let emulator = Emulator::in_memory(config).map_err(Error::NoDriveFits)?;
+        emulator.set_compression(true);
         let name = format!("emulated drive {slot}");
         match emulator.drive() {
             Ok(drive) => Ok((emulator, Disk::new(name, drive))),
@@ -91,7 +92,7 @@ impl<'a> Shape<'a> {
         let parity = options.parity.unwrap_or(1).min(*scheme.parities().end());
         let data_disks = design.disks.saturating_sub(parity).max(1) as u64;
         let share = options.capacity_bytes.unwrap_or(0) / data_disks;
-        let band = design.disks as u64 * TRACK;
+        let band = design.band_bytes();
         let stock_zone = 1 << (share / FEWEST_ZONES).clamp(MIB, STOCK_ZONE).ilog2();
         let (profile, unit, stock) = match (scheme.needs(), scheme.name()) {
             (Needs::FreeTracks, _) => (Profile::Ft, band, false),

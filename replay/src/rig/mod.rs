@@ -11,6 +11,7 @@ use std::time::Duration;
 use shingle_driver::Array;
 
 pub use design::{Amount, Design, Tuning, copy_stride};
+pub(crate) use design::{conventional_in, has_ft_buffer};
 pub use emulated::Emulated;
 pub(crate) use fit::Fitted;
 pub use real::{Scratch, ScratchDrive};
@@ -21,6 +22,8 @@ use crate::results::{DiskLoad, Space};
 const MIB: u64 = 1 << 20;
 /// The FT-RAID paper's track. A band has one for each disk.
 const TRACK: u64 = MIB;
+/// How many copies a cache on the members has.
+pub(crate) const CACHE_COPIES: u64 = 2;
 /// A cache on drives of its own is mirrored.
 pub const CACHE_SSDS: usize = 2;
 
@@ -47,13 +50,25 @@ pub trait Rig {
 fn space(array: &Array, profile: &str, zone_bytes: Option<u64>, raw_bytes: u64) -> Space {
     let status = array.status();
     let members = status.members.iter().filter(|member| !member.cache);
+    let members = members.count();
+    let buffers = status.buffer_bytes * members as u64;
+    let cache = if members == status.members.len() {
+        status.cache_bytes * CACHE_COPIES
+    } else {
+        0
+    };
     Space {
+        buffer_cost_bytes: if has_ft_buffer(status.scheme) {
+            buffers
+        } else {
+            design::shingled_in(buffers + cache)
+        },
         drive_profile: profile.into(),
         zone_bytes,
         raw_bytes,
         usable_bytes: status.capacity_bytes,
         usable_fraction: status.capacity_bytes as f64 / raw_bytes as f64,
-        buffer_bytes: status.buffer_bytes * members.count() as u64 + status.cache_bytes,
+        buffer_bytes: buffers + status.cache_bytes,
         spare_bytes: status.spare_bytes,
     }
 }

@@ -5,21 +5,45 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
+use super::TraceError;
+
 /// Room for `xz -9`, which needs 65 MiB, several times over.
 const XZ_MEMORY_KIB: u32 = 256 << 10;
 /// Enough to reach a tar header's magic.
 const HEAD: u64 = 512;
 const TAR_MAGIC_AT: usize = 257;
 
+/// Returns how a file begins once it is unpacked, and all of it.
+pub fn unpack<'a>(
+    input: impl Read + 'a,
+    name: &str,
+) -> Result<(Vec<u8>, Box<dyn Read + 'a>), TraceError> {
+    let refuse = |cause: String| TraceError::File {
+        name: name.into(),
+        cause,
+    };
+    let (head, input) = decompress(input)
+        .and_then(peek)
+        .map_err(|error| refuse(unreadable(&error)))?;
+    match foreign(&head) {
+        Some(cause) => Err(refuse(cause.into())),
+        None => Ok((head, Box::new(input))),
+    }
+}
+
+pub fn unreadable(error: &io::Error) -> String {
+    format!("the file is damaged, cut short or unreadable ({error}); fetch it again")
+}
+
 /// Returns the first bytes of a stream, and the stream with those bytes put back.
-pub fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, impl Read + 'a)> {
+fn peek<'a>(mut input: impl Read + 'a) -> io::Result<(Vec<u8>, impl Read + 'a)> {
     let mut head = Vec::new();
     input.by_ref().take(HEAD).read_to_end(&mut head)?;
     Ok((head.clone(), Cursor::new(head).chain(input)))
 }
 
 /// Unpacks gzip, xz and zstd, and passes anything else through.
-pub fn decompress<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
+fn decompress<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let (head, input) = peek(input)?;
     let input = BufReader::new(input);
     Ok(match head[..] {
@@ -39,20 +63,23 @@ pub fn decompress<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     })
 }
 
-/// Names a kind of file that is no text trace, with the way to get one from it.
-pub fn foreign(head: &[u8]) -> Option<&'static str> {
+/// Names a kind of file that is no trace, with the way to get one from it.
+fn foreign(head: &[u8]) -> Option<&'static str> {
     Some(match head {
         [b'B', b'Z', b'h', b'1'..=b'9', ..] => {
             "is compressed with bzip2; use `bzcat FILE | shingle replay -`"
         }
         [b'P', b'K', 3, 4, ..] => "is a zip archive or a workbook; unpack it, or save it as CSV",
-        [0x1f, 0x8b, ..] => "is compressed twice; unpack it once",
-        [_, 0x74, 0x61, 0x65, _, _, _, 0, ..] | [0x65, 0x61, 0x74, _, 0, ..] => {
-            "is binary blktrace output; use `blkparse -i FILE | shingle replay -`"
+        [b'P', b'E', b'R', b'F', b'I', b'L', b'E', b'2', ..] => {
+            "is perf's own data; use `perf script -i FILE | shingle replay -`"
         }
+        [0x17, 0x08, 0x44, b't', ..] => {
+            "is trace-cmd's own data; use `trace-cmd report -i FILE | shingle replay -`"
+        }
+        [0x1f, 0x8b, ..] => "is compressed twice; unpack it once",
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => "is UTF-32 text; save it as UTF-8",
         _ if head.get(TAR_MAGIC_AT..)?.starts_with(b"ustar") => {
-            "is a tar archive; unpack it and name one trace"
+            "is a tar archive; unpack it, or use `tar -xOf FILE MEMBER | shingle replay -`"
         }
         _ => return None,
     })

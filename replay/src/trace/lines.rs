@@ -1,11 +1,16 @@
-//! The one place where bytes become lines: compression, encoding and line ends stop here.
+//! The one place where bytes become lines: encodings and line ends stop here.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::decompress::{decompress, foreign, peek};
-use super::{MAX_LINE, TraceError};
+use super::decompress::unreadable;
+use super::{Line, MAX_LINE, TraceError};
+
+/// The most bytes of blank lines and comments, and how many more each byte of another line earns.
+/// A small compressed file could otherwise hold hours of them.
+const MAX_FILLER: u64 = 16 << 20;
+const FILLER_PER_BYTE: u64 = 8;
 
 /// The lines of a trace, of bounded length.
 pub struct Lines<'a> {
@@ -14,22 +19,16 @@ pub struct Lines<'a> {
     number: u64,
     bytes: Vec<u8>,
     after_return: bool,
+    blank: u64,
+    /// How many more bytes of blank lines and comments may come.
+    filler_allowed: u64,
 }
 
 impl<'a> Lines<'a> {
-    pub fn new(input: impl Read + 'a, name: &'a str) -> Result<Self, TraceError> {
-        let refuse = |cause: String| TraceError::File {
-            name: name.into(),
-            cause,
-        };
-        let (head, input) = decompress(input)
-            .and_then(peek)
-            .map_err(|error| refuse(unreadable(&error)))?;
-        if let Some(cause) = foreign(&head) {
-            return Err(refuse(cause.into()));
-        }
+    /// `head` is how `input` begins.
+    pub fn new(head: &[u8], input: impl Read + 'a, name: &'a str) -> Self {
         // UTF-16 without its byte-order mark shows in the zero half of each ASCII character.
-        let mark: &[u8] = match head[..] {
+        let mark: &[u8] = match *head {
             [1..=0x7f, 0, _, 0, ..] => &[0xff, 0xfe],
             [0, 1..=0x7f, 0, _, ..] => &[0xfe, 0xff],
             _ => &[],
@@ -37,22 +36,48 @@ impl<'a> Lines<'a> {
         let text = DecodeReaderBytesBuilder::new()
             .utf8_passthru(true)
             .build(mark.chain(input));
-        Ok(Self {
+        Self {
             input: BufReader::with_capacity(1 << 16, Box::new(text)),
             name,
             number: 0,
             bytes: Vec::new(),
             after_return: false,
-        })
+            blank: 0,
+            filler_allowed: MAX_FILLER,
+        }
     }
 
-    /// The number of the line last read, from 1.
-    pub fn number(&self) -> u64 {
-        self.number
+    /// How many blank lines were passed over.
+    pub fn blank(&self) -> u64 {
+        self.blank
     }
 
-    /// Reads the next line into `line`, trimmed. Returns false at the end of the input.
-    pub fn read(&mut self, line: &mut String) -> Result<bool, TraceError> {
+    /// Reads the next line that is not blank, trimmed. Returns false at the end of the input.
+    pub fn read(&mut self, line: &mut Line) -> Result<bool, TraceError> {
+        while self.read_any(&mut line.text)? {
+            line.number = self.number;
+            let (blank, bytes) = (is_blank(&line.text), self.bytes.len() as u64 + 1);
+            if blank || line.text.trim_start_matches(['"', '\t']).starts_with('#') {
+                self.filler_allowed = self.filler_allowed.checked_sub(bytes).ok_or_else(|| TraceError::Line {
+                    name: self.name.into(),
+                    line: self.number,
+                    cause: format!(
+                        "over {} MiB of blank lines and comments, with few or no requests; check that it is the right file",
+                        MAX_FILLER >> 20
+                    ),
+                })?;
+            } else {
+                self.filler_allowed += FILLER_PER_BYTE * bytes;
+            }
+            if !blank {
+                return Ok(true);
+            }
+            self.blank += 1;
+        }
+        Ok(false)
+    }
+
+    fn read_any(&mut self, line: &mut String) -> Result<bool, TraceError> {
         self.number += 1;
         let more = self.fill().map_err(|cause| TraceError::Line {
             name: self.name.into(),
@@ -63,6 +88,9 @@ impl<'a> Lines<'a> {
         // Tabs stay: they may set off an empty first column.
         let padding = |c: char| matches!(c, ' ' | '\u{a0}' | '\u{feff}' | '\u{1a}');
         line.clear();
+        if self.bytes.is_empty() {
+            return Ok(more);
+        }
         line.push_str(String::from_utf8_lossy(&self.bytes).trim_matches(padding));
         Ok(more)
     }
@@ -100,13 +128,10 @@ impl<'a> Lines<'a> {
     }
 }
 
-fn unreadable(error: &io::Error) -> String {
-    format!("the file is damaged, cut short or unreadable ({error}); fetch it again")
-}
-
-/// Whether a line holds nothing but the separators that a spreadsheet leaves in an empty row.
-pub fn is_blank(line: &str) -> bool {
-    line.chars().all(is_separator)
+/// Whether a line holds nothing but the separators that a spreadsheet leaves in an empty row,
+/// or is the fence around a trace that was copied from Markdown.
+fn is_blank(line: &str) -> bool {
+    line.chars().all(is_separator) || line.starts_with("```")
 }
 
 /// The words of a line in a format whose fields are never empty.

@@ -1,13 +1,14 @@
-//! Block traces. Text is parsed once into a temporary file of fixed records, from which each
+//! Block traces. A file is parsed once into a temporary file of fixed records, from which each
 //! scheme's run streams its requests.
 
-mod blkparse;
 mod blocks;
 mod decompress;
 mod detect;
-mod fio;
+mod doubts;
+mod formats;
 mod lines;
 mod number;
+mod options;
 mod reader;
 mod spool;
 mod survey;
@@ -22,9 +23,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+pub(crate) use blocks::BlockSet;
+pub use options::{Format, ReadOptions, TimeUnit, Unit, Units};
 pub use survey::{Builder, Trace};
-
-use crate::choice::choice;
+pub use table::{Columns, ColumnsError};
 
 /// The size of a volume block in bytes.
 pub const BLOCK: u64 = 4096;
@@ -37,52 +39,6 @@ pub const MAX_REQUEST: u64 = 1 << 30;
 pub const MAX_OFFSET: u64 = 1 << 50;
 /// The most volumes in one trace.
 pub const MAX_VOLUMES: usize = 1 << 16;
-
-choice! {
-    /// A trace file format.
-    pub enum Format {
-        /// MSR Cambridge: time,host,disk,type,offset,size,response.
-        Msr = "msr",
-        /// Storage Performance Council: volume,sector,bytes,r/w,seconds.
-        Spc = "spc",
-        /// ASCII input of the DiskSim simulator: ms device sector sectors flag.
-        Disksim = "disksim",
-        /// SYSTOR '17: time,response,type,LUN,offset,size.
-        Systor = "systor" | "systor17",
-        /// The default text output of blkparse.
-        Blkparse = "blkparse",
-        /// fio's iolog, version 2 or 3.
-        Fio = "fio" | "iolog",
-    }
-}
-
-choice! {
-    /// The unit of a trace's timestamps.
-    pub enum TimeUnit {
-        /// Seconds.
-        S = "s",
-        /// Milliseconds.
-        Ms = "ms",
-        /// Microseconds.
-        Us = "us",
-        /// The ticks of Windows file times.
-        Tick = "100ns",
-        /// Nanoseconds.
-        Ns = "ns",
-    }
-}
-
-impl TimeUnit {
-    fn seconds(self) -> f64 {
-        match self {
-            Self::S => 1.0,
-            Self::Ms => 1e-3,
-            Self::Us => 1e-6,
-            Self::Tick => 1e-7,
-            Self::Ns => 1e-9,
-        }
-    }
-}
 
 /// What a request does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,6 +96,11 @@ pub struct Summary {
     pub name: String,
     /// `None` for a generated load.
     pub format: Option<Format>,
+    /// `None` for a generated load.
+    pub units: Option<Units>,
+    /// From the first request to the last, in the unit of time that was taken.
+    #[serde(rename = "duration_seconds", serialize_with = "in_seconds")]
+    pub duration: Duration,
     /// Whether the load was generated.
     pub synthetic: bool,
     /// Reads and writes.
@@ -172,17 +133,12 @@ pub struct Summary {
     pub written_footprint_bytes: u64,
     /// Lines that are not replayed, by reason.
     pub skipped: BTreeMap<&'static str, u64>,
+    /// Reasons to doubt that the file was read as it was meant, each with its remedy.
+    pub warnings: Vec<String>,
 }
 
-/// How to read a trace. What is `None` is taken from the file.
-#[derive(Clone, Debug, Default)]
-pub struct ReadOptions {
-    /// The trace's format.
-    pub format: Option<Format>,
-    /// The one volume to replay, instead of all side by side.
-    pub volume: Option<String>,
-    /// The unit of the timestamps.
-    pub time_unit: Option<TimeUnit>,
+fn in_seconds<S: serde::Serializer>(time: &Duration, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_f64(time.as_secs_f64())
 }
 
 /// Why a trace cannot be used.
@@ -258,7 +214,53 @@ impl From<Record> for Event {
 
 /// Reads the lines of one format. An error is the cause, without the file and line.
 trait Parser {
-    fn format(&self) -> Format;
-    fn time_unit(&self) -> TimeUnit;
     fn parse(&mut self, line: &str, volume: &mut String) -> Result<Parsed, String>;
+}
+
+/// Where a unit comes from, which decides what happens if the values contradict it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Basis {
+    /// The user gave it, or a tool that knows no other wrote the file. It is not questioned.
+    Certain,
+    /// A header or `--format` says so. A contradiction is a warning.
+    Stated,
+    /// It is the usual one for files that look like this. A strong contradiction is a refusal.
+    Assumed,
+    /// Nothing points to any unit.
+    Unknown,
+}
+
+/// What a file was taken for.
+struct Dialect {
+    format: Format,
+    units: Units,
+    /// The basis of the units of offsets and sizes.
+    sizes: Basis,
+    times: Basis,
+    warnings: Vec<String>,
+}
+
+impl Dialect {
+    /// The output of a tool whose units never vary.
+    fn fixed(format: Format, offset: Unit, size: Unit, time: TimeUnit) -> Self {
+        Self {
+            format,
+            units: Units {
+                offset,
+                size,
+                time: Some(time),
+                write_values: Vec::new(),
+            },
+            sizes: Basis::Certain,
+            times: Basis::Certain,
+            warnings: Vec::new(),
+        }
+    }
+}
+
+/// A line that is not blank, with its number.
+#[derive(Clone, Debug, Default)]
+struct Line {
+    number: u64,
+    text: String,
 }

@@ -14,7 +14,7 @@ pub fn is_digits(field: &str) -> bool {
 
 /// Quotes a field for a message.
 pub fn quoted(field: &str) -> String {
-    let shown: String = field.chars().take(40).collect();
+    let shown: String = field.chars().take(80).collect();
     let more = if shown.len() < field.len() { "…" } else { "" };
     format!("`{}{more}`", printable(&shown))
 }
@@ -39,6 +39,9 @@ pub fn whole(field: &str, what: &str) -> Result<u64, String> {
         && (zeros.len() != 3 || digits.len() > 3 || digits == "0")
         && let Ok(number) = digits.parse()
     {
+        return Ok(number);
+    }
+    if let Some(number) = exact_power(field) {
         return Ok(number);
     }
     let fault = if is_digits(field) {
@@ -68,6 +71,15 @@ pub fn time(field: &str) -> Result<f64, String> {
         .ok()
         .filter(|time: &f64| time.is_finite())
         .ok_or_else(|| complaint(field, WHAT, "is not a plain number; write it as one"))
+}
+
+/// Reads a whole number that is written like `4.096E+03`, with every one of its digits.
+fn exact_power(field: &str) -> Option<u64> {
+    let (mantissa, exponent) = field.split_once(['e', 'E'])?;
+    let (first, decimals) = mantissa.split_once(['.', ',']).unwrap_or((mantissa, ""));
+    let (shifted, fraction) = decimals.split_at_checked(exponent.parse().ok()?)?;
+    let is_whole = is_digits(first) && fraction.bytes().all(|digit| digit == b'0');
+    is_whole.then(|| format!("{first}{shifted}").parse().ok())?
 }
 
 /// Whether a number is written like `1.28E+17`, with digits lost before the decimal point.

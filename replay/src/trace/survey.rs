@@ -1,18 +1,17 @@
 //! Collects records, counts them, and lays their volumes side by side.
 
-use std::convert::identity;
 use std::ops::Range;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::blkparse::OTHER_EVENT;
 use super::blocks::{BlockSet, Packed};
+use super::formats::OTHER_EVENT;
 use super::number::quoted;
 use super::spool::{Entry, Spool, Writer};
 use super::{
     BLOCK, Event, Format, MAX_OFFSET, MAX_REQUEST, MAX_VOLUMES, Op, Record, Request, Summary,
-    TimeUnit, TraceError, printable,
+    TimeUnit, TraceError, Units, printable,
 };
 use crate::size::format_size;
 
@@ -82,20 +81,26 @@ impl Builder {
         self.summary.skip(reason);
     }
 
+    pub(super) fn skip_many(&mut self, reason: &'static str, lines: u64) {
+        if lines > 0 {
+            *self.summary.skipped.entry(reason).or_default() += lines;
+        }
+    }
+
     /// Checks a record against the limits, and returns its volume's number.
     pub(super) fn admit(&mut self, volume: &str, record: &Record) -> Result<u32, String> {
         let Record { offset, length, .. } = *record;
         if length > MAX_REQUEST && record.op != Op::Discard {
             return Err(format!(
                 "a size of {length} bytes is impossible: a request is at most {}; \
-                 check the format and its units",
+                 check the format, and give its units with --unit or --columns",
                 format_size(MAX_REQUEST)
             ));
         }
         if offset.saturating_add(length) > MAX_OFFSET {
             return Err(format!(
                 "{length} bytes at offset {offset} are impossible: a volume ends by {}; \
-                 check the format and its units",
+                 check the format, and give its units with --unit or --columns",
                 format_size(MAX_OFFSET)
             ));
         }
@@ -181,18 +186,18 @@ impl Builder {
             volumes: self.volumes,
             summary: self.summary,
             unit,
-            unit_doubt: None,
+            unknown_times: None,
             packed: None,
             runnable: 0,
         };
         let touched = trace.count()?;
         trace.lay_out(&touched);
-        let mut runnable = 0;
-        trace.each(|_| {
-            runnable += 1;
+        let (mut runnable, mut duration) = (0, Duration::ZERO);
+        trace.each(|request| {
+            (runnable, duration) = (runnable + 1, request.at);
             Ok::<_, TraceError>(())
         })?;
-        trace.runnable = runnable;
+        (trace.runnable, trace.summary.duration) = (runnable, duration);
         if trace.summary.touched_bytes == 0 {
             return Err(empty);
         }
@@ -227,8 +232,8 @@ pub struct Trace {
     packed: Option<Packed>,
     runnable: u64,
     unit: TimeUnit,
-    /// The first line whose timestamp cannot be in `unit`.
-    pub(super) unit_doubt: Option<u64>,
+    /// Why the timestamps cannot be relied on, and the line that shows it.
+    pub(super) unknown_times: Option<(Option<u64>, &'static str)>,
 }
 
 impl Trace {
@@ -245,23 +250,37 @@ impl Trace {
 
     /// Fails if the timestamps are in no known unit. Only a paced replay needs them.
     pub fn check_times(&self) -> Result<(), TraceError> {
-        self.unit_doubt.map_or(Ok(()), |line| {
-            Err(TraceError::Line {
-                name: self.summary.name.clone(),
+        let name = self.summary.name.clone();
+        match self.unknown_times {
+            None => Ok(()),
+            Some((Some(line), cause)) => Err(TraceError::Line {
+                name,
                 line,
-                cause: "the timestamp is too small for MSR's 100 ns ticks, so its unit is \
-                        ambiguous; give it with --time-unit"
-                    .into(),
-            })
-        })
+                cause: cause.into(),
+            }),
+            Some((None, cause)) => Err(TraceError::File {
+                name,
+                cause: cause.into(),
+            }),
+        }
+    }
+
+    pub(super) fn describe(&mut self, units: Units, warnings: Vec<String>) {
+        let skipped = &mut self.summary.skipped;
+        if self.summary.format != Some(Format::Blkparse)
+            && let Some(count) = skipped.remove(OTHER_EVENT)
+        {
+            skipped.insert("other events", count);
+        }
+        (self.summary.units, self.summary.warnings) = (Some(units), warnings);
     }
 
     /// Fills in the summary's counts, and returns the blocks touched.
     fn count(&mut self) -> Result<BlockSet, TraceError> {
-        let (mut touched, mut written) = (BlockSet::default(), BlockSet::default());
+        let mut touched = BlockSet::default();
         let mut latest = f64::MIN;
         let summary = &mut self.summary;
-        self.spool.each(identity, |entry| {
+        self.spool.each(TraceError::Spool, |entry| {
             let volume = &mut self.volumes[entry.volume as usize];
             if volume.stage != Some(entry.stage) {
                 if entry.implied == 0 {
@@ -275,15 +294,15 @@ impl Trace {
             latest = latest.max(record.time);
             if matches!(record.op, Op::Read | Op::Write) {
                 volume.place.end = volume.place.end.max(record.blocks().end);
-                touched.insert(entry.volume, record.blocks());
-            }
-            if record.op == Op::Write {
-                written.insert(entry.volume, record.blocks());
+                let noted = touched.insert(entry.volume, record.blocks(), record.op == Op::Write);
+                noted.map_err(|shortage| TraceError::File {
+                    name: summary.name.clone(),
+                    cause: shortage.to_string(),
+                })?;
             }
             Ok(())
         })?;
-        summary.touched_bytes = touched.bytes();
-        summary.written_footprint_bytes = written.bytes();
+        (summary.touched_bytes, summary.written_footprint_bytes) = touched.bytes();
         Ok(touched)
     }
 

@@ -6,10 +6,12 @@ use fastrand::Rng;
 
 pub use msr::Volume;
 
-use super::trace::{BLOCK, Builder, MAX_OFFSET, MAX_REQUEST, Op, Record, Trace, TraceError};
+use super::trace::{
+    BLOCK, BlockSet, Builder, MAX_OFFSET, MAX_REQUEST, Op, Record, Trace, TraceError,
+};
 use crate::choice::choice;
 use crate::size::format_size;
-use crate::{Choice, Error, Result};
+use crate::{Choice, Error, Result, memory};
 
 /// The most requests in a generated load; its temporary file takes 32 bytes for each.
 pub const MAX_REQUESTS: u64 = 1_000_000_000;
@@ -112,10 +114,16 @@ impl Workload {
                 "filling this volume twice takes more than {MAX_REQUESTS} requests; give --requests"
             )));
         }
+        let run_length = f64::from(self.run_length.unwrap_or(1));
+        let words = least_words(kind, size, requests, length, run_length);
+        // While the table grows, the one of half its size is still there.
+        memory::require(
+            BlockSet::memory_for(words) / 2 * 3,
+            "noting the blocks touched",
+        )?;
         let seed = self.seed.unwrap_or(0);
         let name = format!("synthetic {}, seed {seed}", kind.name());
         let mut stream = Stream::new(&name, seed, requests, REQUESTS_A_SECOND)?;
-        let run_length = f64::from(self.run_length.unwrap_or(1));
         let mut slot = 0;
         while stream.wants_more() {
             let rng = &mut stream.rng;
@@ -132,6 +140,21 @@ impl Workload {
             slot = (slot + count) % slots;
         }
         Ok(stream.builder.finish(size)?)
+    }
+}
+
+/// About how many words of a [`BlockSet`] a load touches at least, so that one that is far too
+/// large is refused before it is generated.
+#[allow(clippy::cast_sign_loss, reason = "the counts are positive")]
+fn least_words(kind: Kind, size: u64, requests: u64, length: u64, run_length: f64) -> u64 {
+    let word = (BlockSet::WORD * BLOCK) as f64;
+    let (words, moved) = (size as f64 / word, requests as f64 * length as f64 / word);
+    match kind {
+        Kind::Sequential => moved.min(words) as u64,
+        Kind::Uniform => {
+            (words * (1.0 - (-moved.max(requests as f64 / run_length) / words).exp())) as u64
+        }
+        Kind::Zipf | Kind::Msr => 0,
     }
 }
 

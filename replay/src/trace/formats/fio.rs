@@ -1,9 +1,9 @@
 //! fio's iolog: `[microseconds] file action [offset length]`. Only version 3 has the time.
 //! The file is a name for a volume and is never opened.
 
-use super::lines::words;
-use super::number::{self, is_numeric, quoted};
-use super::{Format, Op, Parsed, Parser, Record, TimeUnit};
+use crate::trace::lines::words;
+use crate::trace::number::{self, is_numeric, quoted};
+use crate::trace::{Op, Parsed, Parser, Record};
 
 /// A reader for iologs.
 #[derive(Default)]
@@ -63,14 +63,6 @@ pub fn fits(line: &str) -> bool {
 }
 
 impl Parser for Fio {
-    fn format(&self) -> Format {
-        Format::Fio
-    }
-
-    fn time_unit(&self) -> TimeUnit {
-        TimeUnit::Us
-    }
-
     fn parse(&mut self, line: &str, volume: &mut String) -> Result<Parsed, String> {
         let words = words(line);
         if let Some(version) = version(&words) {
