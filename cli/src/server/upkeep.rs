@@ -71,6 +71,10 @@ impl BlockDevice for Watched {
     fn flush(&self) -> io::Result<()> {
         self.request(|array| array.flush())
     }
+
+    fn overlaps_changes(&self) -> bool {
+        BlockDevice::overlaps_changes(&*self.array)
+    }
 }
 
 /// Does the array's idle work whenever clients pause, until the server stops.
