@@ -226,3 +226,23 @@ fn ft_pack_rewrites_fewer_bands_than_ft_raid_under_skewed_writes() {
     });
     assert!(0 < packed && packed < published, "{packed}, {published}");
 }
+
+#[test]
+fn ha_raid_sends_each_disk_one_command_for_all_rows_of_a_request() {
+    for name in ["ha_raid_0", "ha_raid_1", "ha_raid_2"] {
+        let mut case = Case::named(name);
+        case.options.chunk_bytes = Some(BLOCK);
+        for drive in &mut case.drives {
+            (drive.zone_size, drive.size) = (Some(256 * BLOCK), 40 * 256 * BLOCK);
+        }
+        let rig = Rig::create(case);
+        let (array, width) = (rig.open(&[]).unwrap(), 6 - rig.case.parity as u64);
+        write(&array, 0..width);
+        reset_counters(&rig);
+        write(&array, 100..100 + 8 * width + 1);
+        assert_eq!(total(&rig, Counters::writes), 6, "{name}");
+        let mut data = contents(100..100 + 8 * width + 1, 0);
+        array.read(100 * BLOCK, &mut data).unwrap();
+        assert!(data == contents(100..100 + 8 * width + 1, 1), "{name}");
+    }
+}

@@ -1,9 +1,11 @@
 //! Gathering blocks into stripes, and appending those.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use super::Log;
 use super::map::{Mapping, Place, encode_owner};
+use super::plan::step_rows;
 use crate::base::error::{IoError, IoResult};
 use crate::base::parity;
 use crate::base::stats::Purpose;
@@ -31,7 +33,7 @@ struct Stripe<'a> {
     columns: Vec<Slot>,
     /// `None` for padding.
     owners: Vec<Option<VolumeBlock>>,
-    data: &'a [u8],
+    data: Cow<'a, [u8]>,
 }
 
 impl Log {
@@ -50,6 +52,7 @@ impl Log {
             } else {
                 let stream = self.stream_for(block)?;
                 if self.streams[stream].segment.is_none() {
+                    self.seal_whole_stripes()?;
                     self.make_room()?;
                     self.open_segment(stream)?;
                 }
@@ -58,12 +61,36 @@ impl Log {
                     taken = rows * width;
                     self.append_directly(stream, block, &payload[self.unit.at(done, taken)])?;
                 } else {
-                    self.stage(stream, block, data)?;
+                    self.gather(stream, block, data, self.burst_rows())?;
                 }
                 self.commit_if_due()?;
             }
             done += taken;
             self.segments.clock += taken;
+        }
+        self.seal_whole_stripes()
+    }
+
+    /// The rows of one request that are appended together. HA-RAID's stripes may be one row high,
+    /// and a command for each would cost far more than the data in it.
+    fn burst_rows(&self) -> u64 {
+        let stripes = step_rows(self.shape.rows) / self.plan.height;
+        self.plan.height
+            * if self.window.is_some() {
+                stripes.max(1)
+            } else {
+                1
+            }
+    }
+
+    fn seal_whole_stripes(&mut self) -> IoResult {
+        let stripe = (self.plan.height * self.shape.data_columns) as usize;
+        for stream in 0..self.streams.len() {
+            let staged = self.streams[stream].blocks.len();
+            if staged >= stripe {
+                self.seal_first(stream, staged - staged % stripe)?;
+                self.commit_if_due()?;
+            }
         }
         Ok(())
     }
@@ -111,6 +138,11 @@ impl Log {
 
     /// Adds a block that is not staged already, and appends the stripe if that fills it.
     pub(super) fn stage(&mut self, stream: usize, block: VolumeBlock, data: &[u8]) -> IoResult {
+        self.gather(stream, block, data, self.plan.height)
+    }
+
+    /// Like [`Self::stage`], but appends only once there are so many rows.
+    fn gather(&mut self, stream: usize, block: VolumeBlock, data: &[u8], rows: u64) -> IoResult {
         if self.streams[stream].segment.is_none() {
             self.open_segment(stream)?;
         }
@@ -118,9 +150,7 @@ impl Log {
         self.staged.insert(block, (stream, target.blocks.len()));
         target.blocks.push(block);
         target.data.extend_from_slice(data);
-        if target.blocks.len() as u64 == self.plan.height * self.shape.data_columns
-            || self.room(stream) == 0
-        {
+        if target.blocks.len() as u64 >= rows * self.shape.data_columns || self.room(stream) == 0 {
             self.seal(stream)?;
         }
         Ok(())
@@ -157,70 +187,89 @@ impl Log {
         (0..self.streams.len()).try_for_each(|stream| self.seal(stream))
     }
 
-    /// Appends what a stream has gathered, in a stripe as short as it can be.
+    /// Appends what a stream has gathered, with a last stripe as short as it can be.
     pub(super) fn seal(&mut self, stream: usize) -> IoResult {
-        let Stream {
-            segment: Some(segment),
-            blocks,
-            data,
-        } = &mut self.streams[stream]
-        else {
+        self.seal_first(stream, self.streams[stream].blocks.len())
+    }
+
+    fn seal_first(&mut self, stream: usize, count: usize) -> IoResult {
+        let source = &mut self.streams[stream];
+        let Some(segment) = source.segment.filter(|_| count > 0) else {
             return Ok(());
         };
-        if blocks.is_empty() {
-            return Ok(());
-        }
-        let (segment, blocks, mut data) = (*segment, std::mem::take(blocks), std::mem::take(data));
+        let (mut blocks, mut data) = (
+            std::mem::take(&mut source.blocks),
+            std::mem::take(&mut source.data),
+        );
+        source.blocks = blocks.split_off(count);
+        let rest = data.split_off(self.unit.bytes(count as u64));
         for block in &blocks {
             self.staged.remove(block);
         }
-        let width = self.shape.data_columns as usize;
-        let cells = blocks.len().next_multiple_of(width);
-        data.resize(self.unit.bytes(cells as u64), 0);
-        let mut columns: Vec<_> = (0..width).map(Slot).collect();
-        let mut owners: Vec<_> = (0..cells).map(|cell| blocks.get(cell).copied()).collect();
-        if let Some(window) = &mut self.window {
-            let arranged = window.arrange(&blocks, cells / width);
-            columns = arranged
-                .slots
-                .iter()
-                .map(|&slot| self.shape.column(segment, slot))
-                .collect();
-            let gathered = std::mem::replace(&mut data, self.unit.zeroed(cells as u64));
-            owners.fill(None);
-            for ((block, bytes), cell) in blocks
-                .iter()
-                .zip(gathered.chunks(self.unit.size()))
-                .zip(arranged.cells)
-            {
-                owners[cell] = Some(*block);
-                data[self.unit.at(cell as u64, 1)].copy_from_slice(bytes);
-            }
+        for (index, &block) in source.blocks.iter().enumerate() {
+            self.staged.insert(block, (stream, index));
         }
-        self.append(
-            stream,
-            &Stripe {
-                columns,
-                owners,
-                data: &data,
-            },
-        )?;
+        let width = self.shape.data_columns;
+        data.resize(self.unit.bytes((count as u64).next_multiple_of(width)), 0);
+        let cells = self.plan.height * width;
+        let parts = blocks
+            .chunks(cells as usize)
+            .zip(data.chunks(self.unit.bytes(cells)));
+        let stripes: Vec<_> = parts
+            .map(|(blocks, data)| self.lay_out(segment, blocks, data))
+            .collect();
+        let appended = self.append(stream, &stripes);
         data.clear();
+        data.extend_from_slice(&rest);
         self.streams[stream].data = data;
-        Ok(())
+        appended
+    }
+
+    /// Makes a stripe of some blocks, whose data is padded to whole rows.
+    fn lay_out<'a>(
+        &mut self,
+        segment: ZoneIndex,
+        blocks: &[VolumeBlock],
+        data: &'a [u8],
+    ) -> Stripe<'a> {
+        let (width, cells) = (
+            self.shape.data_columns as usize,
+            self.unit.blocks(data) as usize,
+        );
+        let Some(window) = &mut self.window else {
+            return Stripe {
+                columns: (0..width).map(Slot).collect(),
+                owners: (0..cells).map(|cell| blocks.get(cell).copied()).collect(),
+                data: data.into(),
+            };
+        };
+        let arranged = window.arrange(blocks, cells / width);
+        let (mut owners, mut dealt) = (vec![None; cells], vec![0; data.len()]);
+        let blocks = blocks.iter().zip(data.chunks(self.unit.size()));
+        for ((block, bytes), cell) in blocks.zip(arranged.cells) {
+            owners[cell] = Some(*block);
+            dealt[self.unit.at(cell as u64, 1)].copy_from_slice(bytes);
+        }
+        let column = |&slot| self.shape.column(segment, slot);
+        Stripe {
+            columns: arranged.slots.iter().map(column).collect(),
+            owners,
+            data: dealt.into(),
+        }
     }
 
     fn append_directly(&mut self, stream: usize, start: VolumeBlock, data: &[u8]) -> IoResult {
         let blocks = start.span(self.unit.blocks(data));
         self.unstage(&blocks);
         let columns = (0..self.shape.data_columns as usize).map(Slot).collect();
+        let (owners, data) = (each(blocks).map(Some).collect(), data.into());
         self.append(
             stream,
-            &Stripe {
+            &[Stripe {
                 columns,
-                owners: each(blocks).map(Some).collect(),
+                owners,
                 data,
-            },
+            }],
         )?;
         if self.room(stream) == 0 {
             self.seal(stream)
@@ -229,19 +278,27 @@ impl Log {
         }
     }
 
-    fn append(&mut self, stream: usize, stripe: &Stripe<'_>) -> IoResult {
+    fn append(&mut self, stream: usize, stripes: &[Stripe<'_>]) -> IoResult {
         let segment = self.streams[stream].segment.ok_or(IoError::NoSpace)?;
-        let (first, rows) = (
-            self.segments.get(segment).rows,
-            stripe.owners.len() / stripe.columns.len(),
-        );
-        let live = stripe.owners.iter().flatten().count() as u64;
         let purpose = if stream == CLEANED {
             Purpose::Gc
         } else {
             Purpose::Data
         };
-        self.write_stripe(segment, first, stripe, purpose)?;
+        self.write_stripes(segment, stripes, purpose)?;
+        (stripes.iter()).try_for_each(|stripe| self.map_stripe(stream, segment, stripe, purpose))
+    }
+
+    fn map_stripe(
+        &mut self,
+        stream: usize,
+        segment: ZoneIndex,
+        stripe: &Stripe<'_>,
+        purpose: Purpose,
+    ) -> IoResult {
+        let first = self.segments.get(segment).rows;
+        let rows = stripe.owners.len() / stripe.columns.len();
+        let live = stripe.owners.iter().flatten().count() as u64;
         if self.segments.grow(segment, rows as u64, live) {
             self.streams[stream].segment = None;
         }
@@ -269,33 +326,47 @@ impl Log {
         Ok(())
     }
 
-    fn write_stripe(
+    /// Writes stripes and their parity, with one command for each member.
+    fn write_stripes(
         &mut self,
         segment: ZoneIndex,
-        first: u64,
-        stripe: &Stripe<'_>,
+        stripes: &[Stripe<'_>],
         purpose: Purpose,
     ) -> IoResult {
-        let (bytes, parity) = (
-            stripe.data.len() / stripe.columns.len(),
-            self.members.outline.parity,
-        );
-        let mut known = vec![None; self.shape.columns];
-        for (column, data) in stripe.columns.iter().zip(stripe.data.chunks(bytes)) {
-            known[column.0] = Some(data);
+        let (first, parity) = (self.segments.get(segment).rows, self.members.outline.parity);
+        let column_bytes = |stripe: &Stripe<'_>| stripe.data.len() / stripe.columns.len();
+        let needed = parity * stripes.iter().map(column_bytes).sum::<usize>();
+        if self.scratch.len() < needed {
+            self.scratch.resize(needed, 0);
         }
-        if self.scratch.len() < parity * bytes {
-            self.scratch.resize(parity * bytes, 0);
+        let mut scratch = &mut self.scratch[..];
+        // For each column, its part of every stripe, and how many blocks of those are parity.
+        let mut columns = vec![(Vec::new(), 0); self.shape.columns];
+        for stripe in stripes {
+            let (bytes, mut known) = (column_bytes(stripe), vec![None; self.shape.columns]);
+            for (column, data) in stripe.columns.iter().zip(stripe.data.chunks(bytes)) {
+                known[column.0] = Some(data);
+            }
+            let ours;
+            (ours, scratch) = scratch.split_at_mut(parity * bytes);
+            let mut checks: Vec<_> = ours.chunks_mut(bytes).collect();
+            parity::solve(parity, &known, &mut checks);
+            let mut checks = checks.into_iter().map(|check| &*check);
+            for (data, (parts, checked)) in known.into_iter().zip(&mut columns) {
+                let check = data.map_or_else(|| checks.next(), |_| None);
+                *checked += check.map_or(0, |check| self.unit.blocks(check));
+                parts.extend(data.or(check));
+            }
         }
-        let mut checks: Vec<_> = self.scratch.chunks_mut(bytes).take(parity).collect();
-        parity::solve(parity, &known, &mut checks);
-        let mut checks = checks.iter().map(|check| (&**check, Purpose::Parity));
-        let jobs = known.iter().enumerate().filter_map(|(column, data)| {
-            let job = data.map(|data| (data, purpose)).or_else(|| checks.next())?;
-            Some((self.shape.slot(segment, Slot(column)), job))
-        });
-        self.members.change(jobs, |member, (data, purpose)| {
-            member.append(segment, first, data, *purpose)
+        let slots = (0..).map(|column| self.shape.slot(segment, Slot(column)));
+        let jobs = slots.take(columns.len()).zip(columns);
+        self.members.change(jobs, |member, (parts, checked)| {
+            let appended = match parts[..] {
+                [only] => member.append(segment, first, only, purpose),
+                _ => member.append(segment, first, &parts.concat(), purpose),
+            };
+            member.counters.recount(purpose, Purpose::Parity, *checked);
+            appended
         })
     }
 
