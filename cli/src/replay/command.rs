@@ -26,7 +26,7 @@ pub struct Replay {
     trace: Option<PathBuf>,
     /// The schemes to compare, or `all`
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = parse_schemes,
-          default_value = "smr-raid5,ft-raid,log,raid5")]
+          default_value = "smr-raid5,ft-raid,log,raid5,ft-pack")]
     scheme: Vec<Schemes>,
     /// Drives in each array
     #[arg(long, value_name = "N", default_value_t = 5,

@@ -154,7 +154,7 @@ fn names_from_a_trace_stay_text_in_the_page_and_in_csv() {
     let rows: Vec<_> = csv::Reader::from_reader(csv.as_bytes())
         .into_records()
         .collect();
-    assert_eq!(rows.len(), 4);
+    assert_eq!(rows.len(), 5);
     let first = rows[0].as_ref().unwrap();
     assert_eq!([&first[0], &first[1]], ["'=<b>.log", "'@SUM(1) <script>&x"]);
 

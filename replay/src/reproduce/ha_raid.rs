@@ -21,10 +21,11 @@ const QUEUE_DEPTH: u16 = 32;
 /// The baseline, then HA-RAID with each number of parities.
 const ARRAYS: [(&str, usize); 4] = [("raid0", 0), ("ha-raid", 0), ("ha-raid", 1), ("ha-raid", 2)];
 
-const BALANCE: &str = "Parity is never read, so the disk that holds it for the blocks being \
-    read gets less than its share.";
-const RESPONSE: &str = "raid0 with 4 KiB chunks is already even under these loads, so there \
-    is no hot disk to relieve, and parity adds writes that raid0 does not make.";
+const BALANCE: &str = "The map's journal lies on the first disks and is committed in bursts, as \
+    `bench/run variants` shows. With parity, a guess is that the disk which holds it for the \
+    blocks being read also gets less than its share.";
+const RESPONSE: &str = "A guess: raid0 with 4 KiB chunks has no disk hot enough to gain from \
+    relief, while HA-RAID also reads its map and its writes take turns.";
 
 pub fn run(loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
     let selection = loads.select(&TUNING.map(|(volume, ..)| volume), 1);

@@ -1,0 +1,66 @@
+#!/usr/bin/env python3
+"""Sets ft-pack beside ft-c-m, and HA-RAID beside raid0, and prints Markdown tables.
+
+They are the tables of docs/results.md that `bench/run results` does not write.
+"""
+
+import argparse
+from pathlib import Path
+
+from results import CLOUDPHYSICS, OLTP, ROOT, Result, Shingle, table
+
+VOLUMES = ["mds_0", "rsrch_0", "stg_0", "ts_0", "usr_0", "hm_0"]
+BUFFERED = ["smr-raid5", "ft-c-f", "ft-c-m", "ft-raid", "ft-pack"]
+SSDS = "--disks 8 --ssd --queue-depth 32"
+
+
+def packing(shingle: Shingle, volumes: list[str]) -> str:
+    def row(load: str, schemes: list[str]) -> list[str]:
+        results = shingle.replay(f"{load} --copies 10 --scheme {','.join(schemes)}")
+        cells = {
+            r["scheme"]: f"{r['write_amplification']:.2f} ({r['gc_count']}, {r['band_rewrites']})"
+            for r in results
+        }
+        return [f"`{load}`", *(cells.get(scheme, "-") for scheme in BUFFERED)]
+
+    rows = [row(trace, [*BUFFERED, "raid5"]) for trace in (OLTP, CLOUDPHYSICS)]
+    rows += [row(f"--workload msr --like {name}", ["ft-c-m", "ft-pack"]) for name in volumes]
+    return table(["LOAD", *(f"`{scheme}`" for scheme in BUFFERED)], rows)
+
+
+def balance(shingle: Shingle) -> str:
+    def row(trace: str, scheme: str) -> list[str]:
+        result: Result = shingle.replay(f"{trace} {SSDS} --scheme {scheme}")[0]
+        shares = [window["disk_shares"] for window in result["timeline"]]
+        written = [disk["bytes_written"] for disk in result["disks"]]
+        return [
+            f"`{trace}`, `{scheme.split()[0]}`",
+            f"{result['latency_ms']['mean']:.2f}",
+            str(sum(disk["writes"] for disk in result["disks"])),
+            f"{max(window[0] for window in shares):.0%}",
+            f"{max(max(window[1:]) for window in shares):.0%}",
+            f"{(written[0] - max(written[1:])) / 1e6:.1f}",
+            f"{result['metadata_bytes_written'] / 1e6:.1f}",
+        ]
+
+    header = ["trace and scheme", "modelled mean ms", "write commands", "peak share of disk 0",
+              "of any other", "MB more written to disk 0", "MB of metadata"]
+    schemes = ["raid0", "ha-raid --parity 0 --spare 90%"]
+    return table(header, (row(trace, scheme) for trace in (OLTP, CLOUDPHYSICS) for scheme in schemes))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("traces", type=Path, help=f"a folder with {OLTP} and {CLOUDPHYSICS}")
+    parser.add_argument("--shingle", type=Path, default=ROOT / "target/release/shingle")
+    parser.add_argument("--like", nargs="*", choices=VOLUMES, default=VOLUMES, help="synthetic loads")
+    options = parser.parse_args()
+    for needed in [options.shingle, options.traces / OLTP, options.traces / CLOUDPHYSICS]:
+        if not needed.is_file():
+            parser.error(f"{needed} is missing")
+    shingle = Shingle(options.shingle, options.traces)
+    print(packing(shingle, options.like), balance(shingle), sep="\n\n")
+
+
+if __name__ == "__main__":
+    main()
