@@ -41,7 +41,6 @@ LOG_LOADS: dict[str, float | None] = {
 }
 # Loads so small that an FT-buffer has one or two bands.
 SMALL_LOADS = [OLTP, "--workload zipf"]
-FULL_LOAD = "--workload msr --like rsrch_0 --copies 10"
 PARTS = ["data", "parity", "gc", "metadata", "padding"]
 
 Result = dict[str, Any]
@@ -167,7 +166,7 @@ def log(shingle: Shingle) -> str:
 
 
 def papers(shingle: Shingle) -> str:
-    return shingle.run("reproduce", "--markdown").strip()
+    return shingle.run("reproduce", "--markdown", "--requests", "200000").strip()
 
 
 SECTIONS: dict[str, Callable[[Shingle], str]] = {
@@ -175,7 +174,6 @@ SECTIONS: dict[str, Callable[[Shingle], str]] = {
     "traces": traces,
     "small": lambda shingle: by_bands(shingle, SMALL_LOADS),
     "papers": papers,
-    "full": lambda shingle: by_bands(shingle, [FULL_LOAD]),
 }
 
 
