@@ -144,7 +144,8 @@ impl Run<'_> {
         };
         let after = drive.trouble();
         self.retries += after.errors - before.errors;
-        if outcome.is_ok() && after.deferred_errors > before.deferred_errors {
+        let has_answered = matches!(outcome, Ok(()) | Err(Stop::Failed(_)));
+        if has_answered && after.deferred_errors > before.deferred_errors {
             let cause =
                 "lost write: the drive reports that a command failed after it was acknowledged";
             outcome = Err(Stop::Failed(cause.into()));
