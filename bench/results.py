@@ -33,9 +33,9 @@ RANDOM = "--workload uniform --size 2G"
 LOG_LOADS: dict[str, float | None] = {
     "--workload sequential --size 8G": 1.30,
     CLOUDPHYSICS: 1.40,
-    f"{CLOUDPHYSICS} --flush-every 100": None,
+    f"{CLOUDPHYSICS} --flush-every 100": 1.40,
     f"{OLTP} --copies 10": 2.0,
-    FLUSHED_OLTP: None,
+    FLUSHED_OLTP: 2.0,
     RANDOM: None,
     f"{RANDOM} --flush-every 1": None,
 }

@@ -1,25 +1,25 @@
-//! `log` on five stock drives of 2 and of 20 TB: the time to create it, its resident memory under
-//! writes scattered over the whole volume, and what it reads to reopen after a crash.
+//! `log` on five stock drives of 20 TB: the time to create it, its resident memory under writes
+//! scattered over the whole volume, and what it takes to reopen after a crash.
+//!
+//! It needs 10 GiB in `TMPDIR`, and as much memory.
 
 use std::process::Command;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use shingle_driver::{Array, CreateOptions, Disk, OpenOptions};
-use shingle_emulator::{Config, Emulator, Profile};
+use shingle_emulator::{Clock, Config, Emulator, Profile};
 use shingle_tests::cases::BLOCK;
 
 const TERABYTE: u64 = 1_000_000_000_000;
-/// Each touches a page of the map, so this fills its cache twice over.
-const SCATTERED_WRITES: u64 = 150_000;
-/// Enough for the journal and the changed pages to reach their limits. The same blocks are
-/// written three times over, since a page that has never been written costs no read.
-const PASS_WRITES: u64 = 36_000;
-const CRASHES_IN_PASS: u64 = 12;
-const CHILD: &str = "SHINGLE_SCALE_TERABYTES";
+const SCATTERED_WRITES: u64 = 2_000_000;
+/// Crashes come after every so many MiB, until more has been written than a checkpoint waits for.
+const MIB_BETWEEN_CRASHES: u64 = 1500;
+const CRASHES: u64 = 5;
+const CHILD: &str = "SHINGLE_SCALE_CHILD";
 
-fn config(terabytes: u64) -> Config {
+fn config() -> Config {
     let mut config = Config::new(Profile::HmSmr);
-    config.size = terabytes * TERABYTE;
+    config.size = 20 * TERABYTE;
     config
 }
 
@@ -42,11 +42,10 @@ fn scatter(array: &Array, rng: &mut fastrand::Rng, writes: u64) {
 }
 
 /// Runs in a process of its own, on sparse images, so that the drives' contents do not count.
-fn print_time_and_memory(terabytes: u64) {
+fn print_time_and_memory() {
     let folder = tempfile::tempdir().unwrap();
-    let image = |index| {
-        Emulator::create(folder.path().join(format!("{index}")), &config(terabytes)).unwrap()
-    };
+    let image =
+        |index| Emulator::create(folder.path().join(format!("{index}")), &config()).unwrap();
     let disks = disks(&[0, 1, 2, 3, 4].map(image));
     let start = Instant::now();
     Array::create(&disks, &CreateOptions::default()).unwrap();
@@ -58,53 +57,62 @@ fn print_time_and_memory(terabytes: u64) {
     print!("{seconds:.2} s | {} MiB", usage.max_rss() / 1024);
 }
 
-/// A flush after every fourth write fills the journal about as fast as pages change.
-fn most_read_to_reopen(terabytes: u64) -> u64 {
-    let emulators = [(); 5].map(|()| Emulator::in_memory(&config(terabytes)).unwrap());
+/// The most bytes that opening reads, and the longest that it keeps a drive busy in modelled time.
+fn worst_reopening() -> (u64, Duration) {
+    let emulators = [(); 5].map(|()| Emulator::in_memory(&config()).unwrap());
     Array::create(&disks(&emulators), &CreateOptions::default()).unwrap();
-    let array = Array::open(&disks(&emulators), &OpenOptions::default()).unwrap();
-    let crash = |seed| {
-        let mut rng = fastrand::Rng::with_seed(seed % CRASHES_IN_PASS);
-        for _ in 0..PASS_WRITES / CRASHES_IN_PASS / 4 {
-            scatter(&array, &mut rng, 4);
-            array.flush().unwrap();
+    let mut options = OpenOptions::default();
+    options.serial = true;
+    let (array, data) = (
+        Array::open(&disks(&emulators), &options).unwrap(),
+        vec![7; 1 << 20],
+    );
+    let crash = |crash: u64| {
+        // Sixteen writers, so that as many segments are open.
+        for request in crash * MIB_BETWEEN_CRASHES..(crash + 1) * MIB_BETWEEN_CRASHES {
+            array
+                .write(((request % 16) << 40) + ((request / 16) << 20), &data)
+                .unwrap();
         }
+        array.flush().unwrap();
         let copies = emulators.each_ref().map(Emulator::fork);
         for copy in &copies {
-            copy.power_cut(seed);
+            copy.power_cut(crash);
+            copy.set_clock(&Clock::in_turn());
             copy.reset_counters();
         }
-        Array::open(&disks(&copies), &OpenOptions::default()).unwrap();
-        copies.iter().map(|copy| copy.counters().bytes_read).sum()
+        Array::open(&disks(&copies), &options).unwrap();
+        let counters = copies.each_ref().map(Emulator::counters);
+        let busy = counters.iter().map(|counters| counters.busy).max().unwrap();
+        (
+            counters.iter().map(|counters| counters.bytes_read).sum(),
+            busy,
+        )
     };
-    (0..3 * CRASHES_IN_PASS).map(crash).max().unwrap_or(0)
+    (0..CRASHES).map(crash).max().unwrap()
 }
 
 fn main() {
-    if let Ok(terabytes) = std::env::var(CHILD) {
-        return print_time_and_memory(terabytes.parse().unwrap());
+    if std::env::var_os(CHILD).is_some() {
+        return print_time_and_memory();
     }
-    // A child's peak memory starts from its parent's, so these come first.
-    let measured = [2, 20].map(|terabytes: u64| {
-        let child = Command::new(std::env::current_exe().unwrap())
-            .env(CHILD, terabytes.to_string())
-            .output()
-            .unwrap();
-        assert!(
-            child.status.success(),
-            "{}",
-            String::from_utf8_lossy(&child.stderr)
-        );
-        (
-            terabytes,
-            String::from_utf8_lossy(&child.stdout).into_owned(),
-        )
-    });
-    println!("| drives | create | peak resident memory | most read to reopen |\n|---|--:|--:|--:|");
-    for (terabytes, time_and_memory) in measured {
-        println!(
-            "| 5 x {terabytes} TB | {time_and_memory} | {} MiB |",
-            most_read_to_reopen(terabytes) >> 20
-        );
-    }
+    // A child's peak memory starts from its parent's, so this comes first.
+    let child = Command::new(std::env::current_exe().unwrap())
+        .env(CHILD, "1")
+        .output()
+        .unwrap();
+    assert!(
+        child.status.success(),
+        "{}",
+        String::from_utf8_lossy(&child.stderr)
+    );
+    let (bytes, busy) = worst_reopening();
+    println!("| create | peak resident memory | most read to reopen | modelled time for that |");
+    println!("|--:|--:|--:|--:|");
+    let time_and_memory = String::from_utf8_lossy(&child.stdout);
+    println!(
+        "| {time_and_memory} | {} MiB | {:.1} s |",
+        bytes >> 20,
+        busy.as_secs_f64()
+    );
 }

@@ -1,5 +1,5 @@
 //! The long power-cut run: `power-cuts [CUTS [FIRST_SEED]]` goes round all cases until it has
-//! made that many cuts, and prints the counts.
+//! made that many cuts, and prints the counts. `CASE=log3` picks the cases whose names begin so.
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;
@@ -24,12 +24,22 @@ fn main() -> ExitCode {
         AtomicU64::new(0),
         Mutex::new(BTreeMap::<&str, [u64; 4]>::new()),
     );
+    let prefix = std::env::var("CASE").unwrap_or_default();
+    let names: Vec<_> = NAMES
+        .iter()
+        .copied()
+        .filter(|name| name.starts_with(&prefix))
+        .collect();
+    if names.is_empty() {
+        eprintln!("no case begins with `{prefix}`");
+        return ExitCode::from(2);
+    }
     let work = || -> Verdict {
         while table.lock().values().map(|counts| counts[0]).sum::<u64>() < wanted {
             let run = runs.fetch_add(1, Relaxed);
             let (name, seed) = (
-                NAMES[run as usize % NAMES.len()],
-                first_seed + run / NAMES.len() as u64,
+                names[run as usize % names.len()],
+                first_seed + run / names.len() as u64,
             );
             let tally = Campaign {
                 seed,

@@ -5,6 +5,7 @@ use shingle_emulator::{Config, Profile, Sector};
 
 pub const BLOCK: u64 = BLOCK_SIZE as u64;
 
+/// The cases of `log` have format 1, and those of `log3` format 3.
 pub const NAMES: &[&str] = &[
     "ft_raid",
     "ft_c_f",
@@ -18,6 +19,10 @@ pub const NAMES: &[&str] = &[
     "log_two_parities",
     "log_three_streams",
     "log_on_512_byte_disks",
+    "log3",
+    "log3_two_parities",
+    "log3_mirror",
+    "log3_on_512_byte_disks",
     "ha_raid_0",
     "ha_raid_1",
     "ha_raid_2",
@@ -50,6 +55,7 @@ fn drive(profile: Profile, blocks: u64) -> Config {
     config.garbage_when_unwritten = true;
     config.max_transfer = 120 << 10;
     config.max_open = 3;
+    config.keep_reset_data = true;
     config
 }
 
@@ -61,9 +67,19 @@ fn zoned(profile: Profile, zone_blocks: u64, conventional: u64, sequential: u64)
 }
 
 impl Case {
+    pub fn is_format_3(&self) -> bool {
+        self.options.format == Some(3)
+    }
+
+    /// Whether there is one drive's worth of data, so that parity is a copy of it.
+    pub fn is_mirror(&self) -> bool {
+        self.drives.len() == self.parity + 1
+    }
+
     pub fn named(name: &str) -> Self {
         let (ft, cmr) = (zoned(Profile::Ft, 10, 8, 20), drive(Profile::Cmr, 200));
         let smr = |zone_blocks, zones| zoned(Profile::HmSmr, zone_blocks, 160 / zone_blocks, zones);
+        let smr3 = |zones| zoned(Profile::HmSmr, 16, 4, zones);
         let mut options = CreateOptions::default();
         let (scheme, count, mut config) = match name {
             "ft_raid" => ("ft-raid", 5, ft),
@@ -76,6 +92,10 @@ impl Case {
             "log" | "log_two_parities" => ("log", 5, smr(8, 24)),
             "log_three_streams" => ("log", 3, smr(4, 110)),
             "log_on_512_byte_disks" => ("log", 4, drive(Profile::Cmr, 400)),
+            "log3" => ("log", 4, smr3(40)),
+            "log3_two_parities" => ("log", 7, smr3(28)),
+            "log3_mirror" => ("log", 3, smr3(64)),
+            "log3_on_512_byte_disks" => ("log", 3, drive(Profile::Cmr, 16 * 52)),
             "ha_raid_0" | "ha_raid_1" | "ha_raid_2" => ("ha-raid", 6, smr(8, 20)),
             "praid5" | "praid5_cache_device" => ("praid5", 4, smr(8, 32)),
             "s_raid4" => ("s-raid4", 5, cmr),
@@ -92,16 +112,19 @@ impl Case {
             options.hot_threshold,
             options.decay_interval,
         ) = (Some(7), Some(2), Some(200));
+        options.format = (scheme == "log").then_some(if name.starts_with("log3") { 3 } else { 1 });
         options.fifo_in_place = name == "smr_raid5_in_place";
         match name {
             "ft_raid" | "ft_pack" => options.buffer_bytes = Some(30 * BLOCK),
             "raid5_cached" | "praid5" | "praid5_cache_device" => {
                 options.cache_bytes = Some(32 * BLOCK);
             }
-            "log_two_parities" | "ha_raid_2" => options.parity = Some(2),
+            "log_two_parities" | "log3_two_parities" | "log3_mirror" | "ha_raid_2" => {
+                options.parity = Some(2);
+            }
             "ha_raid_0" => options.parity = Some(0),
             "log_three_streams" => options.spare = Some(0.3),
-            "log_on_512_byte_disks" => config.sector = Sector::Native512,
+            "log_on_512_byte_disks" | "log3_on_512_byte_disks" => config.sector = Sector::Native512,
             "ft_c_m" | "ls_raid4" => config.sector = Sector::Native4096,
             _ => {}
         }

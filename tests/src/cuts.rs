@@ -13,7 +13,7 @@ use shingle_emulator::Emulator;
 use crate::Verdict;
 use crate::cases::Case;
 use crate::model::Model;
-use crate::rig::{Change, Fate, JOURNAL_MAGIC, Rig, SUPERBLOCK_MAGIC};
+use crate::rig::{Change, Fate, JOURNAL_MAGIC, ROOT_MAGIC, Rig, SUPERBLOCK_MAGIC};
 use crate::workload::Workload;
 
 /// A flush that the drives ignore, to show that the suite notices.
@@ -55,7 +55,7 @@ struct Examiner {
     model: Option<Arc<Mutex<Model>>>,
     /// Drives that are dead or not yet rebuilt.
     unsound: Vec<usize>,
-    /// For each drive, whether its last write was to a journal, unless it was to a superblock.
+    /// For each drive, whether its last write was to a journal or root, unless it was to a superblock.
     in_commit: Vec<Option<bool>>,
     tally: Tally,
     verdict: Verdict,
@@ -142,7 +142,11 @@ impl Examiner {
         }
         if let Change::Write(data) = change {
             let superblock = data.starts_with(SUPERBLOCK_MAGIC);
-            self.in_commit[index] = (!superblock).then(|| data.starts_with(JOURNAL_MAGIC));
+            self.in_commit[index] = (!superblock).then(|| {
+                [JOURNAL_MAGIC, ROOT_MAGIC]
+                    .iter()
+                    .any(|magic| data.starts_with(magic))
+            });
         }
         let ignored = self
             .campaign

@@ -7,7 +7,7 @@ use zbc_sys::Lba;
 
 use crate::cases::{BLOCK, Case};
 use crate::model::contents;
-use crate::rig::{JOURNAL_MAGIC, Rig, SUPERBLOCK_MAGIC};
+use crate::rig::{JOURNAL_MAGIC, LOG_MAGICS, Rig, SUPERBLOCK_MAGIC};
 use crate::workload::Workload;
 
 const CHECKSUM_AT: usize = 8;
@@ -23,7 +23,7 @@ pub fn reseal(block: &mut [u8]) {
 /// An array that was in use when its power failed.
 pub struct Forgery {
     rig: Rig,
-    /// Each drive's superblocks and journal blocks.
+    /// Each drive's superblocks, journal blocks and structures of format 3.
     metadata: Vec<Vec<(Lba, Vec<u8>)>>,
 }
 
@@ -32,11 +32,13 @@ impl Forgery {
         let rig = Rig::create(case);
         let array = rig.open(&[]).unwrap();
         Workload::new(&rig, &array, 1).run(&array, 200).unwrap();
+        drop(array);
         rig.power_cycle(1);
         let mut metadata: Vec<_> = (0..rig.count()).map(|drive| rig.blocks(drive)).collect();
         for blocks in &mut metadata {
             blocks.retain(|(_, block)| {
-                [SUPERBLOCK_MAGIC, JOURNAL_MAGIC]
+                [[SUPERBLOCK_MAGIC, JOURNAL_MAGIC].as_slice(), &LOG_MAGICS]
+                    .concat()
                     .iter()
                     .any(|magic| block.starts_with(magic))
             });

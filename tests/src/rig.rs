@@ -11,6 +11,12 @@ use crate::cases::{BLOCK, Case};
 
 const SYNCHRONIZE_CACHE: [u8; 2] = [0x35, 0x91];
 pub const JOURNAL_MAGIC: &[u8] = b"SHINGLEJ";
+/// The structures of a `log` of format 3.
+pub const ROOT_MAGIC: &[u8] = b"SHINGLER";
+pub const HEADER_MAGIC: &[u8] = b"SHINGLES";
+pub const LEAF_MAGIC: &[u8] = b"SHINGLEL";
+pub const MANIFEST_MAGIC: &[u8] = b"SHINGLEM";
+pub const LOG_MAGICS: [&[u8]; 4] = [ROOT_MAGIC, HEADER_MAGIC, LEAF_MAGIC, MANIFEST_MAGIC];
 pub const SUPERBLOCK_MAGIC: &[u8] = b"SHINGLEA";
 
 /// A command that changes a drive.

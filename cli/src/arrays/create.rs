@@ -18,6 +18,9 @@ pub struct Create {
     /// The RAID scheme [default: ft-raid where every drive has free tracks, otherwise log]
     #[arg(long, value_name = "NAME")]
     scheme: Option<Scheme>,
+    /// The version of the format; `--format 1` makes a log that release 0.1.0 can open
+    #[arg(long, value_name = "N")]
+    format: Option<u32>,
     /// Use no more of the drives than a volume of this size needs
     #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
@@ -52,6 +55,7 @@ impl Create {
             .min();
         let mut options = self.parameters.options(smallest.unwrap_or(0));
         options.scheme = self.scheme;
+        options.format = self.format;
         options.capacity_bytes = self.size;
         options.cache_devices = self.cache.len();
 
@@ -62,12 +66,19 @@ impl Create {
                 "--{flag} means nothing to {scheme}: leave it out, or choose another --scheme"
             )));
         }
+        let format = preview.format;
+        if scheme.name() == "log" && format == 1 && self.format.is_none() {
+            log::warn!(
+                "these drives have too few, too many or too small zones for format 3, so the array \
+                 gets format 1, which is slower and less safe"
+            );
+        }
         confirm_overwrite(&devices, self.yes)?;
         let uuid = Array::create(&disks, &options).map_err(refusal)?;
 
         if json {
             let (uuid, scheme) = (uuid.to_string(), scheme.name());
-            let created = json!({ "uuid": uuid, "scheme": scheme, "capacity_bytes": capacity });
+            let created = json!({ "uuid": uuid, "scheme": scheme, "format": format, "capacity_bytes": capacity });
             say!("{created:#}");
         } else {
             let (size, count) = (format_size(capacity), disks.len());

@@ -48,10 +48,7 @@ impl Candidate<'_> {
         } else if self.superblock.epoch + 1 < newest.epoch {
             format!("it is a stale copy of member {slot}: the array has been written since")
         } else {
-            let lack = self
-                .geometry
-                .check(&newest.plan.footprint_of(self.slot))
-                .err();
+            let lack = newest.plan.check(self.slot, &self.geometry).err();
             return lack.map(|reason| (RejectionKind::Unusable, reason));
         };
         Some((RejectionKind::Stale, stale))

@@ -13,7 +13,7 @@ use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, DriveBlock, Slot, Unit};
 use crate::catalog::options::{CreateOptions, Simulation};
 use crate::catalog::plan::Plan;
 use crate::catalog::scheme::{Needs, Scheme};
-use crate::member::superblock::{Seat, SeatState, Superblock};
+use crate::member::superblock::{Contents, Seat, SeatState, Superblock};
 use crate::member::{Disk, Fault, Geometry, MAX_MEMBERS, Member, MemberId, Members};
 use crate::storage::request::{Planned, Request, Tuning, invalid};
 
@@ -25,6 +25,8 @@ pub struct Preview {
     pub scheme: Scheme,
     /// The size of the volume.
     pub capacity_bytes: u64,
+    /// The version of the format that it would have.
+    pub format: u32,
 }
 
 impl Array {
@@ -33,6 +35,7 @@ impl Array {
         let (plan, _) = design(disks, options, false)?;
         Ok(Preview {
             scheme: plan.scheme,
+            format: plan.version(),
             capacity_bytes: plan.outline.capacity * BLOCK_BYTES,
         })
     }
@@ -160,10 +163,11 @@ fn design(disks: &[Disk], options: &CreateOptions, full: bool) -> Planned<(Plan,
 
     let tuning = options.tuning();
     let mut request = request(scheme, &tuning, parity, drives);
+    request.drives = &geometries[..members];
     request.prefilled = full;
-    let plan = Plan::new(scheme, request, cache_devices)?;
+    let plan = Plan::new(scheme, options.format, request, cache_devices)?;
     for (slot, (disk, geometry)) in disks.iter().zip(&geometries).enumerate() {
-        let fits = geometry.check(&plan.footprint_of(Slot(slot)));
+        let fits = plan.check(Slot(slot), geometry);
         fits.map_err(|reason| unsuitable(disk, reason))?;
     }
     Ok((plan, geometries))
@@ -256,6 +260,7 @@ fn request<'a>(
     Request {
         scheme: scheme.name(),
         options,
+        drives: &[],
         members: drives.len(),
         parity,
         prefilled: false,

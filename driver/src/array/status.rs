@@ -15,7 +15,7 @@ use crate::base::units::BLOCK_BYTES;
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
 use crate::catalog::scheme::Scheme;
-use crate::member::superblock::{Seat, SeatState};
+use crate::member::superblock::{Contents, Seat, SeatState};
 use crate::member::{Disk, Members};
 
 /// How long a report waits for a change that has the array to itself.
@@ -140,6 +140,8 @@ pub struct Status {
     pub uuid: Uuid,
     /// Its scheme.
     pub scheme: Scheme,
+    /// The version of its format on the drives.
+    pub format: u32,
     /// How many members it can lose when it has all of them.
     pub parity: usize,
     /// Its state.
@@ -237,6 +239,7 @@ fn report(view: View) -> Status {
     Status {
         uuid: superblock.uuid(),
         scheme: plan.scheme,
+        format: plan.version(),
         parity: outline.parity,
         state: match engine {
             None => Health::Failed,

@@ -268,7 +268,7 @@ fn vacancy(inner: &Inner, disk: &Disk, geometry: &Geometry) -> Result<Slot, Mana
         .map(Slot)
         .filter(|&slot| members.get(slot).is_none())
     {
-        match geometry.check(&inner.plan.footprint_of(slot)) {
+        match inner.plan.check(slot, geometry) {
             Ok(()) => return Ok(slot),
             Err(reason) => refusal = unsuitable(disk, &reason),
         }

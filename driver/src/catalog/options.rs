@@ -12,6 +12,9 @@ use crate::storage::request::Tuning;
 pub struct CreateOptions {
     /// By default `ft-raid` where every drive has free tracks, otherwise `log`.
     pub scheme: Option<Scheme>,
+    /// The version of the format. Only `log` has a choice: by default 3, or 1 on drives whose zones
+    /// are too small or too few for that.
+    pub format: Option<u32>,
     /// How many members the array can lose.
     pub parity: Option<usize>,
     /// Use no more of the drives than a volume of this size needs. Rounded up.

@@ -8,7 +8,7 @@ use super::scheme::Scheme;
 use crate::base::error::IoResult;
 use crate::base::frame;
 use crate::base::units::Slot;
-use crate::engines::{cache, ha_raid, ring, striped};
+use crate::engines::{cache, ha_raid, log, ring, striped};
 use crate::member::superblock::Contents;
 use crate::member::{Disk, Fault, Footprint, Geometry, Member, Members, Outline};
 use crate::storage::engine::Engine;
@@ -28,12 +28,14 @@ pub(super) enum EnginePlan {
     Striped(striped::StripedPlan),
     HaRaid(ha_raid::LogPlan),
     Ring(ring::RingPlan),
+    Log(log::LogPlan),
 }
 
 impl Plan {
     /// Plans an array of a scheme, with its write cache if it is to have one.
     pub fn new(
         scheme: Scheme,
+        format: Option<u32>,
         mut request: Request<'_>,
         cache_devices: &[(&Disk, &Geometry)],
     ) -> Planned<Self> {
@@ -45,7 +47,14 @@ impl Plan {
         } else {
             return Err(invalid(format!("`{scheme}` cannot use a cache device")));
         };
-        let (outline, engine) = scheme.plan(request)?;
+        let wants_own_engine = scheme == Scheme::LOG && format != Some(frame::FIRST_VERSION);
+        let own = wants_own_engine
+            .then(|| log::plan(&request, format.is_some()))
+            .transpose()?;
+        let (outline, engine) = match own.flatten() {
+            Some((outline, plan)) => (outline, EnginePlan::Log(plan)),
+            None => scheme.plan(request)?,
+        };
         let plan = Self {
             scheme,
             outline,
@@ -57,14 +66,20 @@ impl Plan {
                 "the array would exceed the format's limits, such as 4 PiB in all",
             ));
         }
-        Ok(plan)
+        match format {
+            Some(format) if format != plan.version() => Err(invalid(format!(
+                "`{scheme}` cannot have format {format} on these drives, but it can have format {}",
+                plan.version()
+            ))),
+            _ => Ok(plan),
+        }
     }
 
     /// The aligned runs of volume blocks that zeroing frees without writing.
     pub fn discard_grain(&self) -> u64 {
         match &self.engine {
             EnginePlan::Striped(striped) => striped.group(),
-            EnginePlan::HaRaid(_) => 1,
+            EnginePlan::HaRaid(_) | EnginePlan::Log(_) => 1,
             EnginePlan::Ring(ring) => ring.shape.chunk * self.outline.data_members(),
         }
     }
@@ -99,6 +114,14 @@ impl Plan {
         }
     }
 
+    /// Says what a drive lacks, if it cannot fill a slot.
+    pub fn check(&self, slot: Slot, geometry: &Geometry) -> Result<(), String> {
+        match self.engine {
+            EnginePlan::Log(_) => log::LogPlan::check(geometry, &self.outline.footprint),
+            _ => geometry.check(&self.footprint_of(slot)),
+        }
+    }
+
     /// Writes the engine's empty metadata to a member that is joining.
     pub fn format(&self, slot: Slot, member: &Member, founding: bool) -> Result<(), Fault> {
         if slot.0 >= self.outline.members {
@@ -111,6 +134,7 @@ impl Plan {
             EnginePlan::Striped(plan) => plan.format(member, self.outline.prefilled && founding),
             EnginePlan::HaRaid(plan) => plan.ledger.format(member),
             EnginePlan::Ring(plan) => plan.ledger.format(member),
+            EnginePlan::Log(plan) => plan.format(&self.outline, member, founding),
         }
     }
 
@@ -118,6 +142,7 @@ impl Plan {
         let engine = match &self.engine {
             EnginePlan::Striped(plan) => striped::open(members, plan),
             EnginePlan::HaRaid(plan) => Box::new(ha_raid::Log::open(members, plan)?),
+            EnginePlan::Log(plan) => Box::new(log::Log::open(members, plan)?),
             EnginePlan::Ring(plan) => Box::new(ring::Ring::open(members, plan)?),
         };
         let Some(cache) = &self.cache else {
@@ -147,6 +172,7 @@ impl Contents for Plan {
                 EnginePlan::Striped(plan) => plan.is_valid(outline),
                 EnginePlan::HaRaid(plan) => plan.is_valid(outline),
                 EnginePlan::Ring(plan) => plan.is_valid(outline),
+                EnginePlan::Log(plan) => self.cache.is_none() && plan.is_valid(outline),
             }
     }
 
@@ -161,6 +187,7 @@ impl Contents for Plan {
             return frame::THIRD_VERSION;
         }
         match self.outline.footprint.free_track {
+            _ if matches!(self.engine, EnginePlan::Log(_)) => frame::THIRD_VERSION,
             0 => frame::FIRST_VERSION,
             _ => frame::MOVING_TRACKS_VERSION,
         }

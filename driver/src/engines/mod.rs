@@ -2,5 +2,6 @@
 
 pub(crate) mod cache;
 pub(crate) mod ha_raid;
+pub(crate) mod log;
 pub(crate) mod ring;
 pub(crate) mod striped;

@@ -22,7 +22,6 @@ const AUDIT_BLOCKS: usize = 256;
 const MENDING_ROUNDS: usize = 4;
 
 /// What an engine that checks its own data calls.
-#[allow(dead_code)]
 impl Member {
     /// From now on a zone that has lost appended blocks no longer drops the member, but is kept for
     /// [`Self::take_short_zones`]. Writes to conventional space are made again if they are lost, up

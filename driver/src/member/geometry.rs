@@ -25,6 +25,9 @@ pub(crate) struct Geometry {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Zones {
     pub count: u64,
+    /// The same without stopping at a zone that is read-only or offline, and how many are.
+    pub regular: u64,
+    pub bad: u64,
     /// Blocks from the start of one to the start of the next.
     pub pitch: u64,
     /// Blocks at the start of each that only FTWrite reaches.
@@ -80,8 +83,11 @@ impl Geometry {
         }
         geometry.conventional = (first.start.0 / sectors).min(blocks);
         let pitch = first.length / sectors;
+        let count = (blocks - geometry.conventional) / pitch;
         geometry.zones = Some(Zones {
-            count: (blocks - geometry.conventional) / pitch,
+            count,
+            regular: count,
+            bad: 0,
             pitch,
             free_track: track / sectors,
         });
@@ -97,19 +103,27 @@ impl Geometry {
         };
         let pitch = zones.pitch * geometry.sectors;
         let start = |index: u64| Lba(geometry.conventional * geometry.sectors + index * pitch);
-        let mut good = 0;
-        while good < zones.count {
-            let batch = drive.zones(start(good), 16 * REPORT_BATCH)?;
-            let regular = batch.iter().zip(good..).take_while(|(zone, index)| {
-                is_usable(zone) && zone.start == start(*index) && zone.length == pitch
-            });
-            let regular = regular.count();
-            good += regular as u64;
-            if regular == 0 || regular < batch.len() {
+        let mut reached = 0;
+        while reached < zones.regular {
+            let batch = drive.zones(start(reached), 16 * REPORT_BATCH)?;
+            let regular = batch
+                .iter()
+                .zip(reached..zones.regular)
+                .take_while(|(zone, index)| {
+                    is_sequential(zone) && zone.start == start(*index) && zone.length == pitch
+                });
+            let before = reached;
+            for (zone, index) in regular {
+                reached += 1;
+                if !is_usable(zone) {
+                    (zones.count, zones.bad) = (zones.count.min(index), zones.bad + 1);
+                }
+            }
+            if reached == before || reached - before < batch.len() as u64 {
                 break;
             }
         }
-        zones.count = zones.count.min(good);
+        (zones.count, zones.regular) = (zones.count.min(reached), reached);
         Ok(geometry)
     }
 
@@ -157,12 +171,16 @@ impl Geometry {
     }
 }
 
-fn is_usable(zone: &Zone) -> bool {
-    use zbc_sys::ZoneCondition::{Closed, Empty, ExplicitOpen, Full, ImplicitOpen};
+fn is_sequential(zone: &Zone) -> bool {
     matches!(
         zone.kind,
         ZoneKind::SequentialRequired | ZoneKind::SequentialPreferred
-    ) && matches!(
+    )
+}
+
+fn is_usable(zone: &Zone) -> bool {
+    use zbc_sys::ZoneCondition::{Closed, Empty, ExplicitOpen, Full, ImplicitOpen};
+    matches!(
         zone.condition,
         Empty | ImplicitOpen | ExplicitOpen | Closed | Full
     )

@@ -30,7 +30,6 @@ pub(crate) use geometry::{Footprint, Geometry};
 pub(crate) use outline::{MAX_MEMBERS, Outline};
 pub(crate) use read::{BadBlocks, Read};
 pub(crate) use set::Members;
-#[allow(unused_imports)]
 pub(crate) use write::BadZone;
 
 use crate::base::stats::Counters;

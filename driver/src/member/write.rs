@@ -18,10 +18,9 @@ type DriveResult = Result<(), zbc_sys::Error>;
 pub(crate) struct BadZone;
 
 /// For an engine that can retire a zone.
-#[allow(dead_code)]
 impl Member {
     /// Like [`Self::append`], but a bad zone does not drop the member. Part of the payload may
-    /// have been written to it.
+    /// have been written to it. Metadata is real even where a simulation leaves payloads out.
     pub fn try_append(
         &self,
         zone: ZoneIndex,
@@ -46,6 +45,36 @@ impl Member {
             self.audit()?;
         }
         Ok(Err(self.bad_zone(zone, &error)))
+    }
+
+    /// Like [`Self::try_append`], for a conventional zone.
+    pub fn try_write(
+        &self,
+        at: DriveBlock,
+        payload: &[u8],
+        purpose: Purpose,
+    ) -> Result<Result<(), BadZone>, Fault> {
+        let unit = self.unit_of(purpose);
+        self.counters.wrote(purpose, unit.blocks(payload));
+        let sent = self.change(|| {
+            let sent = self.send(unit, at, payload);
+            sent.inspect(|()| self.remember(unit, at, payload, true))
+        })?;
+        match sent {
+            Ok(()) => Ok(Ok(())),
+            Err(error) if is_of_one_zone(&error) => {
+                self.note_error(format_args!("the zone of block {} is bad: {error}", at.0));
+                Ok(Err(BadZone))
+            }
+            Err(error) => Err(self.fail(error)),
+        }
+    }
+
+    fn unit_of(&self, purpose: Purpose) -> Unit {
+        match purpose {
+            Purpose::Metadata => Unit::REAL,
+            _ => self.unit,
+        }
     }
 
     /// Like [`Self::reset`], but a bad zone does not drop the member.
@@ -123,11 +152,12 @@ impl Member {
         payload: &[u8],
         purpose: Purpose,
     ) -> Result<DriveResult, Fault> {
-        self.counters.wrote(purpose, self.unit.blocks(payload));
+        let unit = self.unit_of(purpose);
+        self.counters.wrote(purpose, unit.blocks(payload));
         self.change(|| {
-            let sent = self.send(self.unit, self.zone_start(zone) + offset, payload);
+            let sent = self.send(unit, self.zone_start(zone) + offset, payload);
             match sent {
-                Ok(()) => self.remember_append(zone, offset, payload),
+                Ok(()) => self.remember_append(unit, zone, offset, payload),
                 Err(_) => self.unflushed.lock().moved_on(zone),
             }
             sent
@@ -227,10 +257,10 @@ impl Member {
         }
     }
 
-    fn remember_append(&self, zone: ZoneIndex, offset: u64, payload: &[u8]) {
+    fn remember_append(&self, unit: Unit, zone: ZoneIndex, offset: u64, payload: &[u8]) {
         let at = self.zone_start(zone) + offset;
         if self.unit != Unit::REAL {
-            return self.remember(self.unit, at, payload, false);
+            return self.remember(unit, at, payload, false);
         }
         self.ailments
             .lock()

@@ -2,7 +2,7 @@
 
 use crate::base::error::CreateError;
 use crate::base::units::{BLOCK_BYTES, DriveBlock};
-use crate::member::{Footprint, Outline};
+use crate::member::{Footprint, Geometry, Outline};
 
 /// The options that engines read. [`crate::CreateOptions`] explains each.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +29,8 @@ pub(crate) struct Request<'a> {
     /// The scheme's name, for messages.
     pub scheme: &'static str,
     pub options: &'a Tuning,
+    /// Those that hold data and parity.
+    pub drives: &'a [Geometry],
     pub members: usize,
     pub parity: usize,
     pub prefilled: bool,

@@ -115,6 +115,10 @@ impl Design {
         options.cache_bytes = cache_size.or(usual_cache).map(|cache| cache.bytes(touched));
         options.scheme = Some(scheme);
         options.capacity_bytes = Some(volume);
+        if scheme.name() == "log" {
+            // Otherwise the smallest drives that fit would be those of format 1.
+            options.format.get_or_insert(3);
+        }
         if has_ft_buffer(scheme) {
             options.buffer_bytes = options.buffer_bytes.map(shingled_in);
         }

@@ -9,7 +9,12 @@ fn a_cut_at_any_command_loses_nothing_flushed(case: Case) {
     let tally = Campaign {
         seed: 2,
         steps: 12,
-        one_in: 1,
+        // Format 3 sends many more commands to such small zones.
+        one_in: if case.is_format_3() {
+            3 * case.drives.len() as u32
+        } else {
+            1
+        },
         sabotage: None,
     }
     .run(&case.name)

@@ -15,13 +15,14 @@ use tempfile::TempDir;
 use zbc_sys::{Access, Lba};
 
 /// Each one's format version and case.
-const FIXTURES: [(u8, &str); 7] = [
+const FIXTURES: &[(u8, &str)] = &[
     (1, "ft_raid"),
     (1, "ls_raid5"),
     (1, "log_two_parities"),
     (1, "ha_raid_1"),
     (1, "praid5"),
     (2, "ft_raid"),
+    (3, "log3"),
     (3, "ft_pack"),
 ];
 const WRITES: u64 = 1500;
@@ -82,7 +83,7 @@ fn version_of(disk: &Disk) -> u8 {
 
 #[test]
 fn arrays_of_every_format_version_open_whole() {
-    for (version, name) in FIXTURES {
+    for &(version, name) in FIXTURES {
         let (_folder, disks) = unpack(version, name);
         assert_whole(name, &disks[1..]);
         assert!(disks.iter().all(|disk| version_of(disk) == version));
@@ -98,7 +99,7 @@ fn arrays_of_every_format_version_open_whole() {
 
 #[test]
 fn writing_takes_only_ft_mapped_arrays_to_version_2() {
-    for (version, name) in FIXTURES {
+    for &(version, name) in FIXTURES {
         let (_folder, disks) = unpack(version, name);
         let array = assert_whole(name, &disks);
         let volume = expected(array.capacity());
@@ -116,7 +117,8 @@ fn writing_takes_only_ft_mapped_arrays_to_version_2() {
 #[ignore = "writes the fixtures that are missing, for a new format version"]
 fn write_missing_fixtures() {
     for (version, name) in FIXTURES
-        .into_iter()
+        .iter()
+        .copied()
         .filter(|(version, name)| !path(*version, name).exists())
     {
         let (case, folder) = (Case::named(name), tempfile::tempdir().unwrap());

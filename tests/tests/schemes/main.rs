@@ -18,6 +18,7 @@ mod contract;
 mod cuts;
 mod damage;
 mod fixtures;
+mod log;
 mod members;
 mod overlap;
 mod sizes;
@@ -58,8 +59,11 @@ fn bytes_written(rig: &Rig) -> u64 {
 }
 
 fn run_cases(filter: fn(&Case) -> bool, check: fn(Case)) {
+    // `CASE=log3` picks those whose names begin so.
+    let prefix = std::env::var("CASE").unwrap_or_default();
     let cases = shingle_tests::cases::NAMES
         .iter()
+        .filter(|name| name.starts_with(&prefix))
         .map(|name| Case::named(name))
         .filter(filter);
     let fails = |case: &Case| std::panic::catch_unwind(|| check(case.clone())).is_err();
@@ -82,7 +86,7 @@ fn run_cases(filter: fn(&Case) -> bool, check: fn(Case)) {
         .map(|(_, name)| name)
         .collect();
     assert!(
-        !outcomes.is_empty() && failed.is_empty(),
+        (!outcomes.is_empty() || !prefix.is_empty()) && failed.is_empty(),
         "failed: {failed:?}"
     );
 }

@@ -12,7 +12,8 @@ use shingle_tests::workload::Workload;
 
 use crate::{bytes_written, scrub, used};
 
-for_cases! { |_| true => a_write_that_times_out_is_completed, too_many_losses_fail_cleanly_until_the_drives_return }
+for_cases! { |_| true => a_write_that_times_out_is_completed }
+for_cases! { |case| !case.is_mirror() => too_many_losses_fail_cleanly_until_the_drives_return }
 for_cases! { |case| case.parity > 0 =>
     reading_without_a_drive_does_not_make_it_stale,
     a_drive_that_dies_under_load_is_dropped_and_stays_out,

@@ -13,6 +13,8 @@ use super::progress::Progress;
 pub struct Report {
     pub uuid: String,
     pub scheme: String,
+    /// Absent from the report of a server of release 0.1.0.
+    pub format: Option<u32>,
     pub state: String,
     pub parity: usize,
     pub needs_recovery: bool,
@@ -77,6 +79,7 @@ impl Report {
         Self {
             uuid: status.uuid.to_string(),
             scheme: status.scheme.to_string(),
+            format: Some(status.format),
             state: status.state.to_string(),
             parity: status.parity,
             needs_recovery: status.needs_recovery,

@@ -9,9 +9,15 @@ impl Display for Report {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let mut line = |label: &str, value: &dyn Display| writeln!(out, "{label:<9}{value}");
         line("Array", &self.uuid)?;
+        let format = self.format.map(|format| format!(", format {format}"));
         line(
             "Scheme",
-            &format!("{}, parity {}", self.scheme, self.parity),
+            &format!(
+                "{}, parity {}{}",
+                self.scheme,
+                self.parity,
+                format.unwrap_or_default()
+            ),
         )?;
         let access = if self.read_only { " read-only" } else { "" };
         let owner = self

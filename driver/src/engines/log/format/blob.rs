@@ -1,0 +1,106 @@
+//! Leaves and manifests: runs of blocks in a map segment.
+//!
+//! Each block is a frame that holds the segment's stamp, its own row and then a share of the
+//! bytes. No row is written twice under one stamp, so a block that says it is in the right place
+//! is the right one, and each can be taken from another copy.
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::frame::{self, BODY_SIZE, Magic, THIRD_VERSION};
+use crate::base::units::{Address, BLOCK_SIZE, Row, Unit, each};
+use crate::engines::log::segment::{Segment, SegmentId};
+use crate::member::Members;
+
+pub const LEAF: Magic = *b"SHINGLEL";
+pub const MANIFEST: Magic = *b"SHINGLEM";
+const SITE_BYTES: usize = 12;
+/// Bytes of a blob in each of its blocks.
+pub const PAYLOAD: u64 = (BODY_SIZE - SITE_BYTES) as u64;
+
+/// Where a leaf, or a run of a manifest, lies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Pointer {
+    pub segment: SegmentId,
+    pub row: u32,
+    pub blocks: u32,
+}
+
+impl Pointer {
+    pub fn end(&self) -> u64 {
+        u64::from(self.row) + u64::from(self.blocks)
+    }
+
+    /// The copy to try first, which spreads reads over the members.
+    pub fn first_copy(&self, segment: &Segment) -> usize {
+        self.row as usize / 256 % segment.width()
+    }
+}
+
+fn site(segment: &Segment, row: Row) -> [u8; SITE_BYTES] {
+    let mut site = [0; SITE_BYTES];
+    site[..8].copy_from_slice(&segment.stamp.0);
+    site[8..].copy_from_slice(&(row.0 as u32).to_le_bytes());
+    site
+}
+
+/// How many blocks some bytes take.
+pub fn blocks(bytes: &[u8]) -> u64 {
+    (bytes.len() as u64).div_ceil(PAYLOAD)
+}
+
+/// Appends to `out` the blocks that hold `bytes` from a row on.
+pub fn seal(out: &mut Vec<u8>, magic: Magic, segment: &Segment, row: Row, bytes: &[u8]) {
+    for (index, share) in (0..).zip(bytes.chunks(PAYLOAD as usize)) {
+        frame::seal(
+            out,
+            magic,
+            THIRD_VERSION,
+            &[&site(segment, row + index), share],
+        );
+    }
+}
+
+/// A blob as it was read.
+pub struct Found {
+    /// `None` if some block is bad in every copy.
+    pub bytes: Option<Vec<u8>>,
+    /// How many of the blocks that were read are bad.
+    pub bad: u64,
+}
+
+/// Reads from every copy, or only until the blob is complete.
+pub fn read(
+    members: &Members,
+    segment: &Segment,
+    at: Pointer,
+    magic: Magic,
+    every_copy: bool,
+) -> Found {
+    let (count, first) = (at.blocks as usize, Row(at.row.into()));
+    let (mut bytes, mut missing) = (vec![0; count * PAYLOAD as usize], vec![true; count]);
+    let (mut blocks, mut bad) = (Unit::REAL.zeroed(at.blocks.into()), 0);
+    for copy in 0..segment.width() {
+        if !every_copy && !missing.contains(&true) {
+            break;
+        }
+        let column = segment.column(members, (at.first_copy(segment) + copy) % segment.width());
+        let Some(column) = column.filter(|column| column.read_metadata(first, &mut blocks).is_ok())
+        else {
+            continue;
+        };
+        let targets = bytes.chunks_mut(PAYLOAD as usize).zip(&mut missing);
+        let sources = each(first.span(at.blocks.into())).zip(blocks.chunks(BLOCK_SIZE));
+        for ((target, missing), (row, block)) in targets.zip(sources) {
+            let body = frame::open(block, magic).unwrap_or_default();
+            if let Some(share) = body.strip_prefix(&site(segment, row)) {
+                target.copy_from_slice(share);
+                *missing = false;
+            } else {
+                column.member.note_error("a block of the map is damaged");
+                bad += 1;
+            }
+        }
+    }
+    let bytes = (!missing.contains(&true)).then_some(bytes);
+    Found { bytes, bad }
+}

@@ -1,0 +1,126 @@
+//! All that a checkpoint records, and the encoding of lists of extents.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::blob::Pointer;
+use crate::base::frame::encode;
+use crate::base::units::VolumeBlock;
+use crate::engines::log::map::{Extent, Placement, Target};
+use crate::engines::log::segment::{Segment, SegmentId, Serial, Zone};
+
+/// On the drives it is followed by the pending extents.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Manifest {
+    pub next_segment: SegmentId,
+    pub next_serial: Serial,
+    pub segments: Vec<Listing>,
+    pub retired: Vec<Zone>,
+    /// Each leaf's first block. It reaches to the next one's.
+    pub leaves: Vec<(VolumeBlock, Pointer)>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Listing {
+    pub segment: Arc<Segment>,
+    /// The rows that the map has seen.
+    pub rows: u64,
+    pub live: u64,
+    /// Whether clients' stripes may follow those rows.
+    pub may_grow: bool,
+    /// Whether it is to be emptied, because a zone of it has failed.
+    pub condemned: bool,
+}
+
+impl Manifest {
+    pub fn encode(&self, pending: &[Extent]) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        encode(&mut bytes, self);
+        encode_extents(&mut bytes, pending);
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8], capacity: u64) -> Option<(Self, Vec<Extent>)> {
+        let (manifest, rest) = postcard::take_from_bytes(bytes).ok()?;
+        Some((manifest, decode_extents(rest, capacity)?))
+    }
+}
+
+/// An extent follows the gap since the one before, and its length.
+#[derive(Serialize, Deserialize)]
+enum StoredTarget {
+    Zero,
+    Lost,
+    At {
+        segment: SegmentId,
+        row: u32,
+        index: u16,
+        height: u8,
+        columns: u8,
+    },
+}
+
+/// Appends a count and then the extents, which are in order.
+pub fn encode_extents(out: &mut Vec<u8>, extents: &[Extent]) {
+    encode(out, &extents.len());
+    let mut end = VolumeBlock(0);
+    for extent in extents {
+        let blocks = extent.blocks();
+        let target = match extent.target {
+            Target::Zero => StoredTarget::Zero,
+            Target::Lost => StoredTarget::Lost,
+            Target::At(placement) => {
+                let (row, index) = placement.stripe_of(blocks.start);
+                StoredTarget::At {
+                    segment: placement.segment,
+                    row: row.0 as u32,
+                    index: index as u16,
+                    height: placement.height() as u8,
+                    columns: placement.columns() as u8,
+                }
+            }
+        };
+        encode(
+            out,
+            &(blocks.start - end, blocks.end - blocks.start, target),
+        );
+        end = blocks.end;
+    }
+}
+
+pub fn decode_extents(bytes: &[u8], capacity: u64) -> Option<Vec<Extent>> {
+    let (count, mut rest) = postcard::take_from_bytes::<usize>(bytes).ok()?;
+    let (mut extents, mut end) = (Vec::with_capacity(count.min(rest.len())), 0u64);
+    for _ in 0..count {
+        let (gap, length, target): (u64, u32, StoredTarget);
+        ((gap, length, target), rest) = postcard::take_from_bytes(rest).ok()?;
+        let start = end.checked_add(gap)?;
+        end = start
+            .checked_add(length.into())
+            .filter(|&end| start < end && end <= capacity)?;
+        let blocks: Range<_> = VolumeBlock(start)..VolumeBlock(end);
+        let target = match target {
+            StoredTarget::Zero => Target::Zero,
+            StoredTarget::Lost => Target::Lost,
+            StoredTarget::At {
+                segment,
+                row,
+                index,
+                height,
+                columns,
+            } => {
+                let shape = (height.into(), columns.into());
+                Target::At(Placement::checked(
+                    &blocks,
+                    segment,
+                    (row.into(), index.into()),
+                    shape,
+                )?)
+            }
+        };
+        extents.extend(Extent::covering(blocks, target));
+    }
+    Some(extents)
+}

@@ -1,0 +1,6 @@
+//! The bytes on the drives. `docs/log.md` describes them.
+
+pub(super) mod blob;
+pub(super) mod header;
+pub(super) mod manifest;
+pub(super) mod root;

@@ -1,0 +1,95 @@
+//! The block that leads to everything else. Each member has two copies, at the ends of its head.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::blob::Pointer;
+use crate::base::error::{IoError, IoResult};
+use crate::base::frame::{self, BODY_SIZE, Magic, THIRD_VERSION, encode};
+use crate::base::units::{BLOCK_SIZE, DriveBlock};
+use crate::engines::log::segment::Segment;
+use crate::member::{Fault, Member, MemberId, Members};
+
+const MAGIC: Magic = *b"SHINGLER";
+const COPIES: usize = 2;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Root {
+    /// The plan's.
+    pub salt: [u8; 8],
+    /// Generation 0 is a new array, and has no manifest.
+    pub generation: u64,
+    /// Who held each slot. Another drive in its place holds none of its columns.
+    pub seats: Vec<MemberId>,
+    /// The runs of blocks that make up the manifest.
+    pub manifest: Vec<Pointer>,
+    /// The segments that they lie in.
+    pub homes: Vec<Arc<Segment>>,
+}
+
+fn place(zone_blocks: u64, member: &Member, copy: usize) -> DriveBlock {
+    let head = member.geometry.conventional.min(zone_blocks);
+    DriveBlock([1, head - 2][copy])
+}
+
+impl Root {
+    fn encode(&self) -> IoResult<Vec<u8>> {
+        let (mut body, mut block) = (Vec::new(), Vec::new());
+        encode(&mut body, self);
+        if body.len() > BODY_SIZE {
+            return Err(IoError::NoSpace);
+        }
+        frame::seal(&mut block, MAGIC, THIRD_VERSION, &[&body]);
+        Ok(block)
+    }
+
+    /// Gives a joining member the root of a new array, or wipes whatever root it has.
+    pub fn format(member: &Member, zone_blocks: u64, salt: Option<[u8; 8]>) -> Result<(), Fault> {
+        let root = salt.and_then(|salt| {
+            Self {
+                salt,
+                ..Self::default()
+            }
+            .encode()
+            .ok()
+        });
+        let block = root.unwrap_or_else(|| vec![0; BLOCK_SIZE]);
+        (0..COPIES)
+            .try_for_each(|copy| member.write_metadata(place(zone_blocks, member, copy), &block))
+    }
+
+    /// Makes this the root on every member. One copy is durable before the other is touched.
+    pub fn write(&self, members: &Members) -> IoResult {
+        let (block, zone_blocks) = (self.encode()?, members.outline.footprint.zone_blocks);
+        (0..COPIES).try_for_each(|copy| {
+            members.change(members.data_slots().map(|slot| (slot, ())), |member, ()| {
+                member.write_metadata(place(zone_blocks, member, copy), &block)?;
+                member.flush()
+            })
+        })
+    }
+
+    /// Every copy on the members that work; `None` for one that is not intact.
+    pub fn read_all(members: &Members, salt: [u8; 8]) -> Vec<Option<Self>> {
+        let zone_blocks = members.outline.footprint.zone_blocks;
+        let mut jobs: Vec<_> = members
+            .working()
+            .map(|(_, member)| (member, Vec::new()))
+            .collect();
+        members.run(&mut jobs, |(member, found)| {
+            for copy in 0..COPIES {
+                let mut block = [0; BLOCK_SIZE];
+                if member
+                    .read_metadata(place(zone_blocks, member, copy), &mut block)
+                    .is_ok()
+                {
+                    let body = frame::open(&block, MAGIC).ok();
+                    let root = body.and_then(|body| postcard::from_bytes::<Self>(body).ok());
+                    found.push(root.filter(|root| root.salt == salt && root.generation < 1 << 63));
+                }
+            }
+        });
+        jobs.into_iter().flat_map(|(_, found)| found).collect()
+    }
+}

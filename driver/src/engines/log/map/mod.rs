@@ -1,0 +1,361 @@
+//! The map from the volume to the segments: leaves, and the extents that wait to join them.
+//!
+//! This file does no I/O. A leaf that is not in memory is named to the caller, who loads it.
+
+mod extent;
+mod load;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use lru::LruCache;
+use rangemap::RangeMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+pub use extent::{Chunk, Extent, Placement, Target, common};
+
+use super::format::blob::Pointer;
+use super::plan::Limits;
+use super::segments::Segments;
+use crate::base::units::{VolumeBlock, length};
+
+/// A leaf's extents, in order. None of them is [`Target::Zero`].
+pub type Extents = Arc<[Extent]>;
+
+/// Leaves that one caller has loaded, and keeps whatever the cache does. `None` is a leaf that is
+/// bad in all its copies.
+pub type Loaded = FxHashMap<Pointer, Option<Extents>>;
+
+/// What a cached leaf costs beyond its extents, counted in extents.
+const LEAF_OVERHEAD: usize = 6;
+
+#[derive(Clone)]
+pub enum Leaf {
+    Stored(Pointer),
+    /// Changed since it was last written.
+    Dirty(Extents),
+}
+
+pub struct Map {
+    capacity: VolumeBlock,
+    leaf_extents: usize,
+    /// These overrule the leaves.
+    pending: RangeMap<VolumeBlock, Target>,
+    /// Each by its first block. It reaches to the next one, and the first begins at 0.
+    leaves: BTreeMap<VolumeBlock, Leaf>,
+    dirty_extents: usize,
+    cache: LruCache<Pointer, Extents, FxBuildHasher>,
+    /// In extents; negative while leaves are yet to be evicted.
+    cache_room: isize,
+}
+
+impl Map {
+    pub fn new(limits: &Limits, leaves: &[(VolumeBlock, Pointer)], pending: &[Extent]) -> Self {
+        let stored = leaves.iter().map(|&(first, at)| (first, Leaf::Stored(at)));
+        let mut leaves: BTreeMap<_, _> = stored.collect();
+        leaves
+            .entry(VolumeBlock(0))
+            .or_insert(Leaf::Dirty([].into()));
+        Self {
+            capacity: VolumeBlock(limits.capacity),
+            leaf_extents: limits.leaf_extents,
+            pending: pending
+                .iter()
+                .map(|extent| (extent.blocks(), extent.target))
+                .collect(),
+            leaves,
+            dirty_extents: 0,
+            cache: LruCache::unbounded_with_hasher(FxBuildHasher),
+            cache_room: limits.cached_extents.cast_signed(),
+        }
+    }
+
+    pub fn pending_count(&self) -> usize {
+        self.pending.len()
+    }
+
+    pub fn leaf_count(&self) -> usize {
+        self.leaves.len()
+    }
+
+    pub fn dirty_count(&self) -> usize {
+        self.dirty_extents
+    }
+
+    pub fn pending(&self) -> Vec<Extent> {
+        let extents = |(blocks, &target): (&Range<_>, _)| Extent::covering(blocks.clone(), target);
+        self.pending.iter().flat_map(extents).collect()
+    }
+
+    /// The leaves from the one that holds `block` on, each with the range that it covers.
+    pub fn leaves_from(
+        &self,
+        block: VolumeBlock,
+    ) -> impl Iterator<Item = (Range<VolumeBlock>, &Leaf)> {
+        let first = self.leaves.range(..=block).next_back();
+        let mut leaves = self
+            .leaves
+            .range(first.map_or(block, |(first, _)| *first)..)
+            .peekable();
+        std::iter::from_fn(move || {
+            let (&first, leaf) = leaves.next()?;
+            Some((
+                first..leaves.peek().map_or(self.capacity, |(next, _)| **next),
+                leaf,
+            ))
+        })
+    }
+
+    fn leaves_over(
+        &self,
+        blocks: Range<VolumeBlock>,
+    ) -> impl Iterator<Item = (Range<VolumeBlock>, &Leaf)> {
+        self.leaves_from(blocks.start)
+            .take_while(move |(covers, _)| covers.start < blocks.end)
+    }
+
+    /// Adds to `missing` the leaves that [`Self::look_up`] needs for these blocks and lacks.
+    pub fn find_missing(
+        &mut self,
+        blocks: &Range<VolumeBlock>,
+        loaded: &Loaded,
+        missing: &mut Vec<Pointer>,
+    ) {
+        let mut needed = Vec::new();
+        for gap in self.pending.gaps(blocks) {
+            needed.extend(self.leaves_over(gap).filter_map(|(_, leaf)| leaf.place()));
+        }
+        needed.retain(|at| self.cache.get(at).is_none() && !loaded.contains_key(at));
+        missing.append(&mut needed);
+    }
+
+    pub fn is_in_memory(&self, at: Pointer, loaded: &Loaded) -> bool {
+        self.cache.contains(&at) || loaded.contains_key(&at)
+    }
+
+    /// `None` for a leaf that could not be loaded.
+    fn extents<'a>(&'a self, leaf: &'a Leaf, loaded: &'a Loaded) -> Option<&'a Extents> {
+        match leaf {
+            Leaf::Dirty(extents) => Some(extents),
+            Leaf::Stored(at) => self.cache.peek(at).or_else(|| loaded.get(at)?.as_ref()),
+        }
+    }
+
+    /// Shows `found` the targets of these blocks, in no order. It may leave out zeros.
+    pub fn look_up(
+        &self,
+        blocks: &Range<VolumeBlock>,
+        loaded: &Loaded,
+        mut found: impl FnMut(Range<VolumeBlock>, Target),
+    ) {
+        for (covers, &target) in self.pending.overlapping(blocks) {
+            found(common(covers, blocks), target);
+        }
+        for gap in self.pending.gaps(blocks) {
+            for (covers, leaf) in self.leaves_over(gap.clone()) {
+                let wanted = common(&covers, &gap);
+                match self.extents(leaf, loaded) {
+                    Some(extents) => {
+                        within(extents, wanted).for_each(|(part, target)| found(part, target));
+                    }
+                    None => found(wanted, Target::Lost),
+                }
+            }
+        }
+    }
+
+    /// Maps blocks anew, without reading any leaf.
+    pub fn set(&mut self, blocks: Range<VolumeBlock>, target: Target, segments: &mut Segments) {
+        // In this order, so that a segment is never empty in between.
+        segments.credit(target, length(&blocks));
+        for (covers, &old) in self.pending.overlapping(&blocks) {
+            segments.debit(old, length(&common(covers, &blocks)));
+        }
+        self.pending.insert(blocks, target);
+    }
+
+    /// Like [`Self::set`], for those of the blocks that no client has changed since they were found
+    /// at `old`. Nothing may have been absorbed since then.
+    pub fn switch(
+        &mut self,
+        blocks: &Range<VolumeBlock>,
+        old: Placement,
+        new: Target,
+        segments: &mut Segments,
+    ) {
+        let mut unchanged: Vec<_> = self.pending.gaps(blocks).collect();
+        let same = self
+            .pending
+            .overlapping(blocks)
+            .filter(|(_, target)| **target == Target::At(old));
+        unchanged.extend(same.map(|(covers, _)| common(covers, blocks)));
+        unchanged
+            .into_iter()
+            .for_each(|part| self.set(part, new, segments));
+    }
+
+    /// The next leaves from `block` on that have pending extents, as the ranges to absorb. Together
+    /// those hold at most `most_extents`.
+    pub fn to_absorb(
+        &self,
+        mut block: VolumeBlock,
+        most_leaves: usize,
+        most_extents: usize,
+    ) -> Vec<(Range<VolumeBlock>, Option<Pointer>)> {
+        let (mut chosen, mut room) = (Vec::new(), most_extents);
+        while chosen.len() < most_leaves && room > 0 && block < self.capacity {
+            let rest = block..self.capacity;
+            let Some((first, _)) = self.pending.overlapping(&rest).next() else {
+                break;
+            };
+            let Some((covers, leaf)) = self.leaves_from(first.start.max(block)).next() else {
+                break;
+            };
+            let mut part = common(&covers, &rest);
+            let taken = self.pending.overlapping(part.clone()).take(room);
+            let (count, end) = taken.fold((0, part.end), |(count, _), (blocks, _)| {
+                (count + 1, blocks.end)
+            });
+            room -= count;
+            if room == 0 {
+                part.end = part.end.min(end);
+            }
+            block = part.end;
+            chosen.push((part, leaf.place()));
+        }
+        chosen
+    }
+
+    /// Moves the pending extents of a range, which lies in one leaf, into that leaf, and takes what
+    /// they replace off their segments' counts. With an empty range it only marks the leaf dirty.
+    pub fn absorb(
+        &mut self,
+        blocks: &Range<VolumeBlock>,
+        loaded: &Loaded,
+        segments: &mut Segments,
+    ) {
+        let Some((covers, leaf)) = self.leaves_from(blocks.start).next() else {
+            return;
+        };
+        let old = self.extents(leaf, loaded).cloned().unwrap_or_else(|| {
+            log::error!(
+                "a leaf of the map is bad in every copy, so blocks {} to {} are lost",
+                covers.start.0,
+                covers.end.0 - 1
+            );
+            Extent::covering(covers.clone(), Target::Lost).collect()
+        });
+        let (mut new, mut next) = (Vec::with_capacity(old.len()), covers.start);
+        let changes = self
+            .pending
+            .overlapping(blocks)
+            .filter(|_| !blocks.is_empty());
+        for (changed, &target) in changes {
+            let changed = common(changed, blocks);
+            within(&old, next..changed.start)
+                .for_each(|(part, target)| push(&mut new, part, target));
+            within(&old, changed.clone())
+                .for_each(|(part, old)| segments.debit(old, length(&part)));
+            next = changed.end;
+            push(&mut new, changed, target);
+        }
+        within(&old, next..covers.end).for_each(|(part, target)| push(&mut new, part, target));
+        if !blocks.is_empty() {
+            self.pending.remove(blocks.clone());
+        }
+        self.replace(covers.start, &new, segments);
+    }
+
+    /// Gives a leaf new extents. It is split if they are many, and dropped if there are none.
+    fn replace(&mut self, first: VolumeBlock, extents: &[Extent], segments: &mut Segments) {
+        match self.leaves.remove(&first) {
+            Some(Leaf::Stored(at)) => {
+                segments.debit_blob(at);
+                self.cache_room += self.cache.pop(&at).as_ref().map_or(0, weight);
+            }
+            Some(Leaf::Dirty(old)) => self.dirty_extents -= self.dirty_weight(&old),
+            None => {}
+        }
+        let pieces = extents.len().div_ceil(self.leaf_extents).max(1);
+        for (index, piece) in extents
+            .chunks(extents.len().div_ceil(pieces).max(1))
+            .enumerate()
+        {
+            let first = if index == 0 {
+                first
+            } else {
+                piece[0].blocks().start
+            };
+            self.dirty_extents += self.dirty_weight(piece);
+            self.leaves.insert(first, Leaf::Dirty(piece.into()));
+        }
+        self.leaves
+            .entry(VolumeBlock(0))
+            .or_insert(Leaf::Dirty([].into()));
+    }
+
+    /// A small leaf counts as half a full one, which bounds the blocks that dirty leaves take.
+    fn dirty_weight(&self, extents: &[Extent]) -> usize {
+        match extents.len() {
+            0 => 0,
+            count => count.max(self.leaf_extents / 2),
+        }
+    }
+
+    /// Notes that a dirty leaf has been written.
+    pub fn store(&mut self, first: VolumeBlock, at: Pointer) {
+        if let Some(Leaf::Dirty(extents)) = self.leaves.insert(first, Leaf::Stored(at)) {
+            self.dirty_extents -= self.dirty_weight(&extents);
+            self.keep(at, extents);
+        }
+    }
+
+    fn keep(&mut self, at: Pointer, extents: Extents) {
+        self.cache_room -= weight(&extents);
+        self.cache_room += self.cache.put(at, extents).as_ref().map_or(0, weight);
+        while self.cache_room < 0
+            && let Some((_, evicted)) = self.cache.pop_lru()
+        {
+            self.cache_room += weight(&evicted);
+        }
+    }
+}
+
+impl Leaf {
+    pub fn place(&self) -> Option<Pointer> {
+        match self {
+            Self::Stored(at) => Some(*at),
+            Self::Dirty(_) => None,
+        }
+    }
+}
+
+fn weight(extents: &Extents) -> isize {
+    (extents.len() + LEAF_OVERHEAD).cast_signed()
+}
+
+/// The parts of a leaf's extents that lie in a range.
+fn within(
+    extents: &[Extent],
+    blocks: Range<VolumeBlock>,
+) -> impl Iterator<Item = (Range<VolumeBlock>, Target)> {
+    let first = extents.partition_point(|extent| extent.blocks().end <= blocks.start);
+    let parts = extents[first..]
+        .iter()
+        .map(move |extent| (common(&extent.blocks(), &blocks), extent.target));
+    parts.take_while(|(part, _)| !part.is_empty())
+}
+
+/// Appends to a leaf, merging with its last extent where that is continued.
+fn push(extents: &mut Vec<Extent>, mut blocks: Range<VolumeBlock>, target: Target) {
+    if target == Target::Zero {
+        return;
+    }
+    if let Some(last) =
+        extents.pop_if(|last| last.target == target && last.blocks().end == blocks.start)
+    {
+        blocks.start = last.blocks().start;
+    }
+    extents.extend(Extent::covering(blocks, target));
+}

@@ -1,0 +1,212 @@
+//! The engine of `log` arrays of format 3. `docs/log.md` gives the format and the commit order.
+//!
+//! One mutex guards all the engine's [`State`], and is never held across a drive's command. What
+//! must happen in order is a *role* that one thread at a time takes: the writer appends clients'
+//! stripes, and the keeper makes checkpoints, absorbs extents and cleans. A served array has a
+//! thread for each. Without threads, callers take the roles between their requests.
+
+mod format;
+mod map;
+mod open;
+mod plan;
+mod read;
+mod roles;
+mod segment;
+mod segments;
+mod simulation;
+mod upkeep;
+mod write;
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use format::root::Root;
+use map::Map;
+use plan::Limits;
+pub(crate) use plan::{LogPlan, plan};
+use read::{Checksums, Pace, Readers};
+use roles::{Role, Signals};
+use segment::{SegmentId, Serial};
+use segments::Segments;
+use upkeep::{Agenda, Keeper, Rebuilder, Scrubber};
+use write::{Buffers, Flushes, Writer};
+
+use crate::base::error::{IoError, IoResult};
+use crate::base::units::{Row, Slot, Unit, VolumeBlock};
+use crate::member::{Fault, Member, Members, Outline};
+use crate::storage::engine::{Engine, Findings};
+
+/// Where the cursors of rebuilds and scrubs end. They only measure progress.
+const EXTENT: u64 = 1 << 32;
+
+/// A handle to the engine.
+pub(crate) struct Log {
+    core: Arc<Core>,
+    /// Dropping the first handle ends the engine's threads.
+    is_owner: bool,
+}
+
+struct Core {
+    members: Arc<Members>,
+    plan: LogPlan,
+    limits: Limits,
+    unit: Unit,
+    array: [u8; 16],
+    state: Mutex<State>,
+    signals: Signals,
+    checksums: Checksums,
+    pace: Pace,
+    /// Whether reads have met damage since the array last asked for a repair.
+    met_damage: AtomicBool,
+    scrubber: Mutex<Scrubber>,
+    rebuilder: Mutex<Option<Rebuilder>>,
+}
+
+type Guard<'a> = MutexGuard<'a, State>;
+
+/// A stripe, by its segment and the row of its headers.
+type StripeAt = (SegmentId, Row);
+
+struct State {
+    phase: Phase,
+    buffers: Buffers,
+    map: Map,
+    segments: Segments,
+    /// The newest root on the drives.
+    root: Root,
+    next_serial: Serial,
+    flushes: Flushes,
+    readers: Readers,
+    /// Stripes with a bad block, whose live blocks are to be moved.
+    damaged: BTreeSet<StripeAt>,
+    /// Those that a power cut tore. Recovery moves them before anything else is written.
+    torn: BTreeSet<StripeAt>,
+    agenda: Agenda,
+    writer: Role<Writer>,
+    keeper: Role<Keeper>,
+    /// What stopped the engine from writing.
+    failure: Option<IoError>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// Nothing may be written.
+    Opened,
+    Recovering,
+    Running,
+    /// Only the last checkpoint may be written.
+    Closing,
+}
+
+impl LogPlan {
+    /// Makes a joining member's head that of a new array, or of no array.
+    pub fn format(&self, outline: &Outline, member: &Member, founding: bool) -> Result<(), Fault> {
+        Root::format(
+            member,
+            outline.footprint.zone_blocks,
+            founding.then_some(self.salt),
+        )
+    }
+}
+
+impl Log {
+    pub fn open(members: &Arc<Members>, plan: &LogPlan) -> IoResult<Self> {
+        let core = Arc::new(Core::open(members, plan)?);
+        Ok(Self {
+            core,
+            is_owner: true,
+        })
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        if self.is_owner {
+            self.core.stop_threads();
+        }
+    }
+}
+
+impl Engine for Log {
+    fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
+        self.core.read(start, buffer)
+    }
+
+    fn share(&self) -> Option<Box<dyn Engine + '_>> {
+        let core = self.core.clone();
+        Some(Box::new(Self {
+            core,
+            is_owner: false,
+        }))
+    }
+
+    fn recover(&mut self) -> IoResult {
+        self.core.recover()?;
+        self.core.start_threads();
+        Ok(())
+    }
+
+    fn write(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult {
+        self.core.write(start, payload)
+    }
+
+    fn zero(&mut self, blocks: Range<VolumeBlock>) -> IoResult {
+        self.core.trim(blocks)
+    }
+
+    fn flush(&mut self) -> IoResult {
+        self.core.flush()
+    }
+
+    fn checkpoint(&mut self) -> IoResult {
+        self.core.flush()?;
+        self.core.checkpoint(&mut self.core.state.lock())
+    }
+
+    fn close(&mut self) -> IoResult {
+        self.core.stop_threads();
+        self.core.close()
+    }
+
+    fn needs_repair(&self) -> bool {
+        self.core.met_damage.load(Relaxed)
+    }
+
+    fn repair(&mut self) -> IoResult {
+        self.core.repair()
+    }
+
+    fn idle(&mut self) -> IoResult<bool> {
+        self.core.use_idle_time()
+    }
+
+    fn extent(&self) -> u64 {
+        EXTENT
+    }
+
+    fn rebuild(&mut self, slot: Slot, cursor: u64) -> IoResult<u64> {
+        self.core.rebuild(slot, cursor)
+    }
+
+    fn record_rebuild(&mut self) -> IoResult {
+        self.core.checkpoint(&mut self.core.state.lock())
+    }
+
+    fn scrub(&mut self, cursor: u64, findings: &mut Findings) -> IoResult<u64> {
+        self.core.scrub(cursor, findings)
+    }
+
+    fn journal_damage(&self) -> u64 {
+        self.core.damaged_roots()
+    }
+
+    fn used(&self) -> u64 {
+        let state = self.core.state.lock();
+        state.segments.live() + state.buffers.blocks()
+    }
+}

@@ -1,0 +1,303 @@
+//! Getting chunks from the drives in few commands, and checking every block.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::checksums::mismatches;
+use super::scanner::{Found, Scanner, Stripe};
+use crate::base::error::{IoError, IoResult};
+use crate::base::units::{Address, Row, length};
+use crate::engines::log::Core;
+use crate::engines::log::format::header;
+use crate::engines::log::map::{Chunk, Placement};
+use crate::engines::log::segment::{Columns, Effort, Segment, Zone};
+use crate::engines::log::write::solve_into;
+use crate::member::{BadBlocks, Fault};
+
+/// Rows between two that are wanted, which are read too rather than sending another command.
+const GAP_ROWS: u64 = 32;
+
+/// A chunk, and where its blocks are to go.
+pub struct Request<'a> {
+    segment: Arc<Segment>,
+    height: u64,
+    chunk: Chunk,
+    out: &'a mut [u8],
+    checksums: Option<Arc<[u32]>>,
+    /// The columns that are read for it: its own, or enough others to restore that.
+    sources: Columns,
+    /// The column whose header is read for the checksums.
+    header: Option<usize>,
+    /// Whether a command has read it straight into `out`.
+    is_in_place: bool,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(
+        segment: Arc<Segment>,
+        placement: Placement,
+        chunk: Chunk,
+        out: &'a mut [u8],
+    ) -> Self {
+        Self {
+            segment,
+            height: placement.height(),
+            chunk,
+            out,
+            checksums: None,
+            sources: Columns::NONE,
+            header: None,
+            is_in_place: false,
+        }
+    }
+}
+
+/// One read command.
+struct Span<'a> {
+    zone: Zone,
+    rows: Range<Row>,
+    data: Vec<u8>,
+    /// If it serves one request and has nothing else in it: that request, and later its buffer.
+    only: Option<(usize, &'a mut [u8])>,
+    bad: Result<BadBlocks, Fault>,
+}
+
+/// Commands in order of zone and row.
+struct Spans<'a>(Vec<Span<'a>>);
+
+impl Core {
+    pub fn fetch(&self, requests: &mut [Request<'_>]) -> IoResult {
+        let mut spans = self.plan_reads(requests);
+        let mut by_member: Vec<_> = spans
+            .0
+            .chunk_by_mut(|a, b| a.zone.slot == b.zone.slot)
+            .collect();
+        self.members.run(&mut by_member, |spans| {
+            for span in spans.iter_mut() {
+                let buffer = if let Some((_, out)) = &mut span.only {
+                    out
+                } else {
+                    span.data = self.unit.zeroed(length(&span.rows));
+                    &mut span.data[..]
+                };
+                if let Some(column) = span.zone.on(&self.members) {
+                    let bytes = buffer.len();
+                    span.bad = self.pace.time(bytes, || {
+                        column.read(span.rows.start, buffer, Effort::Quick)
+                    });
+                }
+            }
+        });
+        for span in &mut spans.0 {
+            if let Some((index, out)) = span.only.take() {
+                requests[index].out = out;
+                requests[index].is_in_place = span.bad.as_ref().is_ok_and(Vec::is_empty);
+            }
+        }
+        let mut failed = BTreeMap::<_, Vec<_>>::new();
+        for request in requests {
+            if self.complete(request, &spans).is_none() {
+                let stripe = (request.segment.id, request.chunk.stripe);
+                failed.entry(stripe).or_default().push(request);
+            }
+        }
+        failed
+            .values_mut()
+            .try_for_each(|requests| self.rescue(requests))
+    }
+
+    fn plan_reads<'a>(&self, requests: &mut [Request<'a>]) -> Spans<'a> {
+        let (mut wanted, is_slow) = (Vec::with_capacity(requests.len()), self.reads_ahead());
+        for (index, request) in requests.iter_mut().enumerate() {
+            self.choose_sources(request);
+            for column in request.sources.iter() {
+                let mut rows = request.chunk.rows();
+                // A stream that skipped a header would risk a turn of the disk.
+                let with_header =
+                    request.header == Some(column) || (is_slow && request.chunk.offset == 0);
+                if with_header {
+                    rows.start = request.chunk.stripe;
+                }
+                let is_plain = column == request.chunk.column && !with_header;
+                wanted.push((
+                    request.segment.zones[column],
+                    rows,
+                    is_plain.then_some(index),
+                ));
+            }
+        }
+        wanted.sort_unstable_by_key(|(zone, rows, _)| (*zone, rows.start));
+        wanted.dedup_by(|next, last| {
+            let joins = next.0 == last.0 && next.1.start <= last.1.end + GAP_ROWS;
+            if joins {
+                (last.1.end, last.2) = (last.1.end.max(next.1.end), None);
+            }
+            joins
+        });
+        let span = |(zone, rows, only): (_, _, Option<usize>)| Span {
+            zone,
+            rows,
+            data: Vec::new(),
+            only: only.map(|index| (index, std::mem::take(&mut requests[index].out))),
+            bad: Err(Fault),
+        };
+        Spans(wanted.into_iter().map(span).collect())
+    }
+
+    fn choose_sources(&self, request: &mut Request<'_>) {
+        let (segment, own) = (&*request.segment, request.chunk.column);
+        let is_held = |&column: &usize| segment.column(&self.members, column).is_some();
+        if is_held(&own) {
+            request.sources.add(own);
+        } else {
+            let others = (0..segment.width())
+                .filter(is_held)
+                .take(segment.data_columns());
+            others.for_each(|column| request.sources.add(column));
+        }
+        request.checksums = self.checksums.get(segment, request.chunk.stripe, own);
+        if request.checksums.is_none() {
+            let copies = header::copies(segment.width(), segment.parity.into());
+            let mut carriers = (0..copies).map(|after| (own + after) % segment.width());
+            request.header = carriers.find(|&column| request.sources.has(column));
+        }
+    }
+
+    /// Fills in a request from what was read, if all that it needs is there and right.
+    fn complete(&self, request: &mut Request<'_>, spans: &Spans<'_>) -> Option<()> {
+        let (segment, chunk) = (&*request.segment, &request.chunk);
+        let read = |column: usize, rows| spans.find(self, segment.zones[column], &rows);
+        if let Some(column) = request.header {
+            let summary = self.summary_in(
+                read(column, chunk.stripe.span(1))?,
+                self.site(segment, chunk.stripe, column),
+            )?;
+            self.checksums.keep(segment, chunk.stripe, &summary);
+            request.checksums = Some(summary.parts[chunk.column].as_ref()?.checksums.clone());
+        }
+        if !request.sources.has(chunk.column) {
+            (request.sources.count() == segment.data_columns()).then_some(())?;
+            let source = |column| {
+                if request.sources.has(column) {
+                    read(column, chunk.rows()).map(Some)
+                } else {
+                    Some(None)
+                }
+            };
+            let known: Vec<_> = (0..segment.width()).map(source).collect::<Option<_>>()?;
+            let unknown = (0..segment.width()).filter(|&column| known[column].is_none());
+            let mut results: Vec<_> = unknown
+                .map(|column| (column, self.unit.zeroed(length(&chunk.blocks))))
+                .collect();
+            solve_into(
+                segment,
+                &known,
+                &mut results
+                    .iter_mut()
+                    .map(|(_, rows)| &mut rows[..])
+                    .collect::<Vec<_>>(),
+            );
+            request.out.copy_from_slice(
+                &results
+                    .iter()
+                    .find(|(column, _)| *column == chunk.column)?
+                    .1,
+            );
+        } else if !request.is_in_place {
+            request
+                .out
+                .copy_from_slice(read(chunk.column, chunk.rows())?);
+        }
+        let Some(row) = mismatches(
+            self.unit,
+            request.checksums.as_ref()?,
+            chunk.offset,
+            request.out,
+        )
+        .next() else {
+            return Some(());
+        };
+        let column = segment.column(&self.members, chunk.column)?;
+        let row = chunk.stripe.0 + 1 + row;
+        column.member.note_error(format_args!(
+            "row {row} of segment {} fails its checksum",
+            segment.id.0
+        ));
+        None
+    }
+
+    /// Serves requests for one stripe by reading all of it: first without the columns that have
+    /// just failed, which may be slow to fail again, and then with them.
+    fn rescue(&self, requests: &mut [&mut Request<'_>]) -> IoResult {
+        let (segment, row) = (requests[0].segment.clone(), requests[0].chunk.stripe);
+        let mut suspects = Columns::NONE;
+        requests
+            .iter()
+            .for_each(|request| suspects.add(request.chunk.column));
+        let mut lost = requests[0].chunk.blocks.start;
+        for avoided in [suspects, Columns::NONE] {
+            let mut scanner = Scanner::new(row.span(1 + requests[0].height));
+            scanner.avoid(avoided);
+            scanner.fill(self, &segment, u64::MAX)?;
+            let Some(Found::Stripe(stripe)) = scanner.next(self, &segment)? else {
+                continue;
+            };
+            if let Some(block) = requests
+                .iter()
+                .find_map(|request| first_lost(&stripe, request))
+            {
+                lost = block;
+                continue;
+            }
+            for request in requests {
+                request.out.copy_from_slice(scanner.rows(
+                    self.unit,
+                    request.chunk.column,
+                    &request.chunk.rows(),
+                ));
+            }
+            let has_bad_copy = avoided
+                .iter()
+                .any(|column| segment.column(&self.members, column).is_some());
+            if has_bad_copy || stripe.errors() > 0 {
+                let state = &mut self.state.lock();
+                state.damaged.insert((segment.id, row));
+                self.note_damage(state);
+            }
+            return Ok(());
+        }
+        Err(IoError::unrecoverable(lost))
+    }
+}
+
+fn first_lost(stripe: &Stripe, request: &Request<'_>) -> Option<crate::base::units::VolumeBlock> {
+    let chunk = &request.chunk;
+    let is_lost = |index| {
+        stripe.summary.height != request.height
+            || stripe.is_lost(chunk.column, chunk.offset + index)
+    };
+    (0..length(&chunk.blocks))
+        .find(|&index| is_lost(index))
+        .map(|index| chunk.blocks.start + index)
+}
+
+impl Spans<'_> {
+    /// Rows that were planned for, unless one of them could not be read.
+    fn find(&self, core: &Core, zone: Zone, rows: &Range<Row>) -> Option<&[u8]> {
+        let after = self
+            .0
+            .partition_point(|span| (span.zone, span.rows.start) <= (zone, rows.start));
+        let span = &self.0[after.checked_sub(1)?];
+        let wanted = rows.start - span.rows.start..rows.end - span.rows.start;
+        let is_read = !span
+            .bad
+            .as_ref()
+            .ok()?
+            .iter()
+            .any(|bad| wanted.contains(bad));
+        span.data
+            .get(core.unit.at(wanted.start, length(rows)))
+            .filter(|_| is_read)
+    }
+}

@@ -1,0 +1,152 @@
+//! Reading: from the buffers, from what was read ahead, or from the drives.
+
+mod ahead;
+mod checksums;
+mod fetch;
+mod scanner;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub use ahead::{Pace, Readers};
+pub use checksums::Checksums;
+use fetch::Request;
+pub use scanner::{Found, Scanner, Stripe};
+
+use super::format::header::Site;
+use super::map::{Chunk, Placement, Target};
+use super::segment::{Kind, Segment};
+use super::write::Piece;
+use super::{Core, Guard, State};
+use crate::base::error::{IoError, IoResult};
+use crate::base::units::{Address, Row, VolumeBlock, length};
+
+/// Where some blocks of a read come from. Those without a source are zeros.
+enum Source {
+    Buffer(Piece),
+    Drive(Arc<Segment>, Placement, Chunk),
+}
+
+impl Source {
+    fn blocks(&self) -> &Range<VolumeBlock> {
+        match self {
+            Self::Buffer((blocks, _)) | Self::Drive(_, _, Chunk { blocks, .. }) => blocks,
+        }
+    }
+}
+
+impl Core {
+    pub fn read(self: &Arc<Self>, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
+        let blocks = start.span(self.unit.blocks(buffer));
+        let mut state = self.state.lock();
+        if !self.reads_ahead() {
+            return self.read_directly(state, &blocks, buffer);
+        }
+        let (reader, windows) = state.readers.follow(&blocks);
+        let outcome = if windows.is_empty() {
+            self.read_directly(state, &blocks, buffer)
+        } else {
+            drop(state);
+            if self.copy_from(&windows, &blocks, buffer) {
+                Ok(())
+            } else {
+                self.read_directly(self.state.lock(), &blocks, buffer)
+            }
+        };
+        if let Some(reader) = reader.filter(|_| outcome.is_ok()) {
+            self.read_ahead(reader);
+        }
+        if self.members.clock.get().is_some() {
+            self.carry_on(&mut self.state.lock(), 0);
+        }
+        outcome
+    }
+
+    fn read_directly(
+        &self,
+        mut state: Guard<'_>,
+        blocks: &Range<VolumeBlock>,
+        buffer: &mut [u8],
+    ) -> IoResult {
+        let mut sources = self.sources(&mut state, blocks)?;
+        drop(state);
+        sources.sort_unstable_by_key(|source| source.blocks().start);
+        let (mut rest, mut next, mut requests) = (buffer, blocks.start, Vec::new());
+        for source in sources {
+            let (zeros, out);
+            (zeros, rest) = rest.split_at_mut(self.unit.bytes(source.blocks().start - next));
+            (out, rest) = rest.split_at_mut(self.unit.bytes(length(source.blocks())));
+            zeros.fill(0);
+            next = source.blocks().end;
+            match source {
+                Source::Buffer((blocks, written)) => {
+                    out.copy_from_slice(written.data(self.unit, &blocks));
+                }
+                Source::Drive(segment, placement, chunk) => {
+                    requests.push(Request::new(segment, placement, chunk, out));
+                }
+            }
+        }
+        rest.fill(0);
+        self.fetch(&mut requests)
+    }
+
+    /// Finds all the blocks at one instant.
+    fn sources(&self, state: &mut Guard<'_>, blocks: &Range<VolumeBlock>) -> IoResult<Vec<Source>> {
+        let loaded = self.load_for(state, &std::iter::once(blocks.clone()))?;
+        let buffered = state
+            .buffers
+            .overlapping(blocks)
+            .filter(|piece| !piece.1.is_trim());
+        let (mut sources, mut lost): (Vec<_>, Vec<_>) =
+            (buffered.map(Source::Buffer).collect(), Vec::new());
+        for gap in state.buffers.gaps(blocks) {
+            state
+                .map
+                .look_up(&gap, &loaded, |blocks, target| match target {
+                    Target::Zero => {}
+                    Target::Lost => lost.push(blocks.start),
+                    Target::At(placement) => {
+                        for chunk in placement.chunks(blocks) {
+                            match state.segment_of(placement, &chunk) {
+                                Some(segment) => {
+                                    sources.push(Source::Drive(segment.clone(), placement, chunk));
+                                }
+                                None => lost.push(chunk.blocks.start),
+                            }
+                        }
+                    }
+                });
+        }
+        lost.into_iter()
+            .min()
+            .map_or(Ok(sources), |block| Err(IoError::unrecoverable(block)))
+    }
+
+    pub fn site<'a>(&self, segment: &'a Segment, row: Row, column: usize) -> Site<'a> {
+        Site {
+            array: self.array,
+            segment,
+            row,
+            column,
+        }
+    }
+
+    /// Says that a read has put something on the keeper's list.
+    pub fn note_damage(&self, state: &mut State) {
+        self.met_damage.store(true, Relaxed);
+        self.wake_keeper(state);
+    }
+}
+
+impl State {
+    /// The segment that holds a chunk, unless it has been cleaned without it.
+    pub fn segment_of(&self, placement: Placement, chunk: &Chunk) -> Option<&Arc<Segment>> {
+        let entry = self.segments.get(placement.segment)?;
+        let holds = entry.segment.kind != Kind::Map
+            && placement.columns() == entry.segment.data_columns() as u64
+            && chunk.stripe.0 + placement.height() < entry.rows;
+        holds.then_some(&entry.segment)
+    }
+}

@@ -1,0 +1,332 @@
+//! Walks through a segment stripe by stripe, checks every block, and restores what it can.
+//!
+//! Recovery, cleaning, scrubs, rebuilds and reads that meet damage all see a segment through this.
+
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::checksums::mismatches;
+use crate::base::error::IoResult;
+use crate::base::units::{Address, Row, Unit, each, length};
+use crate::engines::log::Core;
+use crate::engines::log::format::header::Summary;
+use crate::engines::log::map::common;
+use crate::engines::log::segment::{Columns, Effort, Segment};
+use crate::engines::log::write::solve;
+
+pub enum Found {
+    Stripe(Stripe),
+    /// A row in which no column has a header, though a stripe should begin there.
+    Gap(Row),
+}
+
+/// A stripe whose blocks are in the scanner, restored as far as they can be.
+pub struct Stripe {
+    pub row: Row,
+    pub summary: Summary,
+    /// Columns that their member holds, and whose header is bad.
+    pub bad_headers: Columns,
+    /// For each row of data: such columns whose block was bad, and all whose block is still unknown.
+    pub bad: Vec<Columns>,
+    lost: Vec<Columns>,
+}
+
+impl Stripe {
+    pub fn rows(&self) -> Range<Row> {
+        self.row.span(1 + self.summary.height)
+    }
+
+    /// How many of its blocks are bad on members that work.
+    pub fn errors(&self) -> u64 {
+        self.bad
+            .iter()
+            .chain([&self.bad_headers])
+            .map(|bad| bad.count() as u64)
+            .sum()
+    }
+
+    /// Whether a block can be neither read nor restored, or has no checksum left to vouch for it.
+    pub fn is_lost(&self, column: usize, offset: u64) -> bool {
+        self.summary.parts[column].is_none() || self.lost[offset as usize].has(column)
+    }
+
+    pub fn has_lost_blocks(&self) -> bool {
+        self.lost.iter().any(|lost| lost.count() > 0)
+    }
+}
+
+#[derive(Default)]
+struct Track {
+    data: Vec<u8>,
+    unread: RangeSet<Row>,
+    /// Rows from this one on were never written.
+    end: Option<Row>,
+}
+
+#[derive(Default)]
+pub struct Scanner {
+    /// The rows that are in memory.
+    held: Range<Row>,
+    /// Where the next stripe begins.
+    next: Row,
+    end: Row,
+    columns: Vec<Track>,
+    avoided: Columns,
+    /// The columns that were not there at the last read, or were avoided.
+    absent: Columns,
+}
+
+impl Scanner {
+    pub fn new(rows: Range<Row>) -> Self {
+        let mut scanner = Self::default();
+        scanner.restart(rows);
+        scanner
+    }
+
+    /// Goes on to other rows, of any segment, and keeps its memory.
+    pub fn restart(&mut self, rows: Range<Row>) {
+        (self.held, self.next, self.end) =
+            (rows.start..rows.start, rows.start, rows.end.max(rows.start));
+        self.columns
+            .iter_mut()
+            .for_each(|track| (track.unread, track.end) = (RangeSet::new(), None));
+    }
+
+    /// Has some columns restored from parity instead of read.
+    pub fn avoid(&mut self, columns: Columns) {
+        self.avoided = columns;
+    }
+
+    /// Reads no column beyond its write pointer.
+    pub fn stop_at_write_pointers(&mut self, core: &Core, segment: &Segment) {
+        self.columns.resize_with(segment.width(), Track::default);
+        let mut jobs: Vec<_> = self.columns.iter_mut().enumerate().collect();
+        core.members.run(&mut jobs, |(column, track)| {
+            let column = segment.column(&core.members, *column);
+            track.end = Some(column.map_or(Row(0), |column| column.written(core.limits.rows).end));
+        });
+        let furthest = self.columns.iter().filter_map(|track| track.end).max();
+        self.end = self.end.min(furthest.unwrap_or_default()).max(self.next);
+    }
+
+    /// The row that the walk has reached.
+    pub fn position(&self) -> Row {
+        self.next
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.next >= self.end
+    }
+
+    /// Forgets the stripes so far, and reads up to `rows` more. Tells how many blocks that was.
+    pub fn fill(&mut self, core: &Core, segment: &Segment, rows: u64) -> IoResult<u64> {
+        let new = self.held.end.span(rows.min(self.end - self.held.end));
+        let kept = core
+            .unit
+            .at(self.next - self.held.start, self.held.end - self.next);
+        self.held = self.next..new.end;
+        self.columns.resize_with(segment.width(), Track::default);
+        let bytes = core.unit.bytes(length(&self.held));
+        for track in &mut self.columns {
+            if !kept.is_empty() {
+                track.data.copy_within(kept.clone(), 0);
+            }
+            track.data.resize(bytes.max(track.data.len()), 0);
+        }
+        self.read(core, segment, &new, Effort::Quick)?;
+        Ok(length(&new) * (segment.width() - self.absent.count()) as u64)
+    }
+
+    fn read(
+        &mut self,
+        core: &Core,
+        segment: &Segment,
+        rows: &Range<Row>,
+        effort: Effort,
+    ) -> IoResult {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let (first, avoided) = (self.held.start, self.avoided);
+        let mut jobs: Vec<_> = self
+            .columns
+            .iter_mut()
+            .enumerate()
+            .map(|(column, track)| (column, track, false))
+            .collect();
+        core.members.run(&mut jobs, |(index, track, is_there)| {
+            track.unread.insert(rows.clone());
+            let Some(column) = segment
+                .column(&core.members, *index)
+                .filter(|_| !avoided.has(*index))
+            else {
+                return;
+            };
+            let rows = common(rows, &(Row(0)..track.end.unwrap_or(rows.end)));
+            if rows.is_empty() {
+                *is_there = true;
+            } else if let Ok(bad) = column.read(
+                rows.start,
+                &mut track.data[core.unit.at(rows.start - first, length(&rows))],
+                effort,
+            ) {
+                *is_there = true;
+                track.unread.remove(rows.clone());
+                track
+                    .unread
+                    .extend(bad.into_iter().map(|bad| (rows.start + bad).span(1)));
+            }
+        });
+        self.absent = Columns::NONE;
+        jobs.into_iter()
+            .filter(|job| !job.2)
+            .for_each(|job| self.absent.add(job.0));
+        // Blocks are not lost just because their drives went away.
+        core.members.check()
+    }
+
+    /// Some of the rows that are in memory.
+    pub fn rows(&self, unit: Unit, column: usize, rows: &Range<Row>) -> &[u8] {
+        &self.columns[column].data[unit.at(rows.start - self.held.start, length(rows))]
+    }
+
+    /// What begins at the next row, or `None` until more is read.
+    pub fn next(&mut self, core: &Core, segment: &Segment) -> IoResult<Option<Found>> {
+        let row = self.next;
+        if row >= self.held.end {
+            return Ok(None);
+        }
+        let mut headers = self.headers(core, segment, row);
+        if headers.is_none() && self.read_again(core, segment, &row.span(1))? {
+            headers = self.headers(core, segment, row);
+        }
+        let Some((summary, bad_headers)) =
+            headers.filter(|(summary, _)| row + summary.height < self.end)
+        else {
+            self.next = row + 1;
+            return Ok(Some(Found::Gap(row)));
+        };
+        if row + summary.height >= self.held.end {
+            return Ok(None);
+        }
+        let mut stripe = Stripe {
+            row,
+            summary,
+            bad_headers,
+            bad: Vec::new(),
+            lost: Vec::new(),
+        };
+        self.check(core.unit, segment, &mut stripe);
+        let rows = stripe.rows();
+        let lacks_part = stripe.summary.parts.iter().any(Option::is_none);
+        if (lacks_part || stripe.has_lost_blocks()) && self.read_again(core, segment, &rows)? {
+            if let Some((summary, bad_headers)) = self.headers(core, segment, row) {
+                stripe.summary.merge(summary);
+                stripe.bad_headers = bad_headers;
+            }
+            self.check(core.unit, segment, &mut stripe);
+        }
+        self.next = rows.end;
+        Ok(Some(Found::Stripe(stripe)))
+    }
+
+    /// A quick read gives up on more blocks than are bad. If it did on some of these rows, this
+    /// tries each of their blocks, and tells so.
+    fn read_again(&mut self, core: &Core, segment: &Segment, rows: &Range<Row>) -> IoResult<bool> {
+        let skipped = |(column, track): (usize, &Track)| {
+            let written = common(rows, &(Row(0)..track.end.unwrap_or(rows.end)));
+            !self.absent.has(column) && !written.is_empty() && track.unread.overlaps(&written)
+        };
+        let is_due = self.avoided == Columns::NONE && self.columns.iter().enumerate().any(skipped);
+        if is_due {
+            self.read(core, segment, rows, Effort::Exact)?;
+        }
+        Ok(is_due)
+    }
+
+    /// What the headers in a row say between them, and which of them are bad.
+    fn headers(&self, core: &Core, segment: &Segment, row: Row) -> Option<(Summary, Columns)> {
+        let (mut all, mut bad) = (None::<Summary>, Columns::NONE);
+        for (column, track) in self.columns.iter().enumerate() {
+            let block =
+                (!track.unread.contains(&row)).then(|| self.rows(core.unit, column, &row.span(1)));
+            let found =
+                block.and_then(|block| core.summary_in(block, core.site(segment, row, column)));
+            let is_good = match (&mut all, found) {
+                (_, None) => false,
+                (Some(all), Some(found)) => all.merge(found),
+                (all, found) => {
+                    *all = found;
+                    true
+                }
+            };
+            if !is_good {
+                bad.add(column);
+            }
+        }
+        Some((all?, bad.without(self.absent)))
+    }
+
+    /// Finds the stripe's bad blocks, and restores those that parity covers.
+    fn check(&mut self, unit: Unit, segment: &Segment, stripe: &mut Stripe) {
+        let (top, height) = (stripe.row + 1, stripe.summary.height);
+        let mut erased = vec![Columns::NONE; height as usize];
+        for column in (0..segment.width()).filter(|_| height > 0) {
+            let rows = top.span(height);
+            let unread = self.columns[column].unread.overlapping(&rows);
+            let unread = unread
+                .flat_map(|unread| each(common(unread, &rows)))
+                .map(|row| row - top);
+            let is_read = self.columns[column].unread.gaps(&rows).next().is_some();
+            let wrong = self.wrong(unit, stripe, column, 0..if is_read { height } else { 0 });
+            unread
+                .chain(wrong)
+                .for_each(|offset| erased[offset as usize].add(column));
+        }
+        stripe.bad = erased
+            .iter()
+            .map(|erased| erased.without(self.absent))
+            .collect();
+        stripe.lost = vec![Columns::NONE; height as usize];
+        let mut end = 0;
+        for alike in erased.chunk_by(PartialEq::eq) {
+            let (offsets, unknown) = (end..end + alike.len() as u64, alike[0]);
+            end = offsets.end;
+            if unknown.count() > segment.parity.into() {
+                stripe.lost[offsets.start as usize..end as usize].fill(unknown);
+            } else if unknown.count() > 0 {
+                let place = unit.at(top + offsets.start - self.held.start, alike.len() as u64);
+                solve(
+                    segment,
+                    self.columns
+                        .iter_mut()
+                        .map(|track| &mut track.data[place.clone()]),
+                    unknown,
+                );
+                for column in unknown.iter() {
+                    let wrong: Vec<_> = self.wrong(unit, stripe, column, offsets.clone()).collect();
+                    wrong
+                        .into_iter()
+                        .for_each(|offset| stripe.lost[offset as usize].add(column));
+                }
+            }
+        }
+    }
+
+    /// Those of a column's rows that fail their checksum, if it has any.
+    fn wrong<'a>(
+        &'a self,
+        unit: Unit,
+        stripe: &'a Stripe,
+        column: usize,
+        offsets: Range<u64>,
+    ) -> impl Iterator<Item = u64> + 'a {
+        let rows = stripe.row + 1 + offsets.start..stripe.row + 1 + offsets.end;
+        let (part, data) = (
+            stripe.summary.parts[column].iter(),
+            self.rows(unit, column, &rows),
+        );
+        part.flat_map(move |part| mismatches(unit, &part.checksums, offsets.start, data))
+    }
+}

@@ -1,0 +1,234 @@
+//! A segment's descriptor, and the commands that reach its columns.
+
+use std::ops::Range;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::stats::Purpose;
+use crate::base::units::{DriveBlock, Row, Slot, VolumeBlock, ZoneIndex};
+use crate::member::{BadBlocks, BadZone, Fault, Member, Members};
+
+/// A segment's number, which no later segment has.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub(super) struct SegmentId(pub u32);
+
+/// A stripe's place in the order of all that were written for clients.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Serial(pub u64);
+
+/// Drawn at random for each segment, and repeated in all its headers. It tells them from what a
+/// lost write leaves behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Stamp(pub [u8; 8]);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Kind {
+    Data,
+    Sync,
+    Map,
+}
+
+/// A zone of a member, counted from the one after its head, conventional or not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(super) struct Zone {
+    pub slot: u8,
+    pub number: u32,
+}
+
+/// Some columns of a segment, a bit for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Columns(u32);
+
+impl Columns {
+    pub const NONE: Self = Self(0);
+
+    pub fn add(&mut self, column: usize) {
+        self.0 |= 1 << column;
+    }
+
+    pub fn has(self, column: usize) -> bool {
+        (self.0 >> column) & 1 == 1
+    }
+
+    pub fn count(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = usize> {
+        (0..u32::BITS as usize).filter(move |&column| self.has(column))
+    }
+}
+
+/// One zone on each of several members. Whoever holds it keeps those zones from being reused.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Segment {
+    pub id: SegmentId,
+    pub stamp: Stamp,
+    pub kind: Kind,
+    /// How many of the last columns are parity. With one data column, they are copies of it.
+    pub parity: u8,
+    pub zones: Box<[Zone]>,
+    /// The columns that their member does not hold, since it was away or has been replaced.
+    absent: AtomicU32,
+    /// In a simulation that starts full: the block from which it pretends to hold the volume.
+    pub prefilled: Option<VolumeBlock>,
+}
+
+impl Segment {
+    pub fn new(id: SegmentId, kind: Kind, parity: usize, zones: Box<[Zone]>) -> Self {
+        Self {
+            id,
+            stamp: Stamp(crate::base::random_id().to_le_bytes()),
+            kind,
+            parity: parity as u8,
+            zones,
+            absent: 0.into(),
+            prefilled: None,
+        }
+    }
+
+    pub fn width(&self) -> usize {
+        self.zones.len()
+    }
+
+    pub fn data_columns(&self) -> usize {
+        self.width() - usize::from(self.parity)
+    }
+
+    pub fn column_on(&self, slot: Slot) -> Option<usize> {
+        self.zones.iter().position(|zone| zone.slot() == slot)
+    }
+
+    pub fn absent(&self) -> Columns {
+        Columns(self.absent.load(Acquire))
+    }
+
+    pub fn set_absent(&self, column: usize, absent: bool) {
+        if absent {
+            self.absent.fetch_or(1 << column, AcqRel);
+        } else {
+            self.absent.fetch_and(!(1 << column), AcqRel);
+        }
+    }
+
+    /// A column, if its member works and holds it.
+    pub fn column<'a>(&self, members: &'a Members, column: usize) -> Option<Column<'a>> {
+        let held = !self.absent().has(column);
+        self.zones[column].on(members).filter(|_| held)
+    }
+
+    /// Whether every column is on a member that works.
+    pub fn is_whole(&self, members: &Members) -> bool {
+        (0..self.width()).all(|column| self.column(members, column).is_some())
+    }
+}
+
+impl Zone {
+    pub fn slot(self) -> Slot {
+        Slot(self.slot.into())
+    }
+
+    /// The zone on its member, if that works.
+    pub fn on(self, members: &Members) -> Option<Column<'_>> {
+        let member = members.get(self.slot())?;
+        let number = u64::from(self.number);
+        let pitch = member.geometry.zones.map_or(0, |zones| zones.pitch);
+        let site = match number.checked_sub(conventional_zones(member)) {
+            Some(index) => Site::Sequential(ZoneIndex(index)),
+            None => Site::Conventional(DriveBlock((number + 1) * pitch)),
+        };
+        Some(Column { member, site })
+    }
+
+    /// The zone that a member calls by `index`.
+    pub fn of(slot: Slot, member: &Member, index: ZoneIndex) -> Self {
+        Self {
+            slot: slot.0 as u8,
+            number: (conventional_zones(member) + index.0) as u32,
+        }
+    }
+}
+
+/// Those after the head. An ordinary disk has none, since its member cuts all of it into zones.
+fn conventional_zones(member: &Member) -> u64 {
+    let count = |pitch: u64| (member.geometry.conventional / pitch).saturating_sub(1);
+    member.geometry.zones.map_or(0, |zones| count(zones.pitch))
+}
+
+#[derive(Clone, Copy)]
+enum Site {
+    Conventional(DriveBlock),
+    Sequential(ZoneIndex),
+}
+
+/// How hard to try for the blocks of a read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Effort {
+    /// A stretch with bad blocks may be left to parity whole.
+    Quick,
+    /// Every block is tried.
+    Exact,
+}
+
+/// A zone on a member that works.
+#[derive(Clone, Copy)]
+pub(super) struct Column<'a> {
+    pub member: &'a Member,
+    site: Site,
+}
+
+impl Column<'_> {
+    fn at(&self, row: Row) -> DriveBlock {
+        match self.site {
+            Site::Conventional(start) => start + row.0,
+            Site::Sequential(zone) => self.member.zone_start(zone) + row.0,
+        }
+    }
+
+    pub fn read(&self, row: Row, rows: &mut [u8], effort: Effort) -> Result<BadBlocks, Fault> {
+        match effort {
+            Effort::Quick => self.member.read(self.at(row), rows),
+            Effort::Exact => self.member.read_exactly(self.at(row), rows),
+        }
+    }
+
+    /// Reads blocks that are real even where a simulation leaves payloads out.
+    pub fn read_metadata(&self, row: Row, rows: &mut [u8]) -> Result<BadBlocks, Fault> {
+        self.member.read_metadata(self.at(row), rows)
+    }
+
+    /// Appends rows, after resetting the zone if they are its first.
+    pub fn append(
+        &self,
+        row: Row,
+        rows: &[u8],
+        purpose: Purpose,
+    ) -> Result<Result<(), BadZone>, Fault> {
+        match self.site {
+            Site::Conventional(_) => self.member.try_write(self.at(row), rows, purpose),
+            Site::Sequential(zone) => {
+                if row == Row(0) && self.member.try_reset(zone)?.is_err() {
+                    return Ok(Err(BadZone));
+                }
+                self.member.try_append(zone, row.0, rows, purpose)
+            }
+        }
+    }
+
+    /// The rows that may hold something, of the `rows` in a segment.
+    pub fn written(&self, rows: u64) -> Range<Row> {
+        let pointer = match self.site {
+            Site::Conventional(_) => None,
+            Site::Sequential(zone) => self.member.write_pointer(zone).unwrap_or(Some(0)),
+        };
+        Row(0)..Row(pointer.map_or(rows, |pointer| pointer.min(rows)))
+    }
+}

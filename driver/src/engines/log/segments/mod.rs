@@ -1,0 +1,357 @@
+//! The table of segments, and the zones that belong to none.
+
+mod counts;
+mod zones;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use fixedbitset::FixedBitSet;
+
+use super::format::manifest::Listing;
+use super::plan::Limits;
+use super::segment::{Columns, Kind, Segment, SegmentId, Zone};
+use crate::base::units::Row;
+
+/// Who appends to an open segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Lane {
+    /// The clients' buffer with this number.
+    Buffer(usize),
+    Sync,
+    Cleaning,
+    Map,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// Set aside for clients by a checkpoint.
+    Ready,
+    Open(Lane),
+    Closed,
+    /// Nothing in it is needed once the next checkpoint is durable.
+    Emptied,
+}
+
+pub(super) struct Entry {
+    pub segment: Arc<Segment>,
+    pub stage: Stage,
+    /// Rows that are written and that the map has seen.
+    pub rows: u64,
+    /// Never less than the blocks that the map points to.
+    pub live: u64,
+    /// Columns that may lack what was appended to them.
+    pub short: Columns,
+    /// While rows are being appended, it cannot be closed.
+    appending: bool,
+}
+
+/// The zones of one member that can be had.
+struct FreeZones {
+    numbers: FixedBitSet,
+    count: u64,
+}
+
+pub(super) struct Segments {
+    limits: Limits,
+    table: BTreeMap<SegmentId, Entry>,
+    pub next_id: SegmentId,
+    /// By slot.
+    free: Vec<FreeZones>,
+    /// Those that the newest durable manifest lists as ready, of kind data and of kind sync.
+    ready: [VecDeque<SegmentId>; 2],
+    open: BTreeMap<Lane, SegmentId>,
+    emptied: BTreeSet<SegmentId>,
+    /// Out of every manifest, and waiting for the last reader to let go.
+    released: Vec<Arc<Segment>>,
+    /// Those to be emptied, however much lives in them.
+    condemned: BTreeSet<SegmentId>,
+    /// Those that are not of kind data, and not emptied. There are few.
+    narrow: BTreeSet<SegmentId>,
+    /// Zones that have failed once, and those that are never used again.
+    suspect: BTreeSet<Zone>,
+    pub retired: BTreeSet<Zone>,
+    /// Live blocks of the volume.
+    live: u64,
+    /// Counts whatever may have made some segment worth cleaning.
+    pub changes: u64,
+}
+
+impl Segments {
+    pub fn new(limits: &Limits, next_id: SegmentId, retired: BTreeSet<Zone>) -> Self {
+        let all_free = |_| {
+            let mut numbers = FixedBitSet::with_capacity(limits.zones as usize);
+            numbers.insert_range(..);
+            FreeZones {
+                numbers,
+                count: limits.zones,
+            }
+        };
+        let mut segments = Self {
+            limits: *limits,
+            table: BTreeMap::new(),
+            next_id,
+            free: (0..limits.members).map(all_free).collect(),
+            ready: Default::default(),
+            open: BTreeMap::new(),
+            emptied: BTreeSet::new(),
+            released: Vec::new(),
+            condemned: BTreeSet::new(),
+            narrow: BTreeSet::new(),
+            suspect: BTreeSet::new(),
+            retired: BTreeSet::new(),
+            live: 0,
+            changes: 0,
+        };
+        for &zone in &retired {
+            segments.claim(zone);
+        }
+        segments.retired = retired;
+        segments
+    }
+
+    /// Enters a segment from the drives. Gives `None` if it cannot be right.
+    pub fn restore(&mut self, listing: Listing) -> Option<()> {
+        let Listing {
+            segment,
+            rows,
+            live,
+            condemned,
+            ..
+        } = listing;
+        let slots: BTreeSet<_> = segment.zones.iter().map(|zone| zone.slot).collect();
+        let (width, parity) = (segment.width(), usize::from(segment.parity));
+        let sound = slots.len() == width
+            && parity < width
+            && (parity + 1 == width || (1..=2).contains(&parity))
+            && rows <= self.limits.rows
+            && live <= rows * width as u64
+            && segment
+                .prefilled
+                .is_none_or(|first| first.0 < self.limits.capacity)
+            && !self.table.contains_key(&segment.id)
+            && segment.zones.iter().all(|zone| {
+                self.claim(*zone)
+                    || (self.retired.contains(zone)
+                        && zone.slot().0 < self.limits.members
+                        && u64::from(zone.number) < self.limits.zones)
+            });
+        let id = sound.then_some(segment.id)?;
+        self.next_id = self.next_id.max(SegmentId(id.0.checked_add(1)?));
+        let live = if segment.kind == Kind::Map { 0 } else { live };
+        self.insert(segment, Stage::Ready);
+        self.live += live;
+        let entry = self.table.get_mut(&id)?;
+        (entry.rows, entry.live) = (rows, live);
+        self.condemned.extend(condemned.then_some(id));
+        Some(())
+    }
+
+    fn insert(&mut self, segment: Arc<Segment>, stage: Stage) {
+        self.narrow
+            .extend((segment.kind != Kind::Data).then_some(segment.id));
+        let entry = Entry {
+            segment,
+            stage,
+            rows: 0,
+            live: 0,
+            short: Columns::NONE,
+            appending: false,
+        };
+        self.table.insert(entry.segment.id, entry);
+    }
+
+    pub fn get(&self, id: SegmentId) -> Option<&Entry> {
+        self.table.get(&id)
+    }
+
+    /// A segment whose zones stay as they are for as long as it is held.
+    pub fn pin(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.get(id).map(|entry| entry.segment.clone())
+    }
+
+    /// The segments from `first` on, without the emptied ones.
+    pub fn in_use(&self, first: SegmentId) -> impl Iterator<Item = &Entry> {
+        let entries = self.table.range(first..).map(|(_, entry)| entry);
+        entries.filter(|entry| entry.stage != Stage::Emptied)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Entry> {
+        self.in_use(SegmentId(0))
+    }
+
+    pub fn narrow(&self, kind: Kind) -> impl Iterator<Item = &Entry> {
+        let entries = self.narrow.iter().filter_map(|&id| self.get(id));
+        entries.filter(move |entry| entry.segment.kind == kind)
+    }
+
+    pub fn has_emptied(&self) -> bool {
+        !self.emptied.is_empty()
+    }
+
+    pub fn ready_count(&self, kind: Kind) -> u64 {
+        self.ready[usize::from(kind == Kind::Sync)].len() as u64
+    }
+
+    /// Rows that are left in open data segments.
+    pub fn open_rows(&self) -> u64 {
+        let lanes = self
+            .open
+            .iter()
+            .filter(|(lane, _)| matches!(lane, Lane::Buffer(_) | Lane::Cleaning));
+        lanes
+            .filter_map(|(_, &id)| self.get(id))
+            .map(|entry| self.limits.rows - entry.rows)
+            .sum()
+    }
+
+    pub fn open_in(&self, lane: Lane) -> Option<&Entry> {
+        self.get(*self.open.get(&lane)?)
+    }
+
+    /// Some buffer's lane that has an open segment.
+    pub fn any_open_buffer(&self) -> Option<Lane> {
+        self.open
+            .keys()
+            .copied()
+            .find(|lane| matches!(lane, Lane::Buffer(_)))
+    }
+
+    /// Enters a new segment, as open in a lane or else as one for the next checkpoint to make ready.
+    pub fn add(&mut self, segment: Segment, lane: Option<Lane>) -> SegmentId {
+        let id = segment.id;
+        self.insert(Arc::new(segment), lane.map_or(Stage::Ready, Stage::Open));
+        self.open.extend(lane.map(|lane| (lane, id)));
+        id
+    }
+
+    /// Lets clients have a segment that a durable manifest lists.
+    pub fn make_ready(&mut self, id: SegmentId) {
+        if let Some(entry) = self
+            .table
+            .get(&id)
+            .filter(|entry| entry.stage == Stage::Ready)
+        {
+            self.ready[usize::from(entry.segment.kind == Kind::Sync)].push_back(id);
+        }
+    }
+
+    /// Opens the next ready segment in a lane, if there is one.
+    pub fn open_ready(&mut self, lane: Lane) -> bool {
+        let id = self.ready[usize::from(lane == Lane::Sync)].pop_front();
+        let Some(entry) = id.and_then(|id| self.table.get_mut(&id)) else {
+            return false;
+        };
+        entry.stage = Stage::Open(lane);
+        self.open.insert(lane, entry.segment.id);
+        true
+    }
+
+    /// The open segment of a lane, and the row from which the caller now appends to it.
+    pub fn begin_append(&mut self, lane: Lane) -> Option<(Arc<Segment>, Row)> {
+        let entry = self.table.get_mut(self.open.get(&lane)?)?;
+        entry.appending = true;
+        Some((entry.segment.clone(), Row(entry.rows)))
+    }
+
+    /// Call this once the map has seen the new rows.
+    pub fn end_append(&mut self, id: SegmentId, end: Row) {
+        let Some(entry) = self.table.get_mut(&id) else {
+            return;
+        };
+        (entry.appending, entry.rows) = (false, end.0);
+        let least = if entry.segment.kind == Kind::Map {
+            1
+        } else {
+            2
+        };
+        if self.limits.rows - end.0 < least || self.condemned.contains(&id) {
+            self.close(id);
+        }
+    }
+
+    pub fn close(&mut self, id: SegmentId) {
+        let Some(entry) = self.table.get_mut(&id).filter(|entry| !entry.appending) else {
+            return;
+        };
+        match entry.stage {
+            Stage::Open(lane) => _ = self.open.remove(&lane),
+            Stage::Ready => self
+                .ready
+                .iter_mut()
+                .for_each(|ready| ready.retain(|&other| other != id)),
+            Stage::Closed | Stage::Emptied => return,
+        }
+        entry.stage = Stage::Closed;
+        self.changes += 1;
+        if entry.live == 0 {
+            self.empty(id);
+        }
+    }
+
+    /// Closes the segments that this picks.
+    pub fn close_all(&mut self, pick: impl Fn(&Entry) -> bool) {
+        let picked: Vec<_> = self
+            .all()
+            .filter(|entry| pick(entry))
+            .map(|entry| entry.segment.id)
+            .collect();
+        picked.into_iter().for_each(|id| self.close(id));
+    }
+
+    /// Says that nothing lives in a closed segment, whatever its count.
+    pub fn empty(&mut self, id: SegmentId) {
+        let Some(entry) = self.table.get_mut(&id) else {
+            return;
+        };
+        let live = std::mem::take(&mut entry.live);
+        self.live -= if entry.segment.kind == Kind::Map {
+            0
+        } else {
+            live
+        };
+        entry.stage = Stage::Emptied;
+        self.emptied.insert(id);
+        self.condemned.remove(&id);
+        self.narrow.remove(&id);
+    }
+
+    /// Has a segment closed and emptied.
+    pub fn condemn(&mut self, id: SegmentId) {
+        if self
+            .get(id)
+            .is_some_and(|entry| entry.stage != Stage::Emptied)
+        {
+            self.condemned.insert(id);
+            self.close(id);
+        }
+    }
+
+    pub fn is_condemned(&self, id: SegmentId) -> bool {
+        self.condemned.contains(&id)
+    }
+
+    /// The condemned segments that nobody appends to any more.
+    pub fn condemned(&self) -> impl Iterator<Item = &Entry> {
+        let entries = self.condemned.iter().filter_map(|&id| self.get(id));
+        entries.filter(|entry| entry.stage == Stage::Closed)
+    }
+
+    /// The segments for a manifest, and those that it leaves out.
+    pub fn list(&self) -> (Vec<Listing>, Vec<SegmentId>) {
+        let listing = |entry: &Entry| Listing {
+            segment: entry.segment.clone(),
+            rows: entry.rows,
+            live: entry.live,
+            may_grow: matches!(
+                entry.stage,
+                Stage::Ready | Stage::Open(Lane::Buffer(_) | Lane::Sync)
+            ),
+            condemned: self.is_condemned(entry.segment.id),
+        };
+        (
+            self.all().map(listing).collect(),
+            self.emptied.iter().copied().collect(),
+        )
+    }
+}

@@ -1,0 +1,302 @@
+//! Writing the map and the table of segments, and then the root that leads to them.
+
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use crate::base::error::{IoError, IoResult};
+use crate::base::frame::Magic;
+use crate::base::stats::Purpose;
+use crate::base::units::VolumeBlock;
+use crate::engines::log::format::blob::{self, Pointer};
+use crate::engines::log::format::manifest::{Manifest, encode_extents};
+use crate::engines::log::format::root::Root;
+use crate::engines::log::map::Leaf;
+use crate::engines::log::segment::{Kind, SegmentId};
+use crate::engines::log::segments::{Lane, Stage};
+use crate::engines::log::{Core, Guard, Phase, State};
+use crate::member::BadZone;
+
+/// Leaves that one step writes: up to about 4 MiB.
+const LEAVES_IN_STEP: usize = 64;
+
+/// What a checkpoint does next.
+pub enum Checkpoint {
+    /// Makes dirty the leaves of map segments that are to be emptied.
+    Gather,
+    /// Writes the dirty leaves from this block on, and then the manifest.
+    Leaves(VolumeBlock),
+    Commit(Commit),
+}
+
+pub struct Commit {
+    root: Root,
+    ready: Vec<SegmentId>,
+    left_out: Vec<SegmentId>,
+}
+
+impl Core {
+    pub(super) fn checkpoint_step(
+        &self,
+        state: &mut Guard<'_>,
+        next: &mut Option<Checkpoint>,
+    ) -> IoResult {
+        *next = match next.take() {
+            None => {
+                self.condemn_sparse_map(state);
+                Some(Checkpoint::Gather)
+            }
+            Some(Checkpoint::Gather) if self.gather(state)? => Some(Checkpoint::Gather),
+            Some(Checkpoint::Gather) => Some(Checkpoint::Leaves(VolumeBlock(0))),
+            Some(Checkpoint::Leaves(from)) => {
+                let next = match self.write_leaves(state, from)? {
+                    Some(reached) => Checkpoint::Leaves(reached),
+                    None => Checkpoint::Commit(self.write_manifest(state)?),
+                };
+                // After the manifest, this makes durable all that it points to.
+                self.flush_members(state, self.members.data_slots().collect())?;
+                Some(next)
+            }
+            Some(Checkpoint::Commit(commit)) => {
+                self.commit(state, commit)?;
+                None
+            }
+        };
+        Ok(())
+    }
+
+    /// Keeps the map's segments about half full or more.
+    fn condemn_sparse_map(&self, state: &mut State) {
+        let all = || state.segments.narrow(Kind::Map);
+        let live: u64 = all().map(|entry| entry.live).sum();
+        let is_sparse = all().count() as u64 > (2 * live).div_ceil(self.limits.rows) + 1;
+        let closed = all().filter(|entry| is_sparse && entry.stage == Stage::Closed);
+        if let Some(emptiest) = closed.min_by_key(|entry| entry.live) {
+            state.segments.condemn(emptiest.segment.id);
+        }
+    }
+
+    /// Tells whether it made any leaf dirty.
+    fn gather(&self, state: &mut Guard<'_>) -> IoResult<bool> {
+        let any = state
+            .segments
+            .condemned()
+            .any(|entry| entry.segment.kind == Kind::Map);
+        if !any || state.map.dirty_count() >= self.limits.dirty_extents {
+            return Ok(false);
+        }
+        let stored = state
+            .map
+            .leaves_from(VolumeBlock(0))
+            .filter_map(|(covers, leaf)| Some((covers.start, leaf.place()?)));
+        let to_move = stored.filter(|(_, at)| state.segments.is_condemned(at.segment));
+        let (firsts, places): (Vec<_>, Vec<_>) = to_move.take(self.leaves_in_step()).unzip();
+        let loaded = self.load_leaves(state, &places)?;
+        let State { map, segments, .. } = &mut **state;
+        firsts
+            .iter()
+            .for_each(|&first| map.absorb(&(first..first), &loaded, segments));
+        Ok(!firsts.is_empty())
+    }
+
+    /// Writes some dirty leaves, and tells where to go on. `None` if there were none left.
+    fn write_leaves(
+        &self,
+        state: &mut Guard<'_>,
+        from: VolumeBlock,
+    ) -> IoResult<Option<VolumeBlock>> {
+        let dirty = state
+            .map
+            .leaves_from(from)
+            .filter_map(|(covers, leaf)| match leaf {
+                Leaf::Dirty(extents) if !extents.is_empty() => {
+                    Some((covers.start, extents.clone()))
+                }
+                _ => None,
+            });
+        let dirty: Vec<_> = dirty.take(LEAVES_IN_STEP).collect();
+        let encoded = MutexGuard::unlocked(state, || {
+            let mut encoded = vec![Vec::new(); dirty.len()];
+            encoded
+                .iter_mut()
+                .zip(&dirty)
+                .for_each(|(bytes, (_, extents))| encode_extents(bytes, extents));
+            encoded
+        });
+        let mut done = 0;
+        while done < dirty.len() {
+            let mut room = self.map_room(state, blob::blocks(&encoded[done]))?;
+            let fits = |bytes: &&Vec<u8>| {
+                room.checked_sub(blob::blocks(bytes))
+                    .inspect(|left| room = *left)
+                    .is_some()
+            };
+            let fitting: Vec<_> = encoded[done..]
+                .iter()
+                .take_while(fits)
+                .map(Vec::as_slice)
+                .collect();
+            for at in self.append_blobs(state, blob::LEAF, &fitting)? {
+                state.map.store(dirty[done].0, at);
+                done += 1;
+            }
+        }
+        Ok(dirty.last().map(|(first, _)| *first))
+    }
+
+    /// Takes the state of this instant, and writes it.
+    fn write_manifest(&self, state: &mut Guard<'_>) -> IoResult<Commit> {
+        let mut ready = Vec::new();
+        if state.phase == Phase::Running {
+            let provisions = self.provisions(state);
+            for (kind, count) in [(Kind::Data, provisions.data), (Kind::Sync, provisions.sync)] {
+                for _ in 0..count {
+                    let segment = state
+                        .segments
+                        .design(kind, &self.members)
+                        .ok_or(IoError::NoSpace)?;
+                    ready.push(state.segments.add(segment, None));
+                }
+            }
+        }
+        for at in state.root.manifest.clone() {
+            state.segments.debit_blob(at);
+        }
+        let (segments, left_out) = state.segments.list();
+        let leaves = state.map.leaves_from(VolumeBlock(0));
+        let manifest = Manifest {
+            next_segment: state.segments.next_id,
+            next_serial: state.next_serial,
+            segments,
+            retired: state.segments.retired.iter().copied().collect(),
+            leaves: leaves
+                .filter_map(|(covers, leaf)| Some((covers.start, leaf.place()?)))
+                .collect(),
+        };
+        let pending = state.map.pending();
+        state.agenda.checkpoints_begun += 1;
+        (state.agenda.new_rows, state.agenda.new_extents) = (0, 0);
+        let bytes = MutexGuard::unlocked(state, move || manifest.encode(&pending));
+
+        let mut root = Root {
+            salt: self.plan.salt,
+            generation: state.root.generation + 1,
+            seats: self
+                .members
+                .superblock()
+                .seats
+                .iter()
+                .map(|seat| seat.id)
+                .collect(),
+            ..Root::default()
+        };
+        let mut rest = &bytes[..];
+        while !rest.is_empty() {
+            let room = (self.map_room(state, 1)? * blob::PAYLOAD) as usize;
+            let run = &rest[..room.min(rest.len())];
+            for at in self.append_blobs(state, blob::MANIFEST, &[run])? {
+                root.manifest.push(at);
+                root.homes.extend(state.segments.pin(at.segment));
+                rest = &rest[run.len()..];
+            }
+        }
+        Ok(Commit {
+            root,
+            ready,
+            left_out,
+        })
+    }
+
+    fn commit(
+        &self,
+        state: &mut Guard<'_>,
+        Commit {
+            root,
+            ready,
+            left_out,
+        }: Commit,
+    ) -> IoResult {
+        MutexGuard::unlocked(state, || root.write(&self.members))?;
+        state.root = root;
+        ready
+            .into_iter()
+            .for_each(|id| state.segments.make_ready(id));
+        for id in left_out {
+            state.segments.release(id);
+            self.forget_ghosts(id);
+        }
+        state.segments.reclaim();
+        state.agenda.checkpoints_done = state.agenda.checkpoints_begun;
+        Ok(())
+    }
+
+    /// Has a map segment open with all its copies and room for `blocks`, and tells how much room.
+    fn map_room(&self, state: &mut State, blocks: u64) -> IoResult<u64> {
+        if let Some(entry) = state.segments.open_in(Lane::Map) {
+            let room = self.limits.rows - entry.rows;
+            if room >= blocks && entry.segment.is_whole(&self.members) {
+                return Ok(room);
+            }
+            state.segments.close(entry.segment.id);
+        }
+        self.members.check()?;
+        let segment = state
+            .segments
+            .design(Kind::Map, &self.members)
+            .ok_or(IoError::NoSpace)?;
+        state.segments.add(segment, Some(Lane::Map));
+        Ok(self.limits.rows)
+    }
+
+    /// Appends blobs to the open map segment, and tells where each lies. If a zone refuses them,
+    /// it tells of none.
+    fn append_blobs(
+        &self,
+        state: &mut Guard<'_>,
+        magic: Magic,
+        blobs: &[&[u8]],
+    ) -> IoResult<Vec<Pointer>> {
+        let (segment, first): (Arc<_>, _) = state
+            .segments
+            .begin_append(Lane::Map)
+            .ok_or(IoError::NoSpace)?;
+        let (mut places, mut end) = (Vec::new(), first);
+        let mut jobs: Vec<_> = (0..segment.width()).map(|column| (column, None)).collect();
+        MutexGuard::unlocked(state, || {
+            let mut rows = Vec::new();
+            for bytes in blobs {
+                blob::seal(&mut rows, magic, &segment, end, bytes);
+                places.push(Pointer {
+                    segment: segment.id,
+                    row: end.0 as u32,
+                    blocks: blob::blocks(bytes) as u32,
+                });
+                end = end + blob::blocks(bytes);
+            }
+            self.members.settle()?;
+            self.members.run(&mut jobs, |(column, outcome)| {
+                let column = segment.column(&self.members, *column);
+                *outcome =
+                    column.and_then(|column| column.append(first, &rows, Purpose::Metadata).ok());
+            });
+            self.members.settle()
+        })?;
+        for (column, outcome) in jobs {
+            match outcome {
+                Some(Ok(())) => {}
+                Some(Err(BadZone)) => {
+                    state
+                        .segments
+                        .zone_failed(&self.members, &segment, column, first);
+                    places.clear();
+                }
+                None => segment.set_absent(column, true),
+            }
+        }
+        places
+            .iter()
+            .for_each(|&at| _ = state.segments.credit_blob(at));
+        state.segments.end_append(segment.id, end);
+        Ok(places)
+    }
+}

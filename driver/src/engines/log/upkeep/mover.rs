@@ -1,0 +1,296 @@
+//! Moving live blocks: out of a segment, which is cleaning, or out of a damaged stripe.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use crate::base::error::IoResult;
+use crate::base::stats::{Event, Purpose};
+use crate::base::units::{Address, Row, VolumeBlock};
+use crate::engines::log::format::header::MOST_HEIGHT;
+use crate::engines::log::map::{Placement, Target};
+use crate::engines::log::read::{Found, Scanner, Stripe};
+use crate::engines::log::segment::{Kind, Segment, SegmentId, Serial};
+use crate::engines::log::segments::{Lane, Stage};
+use crate::engines::log::write::{Cargo, Load, Scratch};
+use crate::engines::log::{Core, Guard, State, StripeAt};
+
+/// Runs that are looked up at a time, which bounds the leaves that are loaded for them.
+const LOOKUPS: usize = 256;
+
+/// Blocks of the volume that follow each other in one column of a stripe.
+#[derive(Clone)]
+pub struct Holding {
+    pub blocks: Range<VolumeBlock>,
+    pub placement: Placement,
+    born: Serial,
+    /// Whether they can be neither read nor restored.
+    pub is_lost: bool,
+}
+
+impl Holding {
+    pub fn all_in(segment: &Segment, stripe: &Stripe) -> Vec<Self> {
+        let (height, columns) = (stripe.summary.height, segment.data_columns() as u64);
+        let (mut all, is_whole) = (Vec::new(), !stripe.has_lost_blocks());
+        for (column, offset, run) in stripe.summary.runs() {
+            let index = column as u64 * height + offset;
+            let placement = Placement::new(
+                run.start,
+                segment.id,
+                (stripe.row, index),
+                (height, columns),
+            );
+            let holding = |blocks, is_lost| Self {
+                blocks,
+                placement,
+                born: run.born,
+                is_lost,
+            };
+            if is_whole {
+                all.push(holding(run.start.span(run.blocks), false));
+            } else {
+                let each = |block| {
+                    holding(
+                        (run.start + block).span(1),
+                        stripe.is_lost(column, offset + block),
+                    )
+                };
+                all.extend((0..run.blocks).map(each));
+            }
+        }
+        all
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Job {
+    Empty(SegmentId),
+    Repair(StripeAt),
+}
+
+#[derive(Default)]
+pub struct Mover {
+    /// The job, its segment, and the rows in that.
+    job: Option<(Job, Arc<Segment>, u64)>,
+    scanner: Scanner,
+    /// What the last step found live, and has in the scanner. In order of address.
+    live: Vec<Holding>,
+    scratch: Scratch,
+}
+
+impl Mover {
+    pub fn is_idle(&self) -> bool {
+        self.job.is_none()
+    }
+
+    /// Whether it has found blocks live and not yet moved them.
+    pub fn is_loaded(&self) -> bool {
+        !self.live.is_empty()
+    }
+
+    pub fn begin(&mut self, state: &mut State, job: Job) {
+        let (Job::Empty(id) | Job::Repair((id, _))) = job;
+        let Some(entry) = state
+            .segments
+            .get(id)
+            .filter(|entry| entry.stage != Stage::Emptied)
+        else {
+            return state.cross_off(job);
+        };
+        self.scanner.restart(match job {
+            Job::Empty(_) => Row(0)..Row(entry.rows),
+            Job::Repair((_, row)) => row..Row(entry.rows).min(row + 1 + MOST_HEIGHT),
+        });
+        self.job = Some((job, entry.segment.clone(), entry.rows));
+    }
+}
+
+impl State {
+    fn cross_off(&mut self, job: Job) {
+        if let Job::Repair(at) = job {
+            self.damaged.remove(&at);
+            self.torn.remove(&at);
+        }
+    }
+}
+
+impl Core {
+    /// Reads some of the job's rows, or writes what was found live in them.
+    pub(super) fn move_step(&self, state: &mut Guard<'_>, mover: &mut Mover) -> IoResult {
+        let Some((job, segment, rows)) = mover.job.clone() else {
+            return Ok(());
+        };
+        if !mover.is_loaded() {
+            self.find_live(state, mover, job, &segment)?;
+        } else if !self.write_live(state, mover, job)? {
+            log::warn!("no zone is free to move data to");
+            (mover.job, mover.live) = (None, Vec::new());
+            state.cross_off(job);
+            (state.agenda.cleaned_rows, state.agenda.no_victim_at) =
+                (0, Some(state.segments.changes));
+            return Ok(());
+        }
+        if mover.is_loaded() {
+            return Ok(());
+        }
+        let is_emptied = state
+            .segments
+            .get(segment.id)
+            .is_none_or(|entry| entry.stage == Stage::Emptied);
+        match job {
+            Job::Empty(_) if !mover.scanner.is_done() && !is_emptied => {
+                let frees_rows = u64::from(segment.kind == Kind::Data);
+                state.agenda.cleaned_rows =
+                    frees_rows * mover.scanner.position().0 * self.limits.rows / rows;
+                return Ok(());
+            }
+            Job::Empty(id) => {
+                // A segment that has failed should not wait for a checkpoint to be rid of.
+                if state.segments.is_condemned(id) {
+                    state.agenda.want_checkpoint();
+                }
+                state.segments.empty(id);
+                self.members.counters.count(Event::Collection, 1);
+            }
+            Job::Repair(_) => {
+                state.cross_off(job);
+                if state.damaged.is_empty() {
+                    state.agenda.want_checkpoint();
+                }
+            }
+        }
+        (mover.job, state.agenda.cleaned_rows) = (None, 0);
+        Ok(())
+    }
+
+    fn find_live(
+        &self,
+        state: &mut Guard<'_>,
+        mover: &mut Mover,
+        job: Job,
+        segment: &Segment,
+    ) -> IoResult {
+        let (mut holdings, mut errors, scanner) = (Vec::new(), 0, &mut mover.scanner);
+        MutexGuard::unlocked(state, || {
+            scanner.fill(self, segment, self.limits.step_rows)?;
+            while let Some(found) = scanner.next(self, segment)? {
+                if let Found::Stripe(stripe) = found {
+                    holdings.append(&mut Holding::all_in(segment, &stripe));
+                    errors = stripe.errors();
+                }
+                if matches!(job, Job::Repair(_)) {
+                    break;
+                }
+            }
+            IoResult::Ok(())
+        })?;
+        mover.live = self.live_among(state, holdings)?;
+        let State { map, segments, .. } = &mut **state;
+        for lost in mover.live.extract_if(.., |holding| holding.is_lost) {
+            // Where the stripe stays, they are left in it: a drive may yet read them.
+            if matches!(job, Job::Empty(_)) {
+                log::error!("block {} is lost beyond repair", lost.blocks.start.0);
+                map.switch(&lost.blocks, lost.placement, Target::Lost, segments);
+            }
+        }
+        if matches!(job, Job::Repair(at) if mover.is_loaded() && !state.torn.contains(&at)) {
+            self.members.counters.count(Event::Repair, errors);
+        }
+        Ok(())
+    }
+
+    /// Those blocks that the map points to, in order of address.
+    pub fn live_among(
+        &self,
+        state: &mut Guard<'_>,
+        mut holdings: Vec<Holding>,
+    ) -> IoResult<Vec<Holding>> {
+        MutexGuard::unlocked(state, || {
+            holdings.sort_unstable_by_key(|holding| holding.blocks.start);
+        });
+        let mut live = Vec::new();
+        for some in holdings.chunks(LOOKUPS) {
+            let loaded =
+                self.load_for(state, &some.iter().map(|holding| holding.blocks.clone()))?;
+            for holding in some {
+                state
+                    .map
+                    .look_up(&holding.blocks, &loaded, |blocks, target| {
+                        if target == Target::At(holding.placement) {
+                            live.push(Holding { blocks, ..*holding });
+                        }
+                    });
+            }
+            MutexGuard::bump(state);
+        }
+        live.sort_by_key(|holding| holding.blocks.start);
+        Ok(live)
+    }
+
+    /// Tells whether there was room for all.
+    fn write_live(&self, state: &mut Guard<'_>, mover: &mut Mover, job: Job) -> IoResult<bool> {
+        let purpose = if matches!(job, Job::Empty(_)) {
+            Purpose::Gc
+        } else {
+            Purpose::Repair
+        };
+        while mover.is_loaded() {
+            if state.segments.open_in(Lane::Cleaning).is_none() {
+                let has_room = state.segments.free() > self.limits.headroom;
+                let segment = has_room.then(|| state.segments.design(Kind::Data, &self.members));
+                let Some(segment) = segment.flatten() else {
+                    return Ok(false);
+                };
+                state.segments.add(segment, Some(Lane::Cleaning));
+            }
+            let Some((segment, row)) = state.segments.begin_append(Lane::Cleaning) else {
+                return Ok(false);
+            };
+            let (serial, durable) = (state.next_serial, state.flushes.durable);
+            let appended = MutexGuard::unlocked(state, || {
+                let cargo = |holding: &Holding| {
+                    let chunk = holding.placement.chunks(holding.blocks.clone()).next()?;
+                    let data = mover.scanner.rows(self.unit, chunk.column, &chunk.rows());
+                    Some(Cargo {
+                        start: holding.blocks.start,
+                        data,
+                        born: Some(holding.born),
+                    })
+                };
+                let most = (self.limits.burst_rows * self.limits.data) as usize;
+                let cargo: Vec<_> = mover.live.iter().take(most).filter_map(cargo).collect();
+                let load = Load {
+                    cargo: &cargo,
+                    trims: &[],
+                    serial,
+                    durable,
+                    purpose,
+                };
+                self.append(&segment, row, &load, &mut mover.scratch)
+            })?;
+            let State { map, segments, .. } = &mut **state;
+            if appended.refused.count() > 0 {
+                appended
+                    .refused
+                    .iter()
+                    .for_each(|column| segments.zone_failed(&self.members, &segment, column, row));
+                segments.end_append(segment.id, row);
+                continue;
+            }
+            for placed in &appended.placed {
+                map.switch(
+                    &placed.blocks,
+                    mover.live[placed.item].placement,
+                    Target::At(placed.placement),
+                    segments,
+                );
+            }
+            segments.end_append(segment.id, appended.end);
+            appended.drain(&mut mover.live, |holding| &mut holding.blocks);
+        }
+        // Otherwise a client's flush would have to wait for all that cleaning has left in caches.
+        self.flush_members(state, self.members.data_slots().collect())?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,143 @@
+//! How much room clients have, when to clean, and when they must wait for it.
+
+use super::Chore;
+use crate::engines::log::segment::{Kind, SegmentId};
+use crate::engines::log::segments::Stage;
+use crate::engines::log::{Core, State};
+
+/// Segments of room that keep writers going from one checkpoint to the next, while cleaning has
+/// one open and one half emptied.
+const WORKING_SEGMENTS: u64 = 3;
+/// Cleaning frees this many times what a checkpoint writes before it needs one.
+const CHECKPOINT_SHARE: u64 = 32;
+/// About how many extents a block of the map holds.
+const EXTENTS_IN_BLOCK: u64 = 340;
+/// Idle time is used to keep one zone in this many free.
+const IDLE_SHARE: u64 = 50;
+/// Each ready segment costs a seek when the array opens after a crash.
+const MOST_READY: u64 = 256;
+/// With this many zones to spare, ready sync segments hold this many rows, in at most so many.
+const PLENTY: u64 = 32;
+const SYNC_ROWS: u64 = 16_384;
+const MOST_READY_SYNC: u64 = 4;
+
+/// The segments that a checkpoint would make ready.
+pub struct Provisions {
+    pub data: u64,
+    pub sync: u64,
+    /// Whether clients are running out, so that this alone is worth a checkpoint.
+    pub is_urgent: bool,
+}
+
+impl Core {
+    pub(super) fn provisions(&self, state: &State) -> Provisions {
+        let (segments, limits) = (&state.segments, &self.limits);
+        let surplus = segments.free_soon().saturating_sub(limits.reserve);
+        let available = surplus.min(segments.free().saturating_sub(limits.headroom));
+        let (ready, ready_sync) = (
+            segments.ready_count(Kind::Data),
+            segments.ready_count(Kind::Sync),
+        );
+        let enough = limits.checkpoint_rows.div_ceil(limits.rows).min(MOST_READY)
+            + limits.streams as u64
+            + 2;
+        // Most of a small surplus is left to cleaning, which then needs fewer checkpoints.
+        let wanted = enough.min((surplus + ready).div_ceil(4));
+        let data = wanted.saturating_sub(ready).min(available);
+
+        let (wanted_sync, most_sync) = match surplus {
+            _ if !limits.has_sync => (0, 0),
+            ..PLENTY => (1, 2),
+            _ => (
+                SYNC_ROWS.div_ceil(limits.rows).min(MOST_READY_SYNC),
+                2 * MOST_READY_SYNC,
+            ),
+        };
+        let allowed = u64::saturating_sub(most_sync, segments.narrow(Kind::Sync).count() as u64);
+        let sync = wanted_sync
+            .saturating_sub(ready_sync)
+            .min(allowed)
+            .min(available - data);
+        Provisions {
+            data,
+            sync,
+            is_urgent: (data > 0 && ready <= wanted / 2)
+                || (sync > 0 && ready_sync <= wanted_sync / 2),
+        }
+    }
+
+    /// Notes how far clients are from having to wait. Each step of cleaning adds what it has freed.
+    pub fn measure_room(&self, state: &mut State) {
+        let (segments, limits) = (&state.segments, &self.limits);
+        let whole = segments.free_soon() + segments.ready_count(Kind::Data);
+        let rows = whole * limits.rows + segments.open_rows() + state.agenda.cleaned_rows;
+        let extents = (state.map.leaf_count() * limits.leaf_extents).min(limits.dirty_extents)
+            + state.map.pending_count();
+        let checkpoint_rows =
+            extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2) / limits.members as u64;
+        let margin = WORKING_SEGMENTS * limits.rows + CHECKPOINT_SHARE * checkpoint_rows;
+        let needed = limits.reserve * limits.rows + margin.min(limits.slack_rows() / 3);
+        state.agenda.allowance =
+            (rows.cast_signed() - needed.cast_signed()) * limits.data.cast_signed();
+    }
+
+    /// The map takes room in leaps, which would stop writers for seconds. So they get that much on
+    /// credit, and half of what cleaning frees pays it back.
+    pub(super) fn spread_cost(&self, state: &mut State, chore: Chore, allowance_before: i64) {
+        self.measure_room(state);
+        let (agenda, limits) = (&mut state.agenda, &self.limits);
+        let change = agenda.allowance - allowance_before;
+        let lent = match chore {
+            Chore::Absorb | Chore::Checkpoint => -change,
+            _ => -change.max(0) / 2,
+        };
+        let most = limits.rows.min(limits.slack_rows() / 6) * limits.data;
+        agenda.credit = (agenda.credit + lent).clamp(0, most.cast_signed());
+    }
+
+    /// Blocks that clients may still write before they wait for cleaning.
+    fn allowance(&self, state: &State) -> i64 {
+        let waiting = state
+            .buffers
+            .blocks()
+            .min(self.limits.slack_rows() * self.limits.data / 6);
+        state.agenda.allowance + state.agenda.credit - waiting.cast_signed()
+    }
+
+    /// Whether the keeper is keeping up well enough for another write.
+    pub fn admits_writes(&self, state: &State) -> bool {
+        let limits = &self.limits;
+        let is_cleaning = state
+            .keeper
+            .at_rest()
+            .is_none_or(|keeper| !keeper.mover.is_idle());
+        let is_hopeless = state.has_no_victim()
+            || (!is_cleaning && state.segments.free_soon() <= limits.headroom);
+        (self.allowance(state) >= 0 || is_hopeless)
+            && state.map.pending_count() <= 2 * limits.pending_extents
+            && state.agenda.new_rows <= 2 * limits.checkpoint_rows
+    }
+
+    pub(super) fn is_short_of_room(&self, state: &State) -> bool {
+        let (segments, limits) = (&state.segments, &self.limits);
+        let early = if state.agenda.is_idle {
+            (limits.zones * limits.rows / IDLE_SHARE).min(limits.slack_rows() / 4)
+        } else {
+            (limits.rows / 2).min(limits.slack_rows() / 6)
+        };
+        let is_starved = state.buffers.next_lane().is_some() && !state.has_stripes_to_write();
+        is_starved
+            || segments.free_soon() < limits.reserve
+            || self.allowance(state) < (early * limits.data).cast_signed()
+    }
+
+    /// The closed segment with fewest live blocks, if cleaning it gains ground.
+    pub(super) fn choose_victim(&self, state: &State) -> Option<SegmentId> {
+        let closed = state
+            .segments
+            .all()
+            .filter(|entry| entry.stage == Stage::Closed && entry.segment.kind == Kind::Data);
+        let emptiest = closed.min_by_key(|entry| entry.live)?;
+        (emptiest.live <= self.limits.gainful_blocks).then_some(emptiest.segment.id)
+    }
+}

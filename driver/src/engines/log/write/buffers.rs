@@ -1,0 +1,349 @@
+//! Clients' writes and trims, from when they are answered until the map has them.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rangemap::RangeMap;
+
+use crate::base::units::{Unit, VolumeBlock, length};
+use crate::engines::log::map::common;
+use crate::engines::log::plan::Limits;
+use crate::engines::log::segments::Lane;
+
+/// Writes that follow each other for this many blocks are a sequential writer's.
+const STREAM_BLOCKS: u64 = 256;
+/// How many runs of writes are followed to find those.
+const RUNS: usize = 32;
+/// A writer loses its buffer once others have written this many bursts without it.
+const IDLE_BURSTS: u64 = 8;
+/// Blocks in all buffers, beyond which the fullest is queued early: 160 MiB.
+const MOST_BUFFERED: u64 = 40 << 10;
+/// Bursts in the queue, beyond which writers wait.
+const QUEUE_BURSTS: u64 = 3;
+/// A flush logs at most this many blocks for each buffer that it spares a short stripe.
+const LOGGED_BLOCKS: u64 = 16;
+
+/// A batch with this many runs counts as scattered.
+const SCATTERED: usize = 64;
+
+/// One request's data, or none for a trim. Two are equal only if they are the same request.
+#[derive(Clone)]
+pub struct Written(Arc<(VolumeBlock, Vec<u8>)>);
+
+impl PartialEq for Written {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Written {}
+
+impl Written {
+    pub fn new(start: VolumeBlock, data: &[u8]) -> Self {
+        Self(Arc::new((start, data.to_vec())))
+    }
+
+    pub fn is_trim(&self) -> bool {
+        self.0.1.is_empty()
+    }
+
+    pub fn data(&self, unit: Unit, blocks: &Range<VolumeBlock>) -> &[u8] {
+        &self.0.1[unit.at(blocks.start - self.0.0, length(blocks))]
+    }
+}
+
+/// Some blocks of a request.
+pub type Piece = (Range<VolumeBlock>, Written);
+
+/// A trim counts as one block, whatever it covers.
+fn weight((blocks, written): &Piece) -> u64 {
+    if written.is_trim() { 1 } else { length(blocks) }
+}
+
+#[derive(Default)]
+struct Buffer {
+    /// In order of arrival. Later writes may have replaced any part of them.
+    pieces: VecDeque<Piece>,
+    blocks: u64,
+    /// How many of the first pieces have a copy in the queue or in a sync segment.
+    logged: usize,
+    /// Where its sequential writer is, and the count of all blocks when that last wrote.
+    next: VolumeBlock,
+    last_used: Option<u64>,
+}
+
+/// Pieces on their way to a segment, neighbours together. When the batch was made, each held the
+/// newest data of its blocks. So the map is right if it takes the batches in order.
+pub struct Batch {
+    pub lane: Lane,
+    pub pieces: Vec<Piece>,
+    pub trims: Vec<Piece>,
+    blocks: u64,
+}
+
+pub struct Buffers {
+    burst: u64,
+    /// What reads must see instead of the map.
+    newest: RangeMap<VolumeBlock, Written>,
+    /// The first is for all who have none of their own.
+    lanes: Vec<Buffer>,
+    /// The end and the length of recent runs of writes, the latest first.
+    runs: VecDeque<(VolumeBlock, u64)>,
+    queue: VecDeque<Batch>,
+    buffered: u64,
+    queued: u64,
+    all_blocks: u64,
+    /// Batches that the map has taken.
+    applied: u64,
+    /// In modelled time, when the last few bursts reach the drives.
+    arrivals: VecDeque<Duration>,
+}
+
+impl Buffers {
+    pub fn new(limits: &Limits) -> Self {
+        Self {
+            burst: limits.burst_blocks(),
+            newest: RangeMap::new(),
+            lanes: (0..=limits.streams).map(|_| Buffer::default()).collect(),
+            runs: VecDeque::new(),
+            queue: VecDeque::new(),
+            buffered: 0,
+            queued: 0,
+            all_blocks: 0,
+            applied: 0,
+            arrivals: VecDeque::new(),
+        }
+    }
+
+    /// Blocks in the buffers and the queue.
+    pub fn blocks(&self) -> u64 {
+        self.buffered + self.queued
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.queued < QUEUE_BURSTS * self.burst
+    }
+
+    /// In modelled time the queue empties at once. Given when a burst really arrives, this tells
+    /// until when a writer would have waited for room.
+    pub fn model_queue(&mut self, arrival: Duration) -> Duration {
+        self.arrivals.push_back(arrival);
+        let full = self.arrivals.len() >= QUEUE_BURSTS as usize;
+        full.then(|| self.arrivals.pop_front())
+            .flatten()
+            .unwrap_or_default()
+    }
+
+    pub fn overlapping<'a>(
+        &'a self,
+        blocks: &'a Range<VolumeBlock>,
+    ) -> impl Iterator<Item = Piece> {
+        let pieces = self.newest.overlapping(blocks);
+        pieces.map(|(covers, written)| (common(covers, blocks), written.clone()))
+    }
+
+    /// The parts of a range that only the map knows of.
+    pub fn gaps<'a>(
+        &'a self,
+        blocks: &'a Range<VolumeBlock>,
+    ) -> impl Iterator<Item = Range<VolumeBlock>> {
+        self.newest.gaps(blocks)
+    }
+
+    pub fn accept(&mut self, piece: Piece) {
+        let (blocks, is_trim) = (weight(&piece), piece.1.is_trim());
+        let lane = if is_trim { 0 } else { self.lane_for(&piece.0) };
+        // A large trim frees space only once the map has it.
+        let is_urgent = is_trim && length(&piece.0) >= self.burst;
+        self.newest.insert(piece.0.clone(), piece.1.clone());
+        self.all_blocks += blocks;
+        self.buffered += blocks;
+        self.lanes[lane].blocks += blocks;
+        self.lanes[lane].pieces.push_back(piece);
+        while self.lanes[lane].blocks >= self.burst {
+            self.seal(lane, self.burst);
+        }
+        if is_urgent {
+            self.seal(lane, u64::MAX);
+        }
+        if self.buffered > MOST_BUFFERED {
+            let fullest = (0..self.lanes.len()).max_by_key(|&lane| self.lanes[lane].blocks);
+            self.seal(fullest.unwrap_or(lane), u64::MAX);
+        }
+    }
+
+    /// Gives a sequential writer a buffer of its own, while there are enough.
+    fn lane_for(&mut self, blocks: &Range<VolumeBlock>) -> usize {
+        // Long requests that are sent together may arrive in any order.
+        let count = length(blocks);
+        let slack = if count >= 16 { 8 * count } else { 0 };
+        let continues = |next: VolumeBlock| next.0.abs_diff(blocks.start.0) <= slack;
+        let mut own = 1..self.lanes.len();
+        let is_its = |&lane: &usize| {
+            self.lanes[lane].last_used.is_some() && continues(self.lanes[lane].next)
+        };
+        let lane = own.find(is_its).or_else(|| self.new_stream(blocks));
+        let Some(lane) = lane else {
+            return 0;
+        };
+        let buffer = &mut self.lanes[lane];
+        let ahead = continues(buffer.next) && buffer.next > blocks.end;
+        buffer.next = if ahead { buffer.next } else { blocks.end };
+        buffer.last_used = Some(self.all_blocks);
+        lane
+    }
+
+    /// An idle buffer, if these blocks continue a run that is long enough.
+    fn new_stream(&mut self, blocks: &Range<VolumeBlock>) -> Option<usize> {
+        let continued = self.runs.iter().position(|&(end, _)| end == blocks.start);
+        let before = continued
+            .and_then(|run| self.runs.remove(run))
+            .map_or(0, |run| run.1);
+        self.runs.truncate(RUNS - 1);
+        self.runs.push_front((blocks.end, before + length(blocks)));
+        let lanes = (1..self.lanes.len()).filter(|_| before >= STREAM_BLOCKS);
+        let is_idle = |used: u64| self.all_blocks - used >= IDLE_BURSTS * self.burst;
+        let stalest = lanes.min_by_key(|&lane| self.lanes[lane].last_used);
+        stalest.filter(|&lane| self.lanes[lane].last_used.is_none_or(is_idle))
+    }
+
+    /// Queues a buffer's oldest blocks.
+    fn seal(&mut self, lane: usize, most: u64) {
+        let (buffer, mut taken, mut left) = (&mut self.lanes[lane], Vec::new(), most);
+        while left > 0
+            && let Some(mut piece) = buffer.pieces.pop_front()
+        {
+            if weight(&piece) > left {
+                let cut = piece.0.start + left;
+                buffer
+                    .pieces
+                    .push_front((cut..piece.0.end, piece.1.clone()));
+                piece.0.end = cut;
+            } else {
+                buffer.logged = buffer.logged.saturating_sub(1);
+            }
+            left -= weight(&piece);
+            taken.push(piece);
+        }
+        buffer.blocks -= most - left;
+        self.buffered -= most - left;
+        self.enqueue(Lane::Buffer(lane), taken);
+    }
+
+    pub fn seal_all(&mut self) {
+        (0..self.lanes.len()).for_each(|lane| self.seal(lane, u64::MAX));
+    }
+
+    /// Queues what is left of these pieces.
+    fn enqueue(&mut self, lane: Lane, taken: Vec<Piece>) {
+        let mut pieces = Vec::with_capacity(taken.len());
+        for (blocks, written) in taken {
+            pieces.extend(self.overlapping(&blocks).filter(|piece| piece.1 == written));
+        }
+        if pieces.is_empty() {
+            return;
+        }
+        pieces.sort_unstable_by_key(|piece| piece.0.start);
+        let blocks = pieces.iter().map(weight).sum();
+        let trims = pieces.extract_if(.., |piece| piece.1.is_trim()).collect();
+        // Scattered batches begin at different addresses. Otherwise each would put the same part of
+        // the volume in the same column, and a reader of that part would seek on one drive only.
+        let is_break = |&index: &usize| pieces[index - 1].0.end != pieces[index].0.start;
+        let breaks: Vec<_> = (1..pieces.len()).filter(is_break).collect();
+        if breaks.len() >= SCATTERED {
+            pieces
+                .rotate_left(breaks[fastrand::Rng::with_seed(self.sealed()).usize(..breaks.len())]);
+        }
+        self.queued += blocks;
+        self.queue.push_back(Batch {
+            lane,
+            pieces,
+            trims,
+            blocks,
+        });
+    }
+
+    /// Whether a flush would have nothing to wait for.
+    pub fn is_all_written(&self) -> bool {
+        self.queue.is_empty()
+            && self
+                .lanes
+                .iter()
+                .all(|buffer| buffer.logged == buffer.pieces.len())
+    }
+
+    /// Queues all that a flush must write: a copy for a sync segment if it is little and one is to
+    /// be had, and otherwise the buffers themselves.
+    pub fn seal_for_flush(&mut self, may_log: bool, members: usize) {
+        let is_behind = |buffer: &Buffer| buffer.logged < buffer.pieces.len();
+        let behind: Vec<_> = (0..self.lanes.len())
+            .filter(|&lane| is_behind(&self.lanes[lane]))
+            .collect();
+        let unlogged = || {
+            self.lanes
+                .iter()
+                .flat_map(|buffer| buffer.pieces.range(buffer.logged..))
+        };
+        let most = LOGGED_BLOCKS.max(2 * members as u64) * behind.len() as u64;
+        if may_log && unlogged().map(weight).sum::<u64>() <= most {
+            self.enqueue(Lane::Sync, unlogged().cloned().collect());
+            self.lanes
+                .iter_mut()
+                .for_each(|buffer| buffer.logged = buffer.pieces.len());
+        } else {
+            behind
+                .into_iter()
+                .for_each(|lane| self.seal(lane, u64::MAX));
+        }
+    }
+
+    /// How many batches have ever been queued, and how many of those the map has taken.
+    pub fn sealed(&self) -> u64 {
+        self.applied + self.queue.len() as u64
+    }
+
+    pub fn applied(&self) -> u64 {
+        self.applied
+    }
+
+    pub fn next_lane(&self) -> Option<Lane> {
+        self.queue.front().map(|batch| batch.lane)
+    }
+
+    /// Lends out the first batch, which keeps its place in the queue.
+    pub fn lend(&mut self) -> Option<Batch> {
+        let first = self.queue.front_mut()?;
+        let (pieces, trims) = (
+            std::mem::take(&mut first.pieces),
+            std::mem::take(&mut first.trims),
+        );
+        Some(Batch {
+            pieces,
+            trims,
+            ..*first
+        })
+    }
+
+    /// Takes back what is left of the first batch, and tells whether it is finished.
+    pub fn take_back(&mut self, batch: Batch) -> bool {
+        self.queue.pop_front();
+        let finished = batch.pieces.is_empty() && batch.trims.is_empty();
+        if finished {
+            self.queued -= batch.blocks;
+            self.applied += 1;
+        } else {
+            self.queue.push_front(batch);
+        }
+        finished
+    }
+
+    /// Says that the map now has these blocks of a request.
+    pub fn forget(&mut self, blocks: &Range<VolumeBlock>, written: &Written) {
+        let ours = self.overlapping(blocks).filter(|piece| piece.1 == *written);
+        for (blocks, _) in ours.collect::<Vec<_>>() {
+            self.newest.remove(blocks);
+        }
+    }
+}

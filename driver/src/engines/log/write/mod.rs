@@ -1,0 +1,174 @@
+//! The way of a client's write: into a buffer, through the queue, and onto the drives.
+
+mod buffers;
+mod flush;
+mod stripes;
+
+use std::ops::Range;
+
+use parking_lot::MutexGuard;
+
+use buffers::{Batch, Written};
+pub use buffers::{Buffers, Piece};
+pub use flush::Flushes;
+use stripes::Appended;
+pub use stripes::{Cargo, Load, Scratch, solve, solve_into};
+
+use super::map::Target;
+use super::segment::{Kind, Serial};
+use super::segments::Lane;
+use super::{Core, Guard, State};
+use crate::base::error::IoResult;
+use crate::base::stats::Purpose;
+use crate::base::units::{Address, VolumeBlock, length};
+
+/// A longer write is taken in pieces of this many blocks, which bounds the memory that it holds.
+const PIECE_BLOCKS: u64 = 512;
+
+/// The tools of the role that appends clients' stripes.
+#[derive(Default)]
+pub struct Writer {
+    scratch: Scratch,
+}
+
+impl Core {
+    pub fn write(&self, start: VolumeBlock, payload: &[u8]) -> IoResult {
+        for (index, data) in (0..).zip(payload.chunks(self.unit.bytes(PIECE_BLOCKS))) {
+            let start = start + index * PIECE_BLOCKS;
+            self.accept((
+                start.span(self.unit.blocks(data)),
+                Written::new(start, data),
+            ))?;
+        }
+        Ok(())
+    }
+
+    pub fn trim(&self, blocks: Range<VolumeBlock>) -> IoResult {
+        let trim = Written::new(blocks.start, &[]);
+        self.accept((blocks, trim))
+    }
+
+    fn accept(&self, piece: Piece) -> IoResult {
+        let (state, seed) = (&mut self.state.lock(), piece.0.start.0);
+        self.wait_until(state, |state| {
+            state.buffers.has_room() && self.admits_writes(state)
+        })?;
+        state.readers.invalidate(&piece.0);
+        state.buffers.accept(piece);
+        self.carry_on(state, seed);
+        Ok(())
+    }
+
+    /// The writer's turn: appends a burst of the first batch, and enters it in the map.
+    pub fn write_next(&self, state: &mut Guard<'_>, writer: &mut Writer) -> IoResult {
+        let Some(lane) = self.open_lane(state) else {
+            return Ok(());
+        };
+        let (Some((segment, row)), Some(mut batch)) =
+            (state.segments.begin_append(lane), state.buffers.lend())
+        else {
+            return Ok(());
+        };
+        let (serial, durable) = (state.next_serial, state.flushes.durable);
+        let appended = MutexGuard::unlocked(state, || {
+            let cargo = batch.pieces.iter().map(|(blocks, written)| Cargo {
+                start: blocks.start,
+                data: written.data(self.unit, blocks),
+                born: None,
+            });
+            let trims: Vec<_> = batch.trims.iter().map(|trim| trim.0.clone()).collect();
+            let load = Load {
+                cargo: &cargo.collect::<Vec<_>>(),
+                trims: &trims,
+                serial,
+                durable,
+                purpose: Purpose::Data,
+            };
+            self.append(&segment, row, &load, &mut writer.scratch)
+        })?;
+        // Refused stripes use up their serials too, so that the second attempt overrules them.
+        state.next_serial = Serial(serial.0 + appended.stripes);
+        let mut end = row;
+        if appended.refused.count() == 0 {
+            state.enter(&mut batch, &appended);
+            state
+                .agenda
+                .count_appended(appended.end - row, appended.placed.len() + appended.trims);
+            state.flushes.note_written(&segment);
+            end = appended.end;
+        }
+        appended.refused.iter().for_each(|column| {
+            state
+                .segments
+                .zone_failed(&self.members, &segment, column, row);
+        });
+        state.segments.end_append(segment.id, end);
+        if state.buffers.take_back(batch) {
+            state.flushes.applied = state.next_serial;
+        }
+        // A full sync segment is free once all that it holds has reached a data segment.
+        if lane == Lane::Sync && state.segments.open_in(lane).is_none() {
+            state.buffers.seal_all();
+        }
+        Ok(())
+    }
+
+    /// Finds the first batch an open segment: of its own lane if it can, or else of any buffer's.
+    fn open_lane(&self, state: &mut State) -> Option<Lane> {
+        let (mut lane, segments) = (state.buffers.next_lane()?, &mut state.segments);
+        if lane == Lane::Sync {
+            while segments.open_in(lane).is_some() || segments.open_ready(lane) {
+                let segment = &segments.open_in(lane)?.segment;
+                if segment.is_whole(&self.members) {
+                    return Some(lane);
+                }
+                segments.close(segment.id);
+            }
+            lane = Lane::Buffer(0);
+        }
+        let has_own = segments.open_in(lane).is_some() || segments.open_ready(lane);
+        has_own
+            .then_some(lane)
+            .or_else(|| segments.any_open_buffer())
+    }
+}
+
+impl State {
+    pub fn has_sync_segment(&self) -> bool {
+        self.segments.open_in(Lane::Sync).is_some() || self.segments.ready_count(Kind::Sync) > 0
+    }
+
+    /// Whether a batch is queued and has somewhere to go.
+    pub fn has_stripes_to_write(&self) -> bool {
+        self.buffers.next_lane().is_some_and(|lane| {
+            (lane == Lane::Sync && self.has_sync_segment())
+                || self.segments.ready_count(Kind::Data) > 0
+                || self.segments.any_open_buffer().is_some()
+        })
+    }
+
+    /// Gives the map what was appended of a batch, and takes that out of the batch.
+    fn enter(&mut self, batch: &mut Batch, appended: &Appended) {
+        let trims: Vec<_> = batch.trims.drain(..appended.trims).collect();
+        let trimmed = trims
+            .iter()
+            .map(|(blocks, written)| (blocks, written, Target::Zero));
+        let placed = appended.placed.iter();
+        let placed = placed.map(|placed| {
+            (
+                &placed.blocks,
+                &batch.pieces[placed.item].1,
+                Target::At(placed.placement),
+            )
+        });
+        for (blocks, written, target) in trimmed.chain(placed) {
+            self.map.set(blocks.clone(), target, &mut self.segments);
+            self.agenda.count_replaced(length(blocks));
+            // What was only logged stays in its buffer.
+            if batch.lane != Lane::Sync {
+                self.buffers.forget(blocks, written);
+            }
+        }
+        appended.drain(&mut batch.pieces, |piece| &mut piece.0);
+    }
+}

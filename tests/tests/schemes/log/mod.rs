@@ -1,0 +1,5 @@
+//! What `log` of format 3 promises beyond the contract of all schemes.
+
+mod damage;
+mod lies;
+mod threads;
