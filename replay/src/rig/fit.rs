@@ -10,6 +10,8 @@ use crate::{Error, Result};
 /// whole zones of spare space are a small part of it.
 const FEWEST_ZONES: u64 = 500;
 const STOCK_ZONE: u64 = 256 * MIB;
+/// A smaller drive holds too little metadata to be worth the time that compressing it takes.
+const COMPRESSED_FROM: u64 = 8 << 30;
 
 /// A design, and the drives that were found for it.
 pub struct Fitted<'a> {
@@ -55,7 +57,7 @@ fn configs(design: &Design) -> Result<Vec<Config>> {
 pub fn drives(configs: &[Config]) -> Result<(Vec<Emulator>, Vec<Disk>)> {
     let make = |(slot, config)| {
         let emulator = Emulator::in_memory(config).map_err(Error::NoDriveFits)?;
-        emulator.set_compression(true);
+        emulator.set_compression(config.size >= COMPRESSED_FROM);
         let name = format!("emulated drive {slot}");
         match emulator.drive() {
             Ok(drive) => Ok((emulator, Disk::new(name, drive))),
