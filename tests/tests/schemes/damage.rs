@@ -14,8 +14,10 @@ use zbc_sys::Lba;
 use crate::{bytes_written, scrub, used};
 
 for_cases! { |case| !case.is_format_3() => each_metadata_block_is_covered_by_its_copy, metadata_lost_in_every_copy_never_gives_wrong_data, forged_metadata_causes_no_panic }
-for_cases! { |case| case.parity > 0 => a_bad_sector_is_repaired_by_a_read_or_a_scrub, bad_sectors_under_load_cost_nothing }
-for_cases! { |case| case.checksums && case.parity > 0 => silent_corruption_is_found_by_its_checksum }
+for_cases! { |case| case.parity > 0 => bad_sectors_under_load_cost_nothing }
+// These spoil a block wherever it is found, which on a mirror is in every copy.
+for_cases! { |case| case.parity > 0 && !case.is_mirror() => a_bad_sector_is_repaired_by_a_read_or_a_scrub }
+for_cases! { |case| case.checksums && case.parity > 0 && !case.is_mirror() => silent_corruption_is_found_by_its_checksum }
 for_cases! { |case| !case.checksums && case.parity > 0 => corruption_that_cannot_be_attributed_is_named }
 for_cases! { |case| case.checksums || case.write_hole => a_block_beyond_repair_fails_alone_until_it_is_written }
 for_cases! { |case| ["ha_raid_1", "ha_raid_2", "praid5"].contains(&case.name.as_str()) => scrub_keeps_both_copies_of_a_map_page_after_a_lost_write }
@@ -237,10 +239,7 @@ fn only_ft_pack_has_a_version_that_the_first_release_refuses() {
 }
 
 fn is_repaired(case: Case, silently: bool) {
-    let (rig, workload, mut places) = filled(case);
-    if rig.case.is_mirror() {
-        places.truncate(1);
-    }
+    let (rig, workload, places) = filled(case);
     for by_scrub in [false, true] {
         let rig = rig.fork();
         places

@@ -232,10 +232,7 @@ fn an_unreadable_mebibyte_is_not_searched_block_by_block() {
         .zones(zbc_sys::Lba(0), 99)
         .unwrap();
     let blocks = (1 << 20) / BLOCK * rig.sectors(0);
-    for zone in zones
-        .iter()
-        .filter(|zone| zone.kind != zbc_sys::ZoneKind::Conventional)
-    {
+    for zone in &zones[1..] {
         let lba = zone.start + blocks;
         rig.emulator(0)
             .inject(Fault::Unreadable { lba, blocks })

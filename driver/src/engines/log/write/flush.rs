@@ -51,9 +51,7 @@ impl Core {
             state.flushes.last_success = state.flushes.begun;
         }
         self.signals.progress.notify_all();
-        outcome?;
-        self.carry_on(state, 0);
-        Ok(())
+        outcome
     }
 
     fn flush_round(&self, state: &mut Guard<'_>) -> IoResult {
