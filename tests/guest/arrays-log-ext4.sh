@@ -9,7 +9,8 @@ attach_nbd --uuid "$uuid"
 mkfs.ext4 -q -m 0 -b 4096 /dev/nbd0
 mount /dev/nbd0 /mnt
 write_files kept 2
-room=$(($(df --output=avail -BM /mnt | tr -dc 0-9) / 4))
+# df rounds up.
+room=$((($(df --output=avail -BM /mnt | tr -dc 0-9) - 1) / 4))
 
 for round in 1 2 3; do
     step "fill $round: $room files"

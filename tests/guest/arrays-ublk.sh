@@ -29,6 +29,11 @@ for type in ext4 xfs; do
     umount /mnt
     mount "$node" /mnt
     fstrim /mnt
+    # Trimmed space is counted once the array has been idle for a moment.
+    for _ in {1..30}; do
+        if (($(used) < before - (6 << 20))); then break; fi
+        sleep 1
+    done
     (($(used) < before - (6 << 20)))
 
     write_files synced 1

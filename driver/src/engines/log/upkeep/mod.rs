@@ -61,8 +61,6 @@ pub struct Agenda {
     cleaned_rows: u64,
     /// Blocks that clients may have before they wait for cleaning.
     allowance: i64,
-    /// Blocks that they may have beyond that, to be paid back out of what cleaning frees.
-    credit: i64,
     /// Set while clients are idle, for one step.
     is_idle: bool,
 }
@@ -225,7 +223,6 @@ impl Core {
 
     pub fn do_chore(&self, state: &mut Guard<'_>, keeper: &mut Keeper, chore: Chore) -> IoResult {
         keeper.absorbed_last = chore == Chore::Absorb;
-        let allowance = state.agenda.allowance;
         match chore {
             Chore::Checkpoint => self.checkpoint_step(state, &mut keeper.checkpoint)?,
             Chore::Absorb => self.absorb_step(state)?,
@@ -236,7 +233,6 @@ impl Core {
             },
             Chore::Move => self.move_step(state, &mut keeper.mover)?,
         }
-        self.spread_cost(state, chore, allowance);
         Ok(())
     }
 

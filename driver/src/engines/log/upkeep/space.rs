@@ -1,6 +1,5 @@
 //! How much room clients have, when to clean, and when they must wait for it.
 
-use super::Chore;
 use crate::engines::log::segment::{Kind, SegmentId};
 use crate::engines::log::segments::Stage;
 use crate::engines::log::{Core, State};
@@ -44,6 +43,8 @@ impl Core {
         // Most of a small surplus is left to cleaning, which then needs fewer checkpoints.
         let wanted = enough.min((surplus + ready).div_ceil(4));
         let data = wanted.saturating_sub(ready).min(available);
+        // If cleaning has taken the free zones, one checkpoint frees more and the next hands them out.
+        let can_help = data > 0 || (wanted > ready && segments.has_emptied());
 
         let (wanted_sync, most_sync) = match surplus {
             _ if !limits.has_sync => (0, 0),
@@ -61,7 +62,7 @@ impl Core {
         Provisions {
             data,
             sync,
-            is_urgent: (data > 0 && ready <= wanted / 2)
+            is_urgent: (can_help && ready <= wanted / 2)
                 || (sync > 0 && ready_sync <= wanted_sync / 2),
         }
     }
@@ -81,27 +82,13 @@ impl Core {
             (rows.cast_signed() - needed.cast_signed()) * limits.data.cast_signed();
     }
 
-    /// The map takes room in leaps, which would stop writers for seconds. So they get that much on
-    /// credit, and half of what cleaning frees pays it back.
-    pub(super) fn spread_cost(&self, state: &mut State, chore: Chore, allowance_before: i64) {
-        self.measure_room(state);
-        let (agenda, limits) = (&mut state.agenda, &self.limits);
-        let change = agenda.allowance - allowance_before;
-        let lent = match chore {
-            Chore::Absorb | Chore::Checkpoint => -change,
-            _ => -change.max(0) / 2,
-        };
-        let most = limits.rows.min(limits.slack_rows() / 6) * limits.data;
-        agenda.credit = (agenda.credit + lent).clamp(0, most.cast_signed());
-    }
-
     /// Blocks that clients may still write before they wait for cleaning.
     fn allowance(&self, state: &State) -> i64 {
         let waiting = state
             .buffers
             .blocks()
             .min(self.limits.slack_rows() * self.limits.data / 6);
-        state.agenda.allowance + state.agenda.credit - waiting.cast_signed()
+        state.agenda.allowance - waiting.cast_signed()
     }
 
     /// Whether the keeper is keeping up well enough for another write.
