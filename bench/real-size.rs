@@ -16,6 +16,8 @@ const BYTES_EACH: u64 = 8 << 30;
 const WRITERS: u64 = 16;
 /// Blocks in the volume whose cleaning is timed.
 const SCATTERED: u64 = 3_000_000;
+/// A wider array takes many minutes to fill with such blocks.
+const WIDEST_CLEANED: usize = 5;
 
 struct Bench {
     array: Array,
@@ -134,9 +136,10 @@ fn main() {
         bench.array.begin_rebuild(drive(&bench.clock)).unwrap();
         let rebuild = bench.rate(|| bench.rebuild());
         let terabytes = bench.array.capacity() as f64 / 1e12;
-        let cleaning = cleaning(width);
+        let cleaning = (width.0 <= WIDEST_CLEANED).then(|| format!("{:.0}", cleaning(width)));
+        let cleaning = cleaning.as_deref().unwrap_or("-");
         println!(
-            "| {} | {} | {terabytes:.1} | {writers:.0} | {scrub:.0} | {rebuild:.0} | {cleaning:.0} |",
+            "| {} | {} | {terabytes:.1} | {writers:.0} | {scrub:.0} | {rebuild:.0} | {cleaning} |",
             width.0, width.1
         );
     }

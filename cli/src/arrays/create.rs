@@ -18,7 +18,7 @@ pub struct Create {
     /// The RAID scheme [default: ft-raid where every drive has free tracks, otherwise log]
     #[arg(long, value_name = "NAME")]
     scheme: Option<Scheme>,
-    /// The version of the format; `--format 1` makes a log that release 0.1.0 can open
+    /// The version of the format; `--format 1` makes a log that earlier releases can open
     #[arg(long, value_name = "N")]
     format: Option<u32>,
     /// Use no more of the drives than a volume of this size needs

@@ -1,4 +1,4 @@
-//! Commands for arrays. The work on an open array is done by [`crate::server`].
+//! Commands for arrays. The work on an open array is done by the server.
 
 mod create;
 mod demo;

@@ -13,7 +13,7 @@ use super::progress::Progress;
 pub struct Report {
     pub uuid: String,
     pub scheme: String,
-    /// Absent from the report of a server of release 0.1.0.
+    /// Absent from the report of a server from before format 3.
     pub format: Option<u32>,
     pub state: String,
     pub parity: usize,
