@@ -16,6 +16,7 @@ use crate::engines::log::format::blob::{self, Pointer};
 use crate::engines::log::map::Target;
 use crate::engines::log::read::{Found, Scanner, Stripe};
 use crate::engines::log::segment::{Kind, Segment, SegmentId};
+use crate::engines::log::segments::Stage;
 use crate::engines::log::{Core, EXTENT, Guard};
 use crate::storage::engine::Findings;
 
@@ -221,7 +222,11 @@ impl Core {
         places: &[Pointer],
         findings: &mut Findings,
     ) -> IoResult {
-        let pin = |&at: &Pointer| Some((at, state.segments.pin(at.segment)?, 0));
+        // The manifest in an emptied segment is being replaced already.
+        let pin = |&at: &Pointer| {
+            let entry = state.segments.get(at.segment)?;
+            (entry.stage != Stage::Emptied).then(|| (at, entry.segment.clone(), 0))
+        };
         let mut jobs: Vec<_> = places.iter().filter_map(pin).collect();
         MutexGuard::unlocked(state, || {
             self.members.run(&mut jobs, |(at, segment, bad)| {
