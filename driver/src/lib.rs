@@ -33,11 +33,11 @@ pub mod export;
 mod member;
 mod storage;
 
+pub use array::{Advice, Diagnosis, Dump, DumpOptions, Repair};
 pub use array::{
     Array, Forecast, Health, Label, MemberState, MemberStatus, Preview, Progress, Rejection,
     RejectionKind, Reshape, Reshaping, ScrubOptions, ScrubRecord, ScrubReport, Status, identify,
 };
-pub use array::{Diagnosis, Dump, DumpOptions, Repair};
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
 pub use base::model_clock::ModelClock;
 pub use base::stats::Stats;
@@ -49,3 +49,13 @@ pub use catalog::options::{CreateOptions, OpenOptions, Simulation};
 pub use catalog::scheme::{Needs, Scheme, UnknownScheme};
 pub use member::Disk;
 pub use uuid::Uuid;
+
+/// What `tests/simulate` needs. It is no part of the API.
+#[cfg(feature = "simulator")]
+#[doc(hidden)]
+pub mod simulator {
+    pub use crate::base::marks::{Branch, take_marks};
+    pub use crate::base::threads::executor::{
+        Schedule, Stopped, Thread, abort, now, run, sleep, spawn,
+    };
+}

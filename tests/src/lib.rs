@@ -8,6 +8,8 @@ pub mod forge;
 pub mod life;
 pub mod model;
 pub mod rig;
+#[cfg(feature = "simulator")]
+pub mod simulator;
 pub mod workload;
 
 /// A broken promise, in words.

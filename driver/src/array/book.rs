@@ -6,11 +6,11 @@
 
 use std::ops::Range;
 
-use parking_lot::Mutex;
 use rangemap::RangeMap;
 
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
+use crate::base::threads::Mutex;
 use crate::base::units::{Address, BLOCK_BYTES, VolumeBlock};
 use crate::member::Members;
 use crate::storage::engine::Engine;

@@ -101,7 +101,7 @@ fn format(
         seats.push(Seat { id, state, errors });
     }
     let mut superblock = Superblock {
-        array: Uuid::new_v4().into_bytes(),
+        array: random_uuid().into_bytes(),
         epoch: 0,
         dirty: false,
         totals: Totals::default(),
@@ -137,6 +137,11 @@ fn format(
         members,
         rejected,
     })
+}
+
+fn random_uuid() -> Uuid {
+    let bits = Uuid::from_u64_pair(crate::base::random_id(), crate::base::random_id());
+    uuid::Builder::from_random_bytes(bits.into_bytes()).into_uuid()
 }
 
 /// Empties a drive for its life as a member. It has no superblock until the caller writes one.

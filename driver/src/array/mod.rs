@@ -1,5 +1,6 @@
 //! An open array: its life cycle, and the lock under which its engine works.
 
+mod advice;
 mod assemble;
 mod book;
 mod create;
@@ -26,9 +27,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Acquire;
 
-use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 use zbc_sys::{ZoneOp, ZoneTarget};
 
+pub use advice::Advice;
 pub use create::Preview;
 pub use diagnosis::Diagnosis;
 pub use dump::{Dump, DumpOptions};
@@ -43,6 +44,7 @@ use crate::base::error::{IoError, IoResult, OpenError};
 use crate::base::model_clock::ModelClock;
 use crate::base::range_locks::RangeLocks;
 use crate::base::stats::Stats;
+use crate::base::threads::{Mutex, RwLock, RwLockWriteGuard};
 use crate::base::units::{BLOCK_BYTES, Unit, VolumeBlock};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;

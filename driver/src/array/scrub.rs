@@ -1,13 +1,14 @@
 //! Scrubbing, for every engine alike. A scrub that is interrupted goes on where it was.
 
 use std::ops::{ControlFlow, Range};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use rangemap::RangeSet;
 
 use super::book::{bytes_of, lost_blocks};
 use super::{Array, Progress};
 use crate::base::error::{IoError, IoResult};
+use crate::base::threads::{unix_seconds, uptime};
 use crate::base::units::{BLOCK_BYTES, VolumeBlock, cut, length};
 use crate::member::Members;
 use crate::member::notes::{FinishedScrub, PausedScrub};
@@ -148,7 +149,7 @@ impl Array {
             }
         };
         let mut pass = self.begin_scrub(*options)?;
-        let mut recorded = (Instant::now(), pass.fraction);
+        let mut recorded = (uptime(), pass.fraction);
         let mut complete = loop {
             let more = self.work(|members, engine| {
                 let more = pass.step(members, engine);
@@ -158,9 +159,9 @@ impl Array {
             if watch(pass.progress()).is_break() || !more {
                 break !more;
             }
-            if recorded.0.elapsed() > RECORD_PERIOD || pass.fraction - recorded.1 > 1.0 / 16.0 {
+            if uptime() > recorded.0 + RECORD_PERIOD || pass.fraction - recorded.1 > 1.0 / 16.0 {
                 self.work(|members, _| members.publish(true))?;
-                recorded = (Instant::now(), pass.fraction);
+                recorded = (uptime(), pass.fraction);
             }
         };
         complete = complete && self.read_back_lost(&mut pass, &mut watch)?;
@@ -168,9 +169,8 @@ impl Array {
             self.book.flush(members, engine)?;
             let report = pass.report(&lost_blocks(members, engine.lost()), complete);
             if complete {
-                let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
                 let last = FinishedScrub {
-                    finished: now.as_secs(),
+                    finished: unix_seconds(),
                     found: report.errors_found,
                     repaired: report.errors_repaired,
                 };

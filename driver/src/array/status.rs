@@ -20,6 +20,7 @@ use crate::catalog::plan::Plan;
 use crate::catalog::scheme::Scheme;
 use crate::member::superblock::{Contents, SeatState, Superblock};
 use crate::member::{Disk, Member, Members};
+use crate::storage::engine::Trouble;
 use crate::storage::work::Gauge;
 
 /// How long a report waits for a change that has the array to itself.
@@ -138,6 +139,8 @@ pub struct MemberStatus {
     pub serial: Option<String>,
     /// Unreadable blocks, checksum errors, timeouts, link errors and lost writes since the drive joined.
     pub errors: u64,
+    /// Zones of its drive that have refused writes, and are no longer used.
+    pub bad_zones: u64,
     /// Why the drive was dropped.
     pub failure: Option<String>,
     /// Whether it was dropped for good, by hand or by a repair, so that its drive cannot catch up.
@@ -153,6 +156,7 @@ pub struct MemberStatus {
 /// An array's health and size.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
+#[allow(clippy::struct_excessive_bools)]
 pub struct Status {
     /// The array's identity.
     pub uuid: Uuid,
@@ -188,6 +192,13 @@ pub struct Status {
     /// The bytes of the volume that are known to be lost, until they are overwritten or trimmed and
     /// that is flushed. Very many ranges are joined, and then take in the sound blocks between.
     pub lost_ranges: Vec<Range<u64>>,
+    /// Whether flushed writes may be missing whose blocks are unknown. Every block that may be old
+    /// is then among the lost ranges, until [`Array::acknowledge_missing_writes`].
+    pub may_miss_writes: bool,
+    /// Whether writes are waiting for room that cleaning cannot make.
+    pub is_out_of_room: bool,
+    /// Why the array takes no more writes, although it can be read.
+    pub halted: Option<IoError>,
     /// The last scrub that reached the end.
     pub last_scrub: Option<ScrubRecord>,
     /// Where the next scrub goes on, from 0 to 1, if one was interrupted and none is running.
@@ -209,6 +220,7 @@ impl Array {
                 members,
                 engine: None,
                 lost: None,
+                trouble: Trouble::default(),
                 gauge: None,
                 rejected: assembly.rejected,
                 running: false,
@@ -240,6 +252,7 @@ pub(super) struct View {
     engine: Option<EngineView>,
     /// The engine's own record, if it keeps one.
     lost: Option<LostRanges>,
+    trouble: Trouble,
     /// There while a member is being rebuilt.
     gauge: Option<Arc<Gauge>>,
     rejected: Vec<Rejection>,
@@ -262,6 +275,7 @@ impl Inner {
                 used: self.engine.used(),
             }),
             lost: self.engine.lost(),
+            trouble: self.engine.trouble(),
             gauge: (sound && rebuilds).then(|| self.gauge()),
             rejected: self.rejected.clone(),
             running: self.phase == Phase::Writing,
@@ -276,7 +290,11 @@ fn report(view: View) -> Status {
         (view.gauge.as_deref()).filter(|_| view.engine.is_some() && members.check().is_ok());
     // These come first, so that a member that fails meanwhile is never shown in a clean array.
     let seats = 0..superblock.seats.len();
-    let seats = (seats.map(|slot| member_status(members, slot, &superblock, gauge))).collect();
+    let seat = |slot| MemberStatus {
+        bad_zones: view.trouble.bad_zones.get(slot).copied().unwrap_or(0),
+        ..member_status(members, slot, &superblock, gauge)
+    };
+    let seats = seats.map(seat).collect();
     let engine = view.engine.filter(|_| members.check().is_ok());
     let needs_recovery = superblock.dirty && !view.running;
     let notes = &superblock.notes;
@@ -307,6 +325,9 @@ fn report(view: View) -> Status {
             .iter()
             .map(bytes_of)
             .collect(),
+        may_miss_writes: view.trouble.may_miss_writes,
+        is_out_of_room: view.trouble.is_out_of_room,
+        halted: view.trouble.halted,
         last_scrub: notes.last_scrub.map(ScrubRecord::of),
         scrub_paused_at: paused.filter(|fraction| (0.0..=1.0).contains(fraction)),
     }
@@ -341,6 +362,7 @@ fn member_status(
             .or(superblock.notes.serial(seat.id))
             .map(String::from),
         errors: member.map_or(seat.errors, |member| member.errors.load(Relaxed)),
+        bad_zones: 0,
         failure: member.and_then(|member| member.failure().map(String::from)),
         dismissed: seat.state == SeatState::Dismissed || member.is_some_and(Member::is_dismissed),
         ailing: working.and_then(Member::ailing),

@@ -6,9 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::base::model_clock::ModelClock;
+use crate::base::threads::Mutex;
 use crate::member::Members;
 
 #[derive(Default)]

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::create::enlist;
 use super::reshape::refuse_member;
 use super::{Array, Inner};
-use crate::base::error::{IoResult, ManageError};
+use crate::base::error::{IoError, IoResult, ManageError};
 use crate::base::units::Slot;
 use crate::member::{Disk, Geometry, Member, MemberId, Members, WHOLE};
 use crate::storage::engine::Engine;
@@ -38,6 +38,15 @@ impl Array {
             expendable(members, slot)?.dismiss("an operator failed it");
             Ok(members.settle()?)
         })
+    }
+
+    /// Accepts that flushed writes may be missing, as [`crate::Status::may_miss_writes`] tells. The
+    /// blocks that may be old then read as they are. This cannot be undone.
+    pub fn acknowledge_missing_writes(&self) -> Result<(), IoError> {
+        if !self.inner.read().engine.trouble().may_miss_writes {
+            return Ok(());
+        }
+        self.work(|_, engine| engine.acknowledge_missing_writes())
     }
 
     /// Puts a drive in the first slot that it can fill, destroying what it holds, and returns the

@@ -139,6 +139,20 @@ pub enum IoError {
         /// Where the block lies in the volume.
         offset: u64,
     },
+    /// Flushed writes may be missing, and nothing tells which blocks they were for.
+    #[error(
+        "the block at byte {offset} may be old, because flushed writes cannot be found: restore it \
+         from a backup, or accept it with `shingle array acknowledge`"
+    )]
+    MayBeOld {
+        /// Where the block lies in the volume.
+        offset: u64,
+    },
+    /// The array's metadata contradicts itself, so nothing more is written.
+    #[error(
+        "the array has stopped writing because {0}: stop it, and mend it with `shingle array repair`"
+    )]
+    Inconsistent(&'static str),
     /// Metadata and all its copies are damaged.
     #[error("the array's {0} is damaged in every copy")]
     Corrupt(&'static str),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::{Condvar, Mutex};
+use crate::base::threads::{Condvar, Mutex};
 
 /// A request waits only for earlier ones that overlap it, unless both are shared. So nobody
 /// starves, and a thread that holds one range must not ask for another.

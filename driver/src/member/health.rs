@@ -8,9 +8,10 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Member;
+use crate::base::threads::uptime;
 use crate::base::units::Unit;
 
 /// So many errors within [`ERROR_PERIOD`] are a pile.
@@ -30,10 +31,10 @@ const REST: Duration = Duration::from_secs(2);
 #[derive(Debug, Default)]
 pub(super) struct Health {
     /// When the present period began, and its errors.
-    errors: Option<(Instant, u64)>,
+    errors: Option<(Duration, u64)>,
     running: usize,
     /// When the last command ended, unless the drive has rested since.
-    last_end: Option<Instant>,
+    last_end: Option<Duration>,
     /// Service times, scaled to those of a small command. The latest comes last.
     costs: VecDeque<Duration>,
     has_pile: bool,
@@ -43,19 +44,19 @@ pub(super) struct Health {
 
 impl Health {
     fn recent_errors(&self) -> u64 {
-        let current = |(since, _): &(Instant, _)| since.elapsed() < ERROR_PERIOD;
+        let current = |(since, _): &(Duration, _)| uptime().saturating_sub(*since) < ERROR_PERIOD;
         self.errors.filter(current).map_or(0, |(_, count)| count)
     }
 
-    fn begin(&mut self, now: Instant) {
+    fn begin(&mut self, now: Duration) {
         if self.running == 0 {
-            self.last_end.take_if(|end| now - *end > REST);
+            self.last_end.take_if(|end| now.saturating_sub(*end) > REST);
         }
         self.running += 1;
     }
 
     /// `bytes` is given for a read or write that succeeded.
-    fn end(&mut self, begun: Instant, now: Instant, bytes: Option<usize>) {
+    fn end(&mut self, begun: Duration, now: Duration, bytes: Option<usize>) {
         self.running -= 1;
         let Some((before, bytes)) = self.last_end.replace(now).zip(bytes) else {
             return;
@@ -63,7 +64,7 @@ impl Health {
         if self.costs.len() == SAMPLES {
             self.costs.pop_front();
         }
-        let service = now - begun.max(before);
+        let service = now.saturating_sub(begun.max(before));
         (self.costs).push_back(service.div_f64(1.0 + bytes as f64 / ALLOWANCE_BYTES));
     }
 
@@ -111,7 +112,7 @@ impl Member {
             let mut health = self.health.lock();
             let earlier = health.recent_errors();
             if earlier == 0 {
-                (health.errors, health.has_pile) = (Some((Instant::now(), 0)), false);
+                (health.errors, health.has_pile) = (Some((uptime(), 0)), false);
             }
             health.errors = health.errors.map(|(since, _)| (since, earlier + count));
             earlier + count
@@ -132,11 +133,11 @@ impl Member {
         if self.unit != Unit::REAL {
             return send();
         }
-        let begun = Instant::now();
+        let begun = uptime();
         self.health.lock().begin(begun);
         let outcome = send();
         let mut health = self.health.lock();
-        health.end(begun, Instant::now(), moved(&outcome));
+        health.end(begun, uptime(), moved(&outcome));
         // Between a quarter and three quarters, the verdict stays as it is.
         let slow = health.slow_samples();
         if health.is_slow && slow <= SAMPLES / 4 {
@@ -183,7 +184,7 @@ mod tests {
     /// Sends batches of commands at once, with a pause before each batch. The first command of a
     /// batch takes `first` milliseconds, and each of the others `each` more.
     fn slow_samples(pause: u64, depth: usize, (first, each): (u64, u64), bytes: usize) -> usize {
-        let (mut health, mut now) = (Health::default(), Instant::now());
+        let (mut health, mut now) = (Health::default(), Duration::ZERO);
         for _ in 0..2 * SAMPLES {
             now += Duration::from_millis(pause);
             let begun = now;

@@ -28,7 +28,6 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 use zbc_sys::{Drive, Lba, SenseCode, TransportError};
 
@@ -41,6 +40,7 @@ pub(crate) use successor::{Holdings, Successor};
 pub(crate) use write::BadZone;
 
 use crate::base::stats::Counters;
+use crate::base::threads::{Mutex, RwLock};
 use crate::base::units::{DriveBlock, Unit, ZoneIndex};
 
 /// The rebuild cursor of a member that holds all it should.

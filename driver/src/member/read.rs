@@ -7,12 +7,13 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Acquire;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rangemap::RangeSet;
 use zbc_sys::ErrorKind;
 
 use super::{Fault, Member};
+use crate::base::threads::uptime;
 use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, cut, each, length};
 
 /// The blocks of a read that could not be read, counted from its start. They come back as zeros.
@@ -31,13 +32,13 @@ const MEMORY: Duration = Duration::from_secs(600);
 /// The bad blocks that a member has met of late.
 #[derive(Debug, Default)]
 pub(super) struct Ailments {
-    last_met: Option<Instant>,
+    last_met: Option<Duration>,
     stretches: RangeSet<DriveBlock>,
 }
 
 impl Ailments {
     fn any(&mut self) -> bool {
-        if self.last_met.is_some_and(|met| met.elapsed() > MEMORY) {
+        if self.last_met.is_some_and(|met| uptime() > met + MEMORY) {
             *self = Self::default();
         }
         self.last_met.is_some()
@@ -205,7 +206,7 @@ impl Reading<'_> {
                 _ if member.mendings.load(Acquire) != mendings => {}
                 Ok(()) => return Ok(None),
                 Err(error) if is_local(&error) => {
-                    member.ailments.lock().last_met = Some(Instant::now());
+                    member.ailments.lock().last_met = Some(uptime());
                     return Ok(Some(error));
                 }
                 Err(error) => return Err(member.fail_for(&error)),

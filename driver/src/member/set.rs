@@ -3,10 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use std::time::Duration;
 
 use super::read::Peers;
 use super::roster::Roster;
@@ -14,6 +11,7 @@ use super::{Fault, Member, Outline, SENT_COMMAND};
 use crate::base::error::{IoError, IoResult};
 use crate::base::model_clock::ModelClock;
 use crate::base::stats::Counters;
+use crate::base::threads::{Mutex, Pool, uptime};
 use crate::base::units::{Slot, Unit};
 use crate::member::superblock::Superblock;
 
@@ -42,7 +40,7 @@ pub(crate) struct Members {
     /// notes are those that the next change writes.
     pub(super) published: Mutex<Superblock>,
     job_micros: AtomicU64,
-    pool: OnceLock<Option<ThreadPool>>,
+    pool: OnceLock<Option<Pool>>,
 }
 
 impl Members {
@@ -138,13 +136,13 @@ impl Members {
             return jobs.iter_mut().for_each(work);
         }
         let timed = |job: &mut J| {
-            let start = Instant::now();
+            let start = uptime();
             SENT_COMMAND.set(false);
             work(job);
             if !SENT_COMMAND.get() {
                 return;
             }
-            let micros = (start.elapsed().as_micros() as u64).min(SLOW_JOB_MICROS);
+            let micros = (uptime().saturating_sub(start).as_micros() as u64).min(SLOW_JOB_MICROS);
             let average = (15 * self.job_micros.load(Relaxed) + micros) / 16;
             self.job_micros.store(average, Relaxed);
         };
@@ -152,12 +150,8 @@ impl Members {
             return jobs.iter_mut().for_each(timed);
         };
         let (ours, theirs) = jobs.split_at_mut(1);
-        pool.in_place_scope(|scope| {
-            for job in theirs {
-                scope.spawn(|_| timed(job));
-            }
-            timed(&mut ours[0]);
-        });
+        let theirs = theirs.iter_mut().map(|job| || timed(job));
+        pool.beside(theirs, || timed(&mut ours[0]));
     }
 
     /// Runs two pieces of work that use different members: side by side if [`Self::run`] would, and
@@ -177,23 +171,18 @@ impl Members {
             second();
             return outcome;
         };
-        pool.in_place_scope(|scope| {
-            scope.spawn(|_| second());
-            first()
-        })
+        pool.beside([second], first)
     }
 
     /// `None` while the calling thread does better by itself.
-    fn pool(&self) -> Option<&ThreadPool> {
+    fn pool(&self) -> Option<&Pool> {
         if !self.parallel || self.job_micros.load(Relaxed) <= QUICK_JOB_MICROS {
             return None;
         }
         let build = || {
-            let pool = ThreadPoolBuilder::new()
-                .num_threads(THREADS_PER_MEMBER * self.slots.len())
-                .thread_name(|_| "member".into());
+            let pool = Pool::new("member", THREADS_PER_MEMBER * self.slots.len());
             let complain = |error: &_| log::warn!("members will work in turn: {error}");
-            pool.build().inspect_err(complain).ok()
+            pool.inspect_err(complain).ok()
         };
         self.pool.get_or_init(build).as_ref()
     }

@@ -14,11 +14,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 use rangemap::RangeSet;
 
 use super::{BadBlocks, Fault, Member};
 use crate::base::stats::Purpose;
+use crate::base::threads::{Mutex, RwLock, RwLockWriteGuard};
 use crate::base::units::{Address, DriveBlock, Unit, ZoneIndex, cut, each, length};
 
 /// Blocks that one step copies, while changes to the member wait.

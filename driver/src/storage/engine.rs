@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use crate::base::error::IoResult;
+use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
 use crate::base::units::{Row, Slot, VolumeBlock, each};
 use crate::member::Holdings;
@@ -104,6 +104,15 @@ pub(crate) trait Engine: Send + Sync {
         None
     }
 
+    fn trouble(&self) -> Trouble {
+        Trouble::default()
+    }
+
+    /// Durably accepts the blocks that may be old as they are.
+    fn acknowledge_missing_writes(&mut self) -> IoResult {
+        Ok(())
+    }
+
     /// The engine's means to change shape and to take a member back, if it has them.
     fn elastic(&self) -> Option<&dyn Elastic> {
         None
@@ -119,6 +128,16 @@ pub(crate) trait Engine: Send + Sync {
 
     /// Blocks of the volume that take up space; an estimate for the striped engine.
     fn used(&self) -> u64;
+}
+
+/// What keeps an engine from serving as it should. [`crate::Status`] explains the fields.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Trouble {
+    pub may_miss_writes: bool,
+    pub is_out_of_room: bool,
+    pub halted: Option<IoError>,
+    /// By slot.
+    pub bad_zones: Vec<u64>,
 }
 
 /// The holes in a range of the volume. A hole takes no space and reads as zeros.

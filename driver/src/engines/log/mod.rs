@@ -28,8 +28,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use format::root::Root;
 use map::Map;
 use plan::Limits;
@@ -43,6 +41,7 @@ use write::{Buffers, Flushes, Writer};
 
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
+use crate::base::threads::{Mutex, MutexGuard};
 use crate::base::units::{Row, Slot, Unit, VolumeBlock};
 use crate::member::{Fault, Member, Members, Outline};
 use crate::storage::engine::{Engine, Findings, Survey};

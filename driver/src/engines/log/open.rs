@@ -3,8 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::format::blob;
 use super::format::header::MOST_HEIGHT;
 use super::format::root::Root;
@@ -16,6 +14,7 @@ use super::segment::{Kind, Segment, Serial};
 use super::upkeep::Holding;
 use super::{Core, Phase, State, StripeAt};
 use crate::base::error::{IoError, IoResult};
+use crate::base::threads::{Mutex, MutexGuard};
 use crate::base::units::{Row, VolumeBlock, length};
 use crate::member::{Member, Members};
 

@@ -1,14 +1,12 @@
 //! Who does the background work: threads of its own, or callers between their requests.
 
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
-
-use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::upkeep::Chore;
 use super::{Core, Guard, State};
 use crate::base::error::{IoError, IoResult};
+use crate::base::threads::{self, Condvar, JoinHandle, Mutex, MutexGuard};
 use crate::base::units::BLOCK_SIZE;
 
 /// How soon to look again at segments that a reader has kept from being freed.
@@ -42,7 +40,7 @@ pub(super) struct Signals {
     pub progress: Condvar,
     for_writer: Condvar,
     for_keeper: Condvar,
-    threads: Mutex<Vec<JoinHandle<()>>>,
+    threads: Mutex<Vec<JoinHandle>>,
 }
 
 /// Whether the caller waits for a turn, in modelled time. In real time it always does.
@@ -56,9 +54,7 @@ impl Core {
     /// Runs `work` on a thread that [`Self::stop_threads`] waits for. Tells whether it could.
     pub fn spawn(self: &Arc<Self>, name: &str, work: impl FnOnce(&Self) + Send + 'static) -> bool {
         let core = self.clone();
-        let spawned = thread::Builder::new()
-            .name(name.into())
-            .spawn(move || work(&core));
+        let spawned = threads::spawn(name, move || work(&core));
         let mut threads = self.signals.threads.lock();
         threads.retain(|thread| !thread.is_finished());
         spawned.map(|thread| threads.push(thread)).is_ok()

@@ -6,13 +6,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::format::header::{Part, Run, Site, Summary};
 use super::map::{Placement, Target};
 use super::segment::{Kind, Segment, SegmentId, Serial};
 use super::{Core, State, StripeAt};
 use crate::base::error::{IoError, IoResult};
+use crate::base::threads::Mutex;
 use crate::base::units::{Address, BLOCK_SIZE, Row, Unit, VolumeBlock, checksum, cut};
 
 /// The headers that the drives would hold. They go with the plan, so that they outlive an engine

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
 
 use super::blob::Pointer;
 use crate::base::frame::encode;
 use crate::base::lost::LostRanges;
+use crate::base::threads::unix_seconds;
 use crate::base::units::{Slot, VolumeBlock};
 use crate::engines::log::map::{Extent, Placement, Target};
 use crate::engines::log::segment::{Segment, SegmentId, Serial, Zone};
@@ -46,7 +46,7 @@ impl Origin {
         let mut superblock = members.superblock().encode(Slot(0));
         let last = superblock.iter().rposition(|&byte| byte != 0);
         superblock.truncate(last.map_or(0, |last| last + 1));
-        let written = UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
+        let written = unix_seconds();
         Self {
             superblock,
             written,

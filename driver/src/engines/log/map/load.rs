@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use parking_lot::MutexGuard;
-
 use super::{Extents, Loaded};
 use crate::base::error::IoResult;
+use crate::base::threads::MutexGuard;
 use crate::base::units::VolumeBlock;
 use crate::engines::log::format::blob::{self, Pointer};
 use crate::engines::log::format::manifest::decode_extents;

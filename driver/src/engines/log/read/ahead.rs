@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use crate::base::threads::{uptime, wait_for};
 use crate::base::units::{Address, VolumeBlock, length};
 use crate::engines::log::Core;
 use crate::engines::log::map::common;
@@ -42,9 +43,10 @@ impl Default for Pace {
 
 impl Pace {
     pub fn time<T>(&self, bytes: usize, read: impl FnOnce() -> T) -> T {
-        let start = Instant::now();
+        let start = uptime();
         let outcome = read();
-        let waited = (start.elapsed().as_nanos() as u64).saturating_sub(COPY_NANOS * bytes as u64);
+        let waited = (uptime().saturating_sub(start).as_nanos() as u64)
+            .saturating_sub(COPY_NANOS * bytes as u64);
         self.0.store(
             (15 * self.0.load(Relaxed) + waited.min(LONGEST_NANOS)) / 16,
             Relaxed,
@@ -241,7 +243,7 @@ impl Core {
         buffer: &mut [u8],
     ) -> bool {
         for window in windows {
-            let (Some(data), at) = window.outcome.wait() else {
+            let (Some(data), at) = wait_for(&window.outcome) else {
                 return false;
             };
             self.members

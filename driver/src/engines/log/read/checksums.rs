@@ -4,9 +4,9 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use lru::LruCache;
-use parking_lot::Mutex;
 use rustc_hash::FxBuildHasher;
 
+use crate::base::threads::Mutex;
 use crate::base::units::{Row, Unit, checksum};
 use crate::engines::log::format::header::Summary;
 use crate::engines::log::segment::{Kind, Segment, SegmentId};

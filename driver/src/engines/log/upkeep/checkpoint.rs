@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use parking_lot::MutexGuard;
-
 use crate::base::error::{IoError, IoResult};
 use crate::base::frame::Magic;
 use crate::base::stats::Purpose;
+use crate::base::threads::MutexGuard;
 use crate::base::units::VolumeBlock;
 use crate::engines::log::format::blob::{self, Mark, Pointer};
 use crate::engines::log::format::manifest::{Manifest, Origin, encode_extents};

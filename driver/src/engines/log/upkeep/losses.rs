@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use parking_lot::MutexGuard;
-
 use super::walk::Unvouched;
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
+use crate::base::threads::MutexGuard;
 use crate::base::units::{Address, VolumeBlock, cut, length};
 use crate::engines::log::map::Target;
 use crate::engines::log::{Core, Guard, State};

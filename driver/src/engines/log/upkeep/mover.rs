@@ -3,10 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::MutexGuard;
-
 use crate::base::error::IoResult;
 use crate::base::stats::{Event, Purpose};
+use crate::base::threads::MutexGuard;
 use crate::base::units::{Address, Row, VolumeBlock, length};
 use crate::engines::log::format::header::MOST_HEIGHT;
 use crate::engines::log::map::{Census, Placement, Target};

@@ -4,13 +4,12 @@
 
 use std::ops::Range;
 
-use parking_lot::MutexGuard;
-
 use super::Holding;
 use super::walk::{Unvouched, Walk};
 use crate::base::error::IoResult;
 use crate::base::frame::Magic;
 use crate::base::lost::LostRanges;
+use crate::base::threads::MutexGuard;
 use crate::base::units::VolumeBlock;
 use crate::engines::log::format::blob::{self, Pointer};
 use crate::engines::log::map::Target;

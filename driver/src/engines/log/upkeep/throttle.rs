@@ -5,11 +5,9 @@
 //! seconds at a time. So each write is instead delayed by about the time that it takes to free as
 //! many blocks, and the lumps only make that delay a little shorter or longer.
 
-use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::MutexGuard;
-
+use crate::base::threads::{MutexGuard, sleep, uptime};
 use crate::engines::log::{Core, Guard, State};
 
 /// What is left of the past after each step of cleaning, so that about 32 steps count.
@@ -58,8 +56,7 @@ impl Throttle {
 impl Core {
     /// Modelled or real time. `None` where callers do the keeper's work, which slows them as it is.
     pub(super) fn now(&self, state: &State) -> Option<Duration> {
-        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        let real = || state.agenda.has_threads.then(|| START.elapsed());
+        let real = || state.agenda.has_threads.then(uptime);
         let clock = self.members.clock.get();
         clock.map(|clock| clock.now()).or_else(real)
     }
@@ -74,7 +71,7 @@ impl Core {
         if self.members.clock.get().is_some() {
             self.pass_modelled_time(state, start);
         } else if start > now + SHORTEST_SLEEP {
-            MutexGuard::unlocked(state, || std::thread::sleep(start.saturating_sub(now)));
+            MutexGuard::unlocked(state, || sleep(start.saturating_sub(now)));
         }
     }
 }

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
-
 use crate::base::error::IoResult;
+use crate::base::threads::MutexGuard;
 use crate::engines::log::segment::{Segment, Serial, Zone};
 use crate::engines::log::{Core, Guard};
 use crate::storage::sheet::Slots;

@@ -6,8 +6,6 @@ mod stripes;
 
 use std::ops::Range;
 
-use parking_lot::MutexGuard;
-
 use buffers::{Batch, Written};
 pub use buffers::{Buffers, Piece};
 pub use flush::Flushes;
@@ -20,6 +18,7 @@ use super::segments::Lane;
 use super::{Core, Guard, State};
 use crate::base::error::IoResult;
 use crate::base::stats::Purpose;
+use crate::base::threads::MutexGuard;
 use crate::base::units::{Address, VolumeBlock, length};
 
 /// A longer write is taken in pieces of this many blocks, which bounds the memory that it holds.

@@ -1,0 +1,125 @@
+//! What an operator should do about an array, as data that a program can act on.
+
+use super::status::{Health, MemberState, MemberStatus, RejectionKind, Status};
+use crate::base::error::IoError;
+use crate::catalog::scheme::Scheme;
+
+/// One thing that needs doing. [`Status::advice`] lists them, the most urgent first.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Advice {
+    /// Too many members are gone: connect them, and open the array again.
+    Reconnect,
+    /// The metadata cannot be read or contradicts itself: close the array, and
+    /// [repair](crate::Array::plan_repair) it.
+    Repair,
+    /// It has stopped writing: close it, and open it again.
+    Restart,
+    /// Flushed writes may be missing: [acknowledge](crate::Array::acknowledge_missing_writes) that,
+    /// or overwrite the lost ranges.
+    Acknowledge,
+    /// Writes find no room: [trim](crate::Array::zero) part of the volume.
+    Trim,
+    /// Overwrite the lost ranges from a backup.
+    Restore,
+    /// The member ails, or its bad zones leave no room: [replace](crate::Array::begin_replace) it.
+    Replace {
+        /// Its number.
+        slot: usize,
+    },
+    /// The member has had errors: [scrub](crate::Array::scrub), unless that has been done since.
+    Scrub {
+        /// Its number.
+        slot: usize,
+    },
+    /// Connect the member's drive again, or [rebuild](crate::Array::begin_rebuild) onto another.
+    PutBack {
+        /// Its number.
+        slot: usize,
+    },
+    /// The member cannot come back: [rebuild](crate::Array::begin_rebuild) onto another drive.
+    Rebuild {
+        /// Its number.
+        slot: usize,
+    },
+    /// Let the member's [rebuild](crate::Array::rebuild) finish.
+    FinishRebuild {
+        /// Its number.
+        slot: usize,
+    },
+    /// The member is gone and was leaving anyway: let its data be [moved](crate::Array::reshape).
+    AwaitRemoval {
+        /// Its number.
+        slot: usize,
+    },
+    /// A drive that was away can [rejoin](crate::Array::rejoin).
+    CatchUp {
+        /// Its name.
+        name: String,
+    },
+    /// The array was not closed: open it for writing.
+    Recover,
+    /// Let the [change of shape](crate::Array::reshape) finish.
+    FinishReshape,
+    /// The drive belongs to another array.
+    LeaveOut {
+        /// Its name.
+        name: String,
+    },
+}
+
+impl Status {
+    /// What needs doing. It is empty for a sound array.
+    pub fn advice(&self) -> Vec<Advice> {
+        if self.state == Health::Failed {
+            let lost = (self.members.iter()).filter(|it| it.state != MemberState::Active);
+            let are_too_many = lost.count() > self.parity;
+            return vec![if are_too_many {
+                Advice::Reconnect
+            } else {
+                Advice::Repair
+            }];
+        }
+        let mut all = Vec::new();
+        all.extend(self.halted.as_ref().map(|cause| match cause {
+            IoError::Inconsistent(_) => Advice::Repair,
+            _ => Advice::Restart,
+        }));
+        if self.may_miss_writes {
+            all.push(Advice::Acknowledge);
+        } else if !self.lost_ranges.is_empty() {
+            all.push(Advice::Restore);
+        }
+        all.extend(self.members.iter().filter_map(|it| self.advice_on(it)));
+        all.extend(self.is_out_of_room.then_some(Advice::Trim));
+        let returned = self.rejected.iter().filter(|drive| drive.can_rejoin);
+        all.extend(returned.map(|it| Advice::CatchUp {
+            name: it.name.clone(),
+        }));
+        all.extend(self.needs_recovery.then_some(Advice::Recover));
+        all.extend(self.reshaping.as_ref().map(|_| Advice::FinishReshape));
+        let foreign = (self.rejected.iter()).filter(|it| it.kind == RejectionKind::Foreign);
+        all.extend(foreign.map(|it| Advice::LeaveOut {
+            name: it.name.clone(),
+        }));
+        all
+    }
+
+    fn advice_on(&self, member: &MemberStatus) -> Option<Advice> {
+        let slot = member.slot;
+        if (self.reshaping.as_ref()).is_some_and(|change| change.leaving == Some(slot)) {
+            return (member.state != MemberState::Active).then_some(Advice::AwaitRemoval { slot });
+        }
+        let can_catch_up = self.format >= 3 && self.scheme == Scheme::LOG && !member.dismissed;
+        let takes_room = self.is_out_of_room && member.bad_zones > 0;
+        Some(match member.state {
+            MemberState::Active if member.ailing.is_some() || takes_room => {
+                Advice::Replace { slot }
+            }
+            MemberState::Active => (member.errors > 0).then_some(Advice::Scrub { slot })?,
+            MemberState::Rebuilding => Advice::FinishRebuild { slot },
+            state if can_catch_up || state == MemberState::Missing => Advice::PutBack { slot },
+            _ => Advice::Rebuild { slot },
+        })
+    }
+}

@@ -1,0 +1,146 @@
+//! One run of a server: an open array, and the threads that use it.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use shingle_driver::simulator::{Thread, sleep, spawn};
+use shingle_driver::{Array, MemberState, Status};
+
+use super::harm::Ledger;
+use super::model::Model;
+use super::shelf::{Bay, Process, Shelf};
+use super::world::World;
+use super::{fail, tell};
+use crate::cases::BLOCK;
+
+/// A drive that has given so many corrupt blocks of live data must have been charged for some.
+const MOST_UNCHARGED: usize = 24;
+
+/// What outlives a server.
+pub struct Site {
+    pub world: World,
+    pub shelf: Shelf,
+    pub model: RefCell<Model>,
+    pub ledger: RefCell<Ledger>,
+}
+
+pub struct Server {
+    pub site: Rc<Site>,
+    pub array: Array,
+    pub process: Process,
+    pub is_stopping: Cell<bool>,
+    /// Whether it has answered a change. Until then it need not have recovered the array.
+    pub has_written: Cell<bool>,
+    /// The blocks of requests in flight.
+    pub busy: RefCell<Vec<Range<u64>>>,
+    /// Requests that clients may still make, before they slow down to a trickle.
+    pub budget: Cell<u32>,
+    /// Commands that are changing the array's shape.
+    pub changes_begun: Cell<u32>,
+    threads: RefCell<Vec<Thread>>,
+}
+
+impl Server {
+    pub fn new(site: &Rc<Site>, process: Process, array: Array) -> Rc<Self> {
+        let blocks = array.capacity() / BLOCK;
+        if blocks < site.model.borrow().blocks() {
+            fail("the volume has shrunk");
+        }
+        site.model.borrow_mut().grow(blocks);
+        Rc::new(Self {
+            site: site.clone(),
+            array,
+            process,
+            is_stopping: false.into(),
+            has_written: false.into(),
+            busy: RefCell::default(),
+            budget: 0.into(),
+            changes_begun: 0.into(),
+            threads: RefCell::default(),
+        })
+    }
+
+    /// Once its process has ended, nothing that its threads see or answer counts.
+    pub fn is_alive(&self) -> bool {
+        self.site.shelf.process() == self.process
+    }
+
+    pub fn goes_on(&self) -> bool {
+        self.is_alive() && !self.is_stopping.get()
+    }
+
+    pub fn spawn(self: &Rc<Self>, work: impl FnOnce(&Self) + 'static) {
+        let server = self.clone();
+        let thread = spawn(move || work(&server));
+        self.threads.borrow_mut().push(thread);
+    }
+
+    /// Has its threads end, and waits for them.
+    pub fn join(&self) {
+        self.is_stopping.set(true);
+        self.threads.take().into_iter().for_each(Thread::join);
+        self.is_stopping.set(false);
+    }
+
+    /// Accepts an error only where more harm has been done than the parity covers.
+    pub fn excuse(&self, work: &str, error: impl Display) {
+        if !self.is_alive() {
+            return;
+        }
+        if !self.site.ledger.borrow().is_beyond_parity {
+            fail(format_args!("within parity, {work} failed: {error}"));
+        }
+        tell(format_args!("{work} failed: {error}"));
+    }
+
+    /// Looks for dead drives and does idle work, as `shingle serve` does.
+    pub fn look_after(&self) {
+        for round in 1.. {
+            sleep(Duration::from_millis(700));
+            if !self.goes_on() {
+                return;
+            }
+            if round % 4 == 0 {
+                self.array.probe();
+            }
+            let step = || {
+                self.array
+                    .maintain()
+                    .map_err(|it| self.excuse("upkeep", it))
+            };
+            while self.budget.get() == 0 && self.goes_on() && step() == Ok(true) {}
+        }
+    }
+
+    /// The array's report, checked against the harm that was done.
+    pub fn status(&self) -> Status {
+        let status = self.array.status();
+        if self.is_alive() {
+            self.site.ledger.borrow_mut().review(&status);
+        }
+        status
+    }
+
+    /// Checks that corruption which the server has read is charged to its drive. Nothing may be
+    /// under way.
+    pub fn check_charges(&self) {
+        let status = self.status();
+        let working = (status.members.iter()).filter(|it| it.state == MemberState::Active);
+        for member in working.filter(|it| it.errors == 0 && self.is_alive()) {
+            let bay = Bay::named(member.name.as_deref().unwrap());
+            let read = self.site.shelf.bays().drive(bay).corrupt_reads.clone();
+            let model = self.site.model.borrow();
+            let live: BTreeSet<_> = read.iter().filter_map(|it| model.holder_of(*it)).collect();
+            if live.len() > MOST_UNCHARGED && !self.site.ledger.borrow().is_beyond_parity {
+                let count = live.len();
+                fail(format_args!(
+                    "uncharged: {bay:?} gave {count} corrupt blocks"
+                ));
+            }
+        }
+    }
+}
