@@ -5,7 +5,6 @@
 pub mod cases;
 pub mod cuts;
 pub mod forge;
-pub mod life;
 pub mod model;
 pub mod rig;
 #[cfg(feature = "simulator")]

@@ -1,4 +1,4 @@
-//! `array scrub`, `rebuild` and `fail`, on an array that is served or at rest.
+//! `array scrub`, `rebuild`, `fail` and `acknowledge`, on an array that is served or at rest.
 
 use std::path::PathBuf;
 
@@ -141,6 +141,24 @@ impl Fail {
             request: &|_| Request::Fail(member.clone()),
         };
         print(&errand.run(&self.members)?.into_report()?, json)
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Acknowledge {
+    #[command(flatten)]
+    members: Members,
+}
+
+impl Acknowledge {
+    pub fn run(&self, json: bool) -> Outcome {
+        let errand = Errand {
+            verb: "Acknowledging",
+            newcomers: &[],
+            yes: false,
+            request: &|_| Request::Acknowledge,
+        };
+        print_outcome(&errand.run(&self.members)?.into_report()?, json)
     }
 }
 

@@ -63,6 +63,8 @@ pub enum ArrayCommand {
     Grow(reshape::Grow),
     /// Drop a member, as if its drive had died
     Fail(manage::Fail),
+    /// Accept that the last writes before a crash are missing, and let the volume be read as it is
+    Acknowledge(manage::Acknowledge),
     /// Stop an array's server for good, and delete its ublk device
     Stop(stop::Stop),
     /// Bring back a log array whose superblocks or map are gone, from its segments
@@ -87,6 +89,7 @@ impl Command {
                 ArrayCommand::Remove(remove) => remove.run(json),
                 ArrayCommand::Grow(grow) => grow.run(json),
                 ArrayCommand::Fail(fail) => fail.run(json),
+                ArrayCommand::Acknowledge(acknowledge) => acknowledge.run(json),
                 ArrayCommand::Stop(stop) => stop.run(json),
                 ArrayCommand::Repair(repair) => repair.run(json),
                 ArrayCommand::Dump(dump) => dump.run(),

@@ -37,6 +37,8 @@ pub enum Request {
         rate: Option<u64>,
     },
     Fail(MemberName),
+    /// Accepts the blocks that may be old.
+    Acknowledge,
     Replace {
         member: MemberName,
         onto: PathBuf,

@@ -138,6 +138,10 @@ impl OpenArray {
                 self.array.fail_member(slot).map_err(Failure::device)?;
                 Ok(self.done())
             }
+            Request::Acknowledge => {
+                (self.array.acknowledge_missing_writes()).map_err(Failure::device)?;
+                Ok(self.done())
+            }
             Request::Replace {
                 member,
                 onto,

@@ -9,6 +9,7 @@ use uuid::Uuid;
 
 use super::status::{Rejection, RejectionKind};
 use crate::base::error::{DiskError, OpenError};
+use crate::base::marks::{Branch, reached};
 use crate::base::stats::Counters;
 use crate::base::units::{Slot, Unit};
 use crate::base::witness::Epoch;
@@ -44,6 +45,12 @@ impl Candidate<'_> {
         slot.filter(|_| !was_copied).map(Slot)
     }
 
+    /// Whether a superblock counts on this drive, going by the counters alone.
+    fn is_current_in(&self, newest: &Superblock<Plan>) -> bool {
+        let is_in = |slot: Slot| !newest.seats[slot.0].state.is_out();
+        self.slot_in(newest).is_some_and(is_in) && self.superblock.epoch + 1 >= newest.epoch
+    }
+
     /// Its slot, or why the newest superblock does not accept this drive.
     fn admit(&self, newest: &Superblock<Plan>) -> Result<Slot, Rejection> {
         let refusal = |kind, reason: String| Rejection::new(self.disk, kind, reason);
@@ -63,11 +70,23 @@ impl Candidate<'_> {
                 format!("it was member {slot}, and the array has changed its drives since")
             }));
         };
-        let state = newest.seats[slot].state;
-        if state.is_out() {
+        let (seat, own) = (&newest.seats[slot], &self.superblock);
+        let has_strayed = if seat.state.is_out() {
+            newest.lineage.has_strayed(seat, &own.lineage)
+        } else {
+            self.is_current_in(newest) && !newest.continues(own)
+        };
+        if has_strayed {
+            let reason = format!("it is a copy of member {slot} from another history of the array");
+            return Err(Rejection {
+                has_strayed,
+                ..stale(reason)
+            });
+        }
+        if seat.state.is_out() {
             let reason = format!("it is a stale member {slot}: the array was written without it");
             return Err(Rejection {
-                can_rejoin: state == SeatState::Out && newest.plan.shape().is_some(),
+                can_rejoin: seat.state == SeatState::Out && newest.plan.shape().is_some(),
                 ..stale(reason)
             });
         }
@@ -90,12 +109,7 @@ pub(super) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly
         let reason = format!("it belongs to another array, {}", foreign.superblock.uuid());
         rejected.push(Rejection::new(foreign.disk, RejectionKind::Foreign, reason));
     }
-    let superblocks = candidates.iter().map(|candidate| &candidate.superblock);
-    // Within one epoch, new drives count only once all of them are known to have a superblock.
-    let Some(newest) = superblocks
-        .max_by_key(|superblock| (superblock.epoch, Reverse(superblock.seats.len())))
-        .cloned()
-    else {
+    let Some(newest) = newest_of(&candidates) else {
         let wanted = uuid
             .map(|uuid| format!(" with UUID {uuid}"))
             .unwrap_or_default();
@@ -105,7 +119,8 @@ pub(super) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly
             .collect();
         return Err(OpenError::NoArray(wanted + &reasons));
     };
-    check_one_history(&candidates, &newest)?;
+    check_one_history(&candidates, newest)?;
+    let newest = choose_history(&candidates, newest)?.clone();
 
     (options.witness).tell(Epoch::Found(newest.uuid(), newest.epoch));
     let counters = Arc::new(Counters::from(newest.totals, options.witness.clone()));
@@ -204,19 +219,58 @@ pub(super) fn has_diverged(own: &[Seat], newest: &[Seat]) -> bool {
     shared.peek().is_some() && shared.all(|seat| seat.state.is_out())
 }
 
+/// Within one epoch, new drives count only once all of them are known to have a superblock.
+fn newest_of<'a, 'b: 'a>(
+    candidates: impl IntoIterator<Item = &'a Candidate<'b>>,
+) -> Option<&'a Superblock<Plan>> {
+    let superblocks = candidates
+        .into_iter()
+        .map(|candidate| &candidate.superblock);
+    superblocks.max_by_key(|superblock| (superblock.epoch, Reverse(superblock.seats.len())))
+}
+
+fn diverged(first: &[&Candidate<'_>], second: &[&Candidate<'_>]) -> OpenError {
+    let [first, second] = [first, second].map(|half| {
+        let names: Vec<_> = half.iter().map(|candidate| candidate.disk.name()).collect();
+        names.join(", ")
+    });
+    OpenError::Diverged { first, second }
+}
+
 fn check_one_history(
     candidates: &[Candidate<'_>],
     newest: &Superblock<Plan>,
 ) -> Result<(), OpenError> {
-    let diverged = |it: &&Candidate<'_>| has_diverged(&it.superblock.seats, &newest.seats);
-    let (second, first): (Vec<_>, Vec<_>) = candidates.iter().partition(diverged);
-    let names = |half: &[&Candidate<'_>]| {
-        let names: Vec<_> = half.iter().map(|candidate| candidate.disk.name()).collect();
-        names.join(", ")
+    let is_apart = |it: &&Candidate<'_>| has_diverged(&it.superblock.seats, &newest.seats);
+    let (second, first): (Vec<_>, Vec<_>) = candidates.iter().partition(is_apart);
+    second
+        .is_empty()
+        .then_some(())
+        .ok_or_else(|| diverged(&first, &second))
+}
+
+/// Where drives that all seem current have different histories, takes the only one that has
+/// enough members here to open. Gives its newest superblock.
+fn choose_history<'a>(
+    candidates: &'a [Candidate<'_>],
+    newest: &'a Superblock<Plan>,
+) -> Result<&'a Superblock<Plan>, OpenError> {
+    let current = candidates.iter().filter(|it| it.is_current_in(newest));
+    let (ours, others): (Vec<_>, Vec<_>) = current.partition(|it| newest.continues(&it.superblock));
+    let Some(rival) = newest_of(others.iter().copied()) else {
+        return Ok(newest);
     };
-    if !second.is_empty() {
-        let (first, second) = (names(&first), names(&second));
-        return Err(OpenError::Diverged { first, second });
+    reached(Branch::HistoriesDiffer);
+    let follow = |head: &Superblock<Plan>| {
+        let follows =
+            |it: &&Candidate<'_>| it.is_current_in(head) && head.continues(&it.superblock);
+        candidates.iter().filter(follows).count()
+    };
+    let suffices =
+        |head: &Superblock<Plan>| follow(head) + head.plan.outline.parity >= head.seats.len();
+    match [newest, rival].map(suffices) {
+        [true, false] => Ok(newest),
+        [false, true] => Ok(rival),
+        _ => Err(diverged(&ours, &others)),
     }
-    Ok(())
 }

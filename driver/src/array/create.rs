@@ -108,6 +108,7 @@ fn format(
         seats,
         plan: plan.clone(),
         notes: Notes::default(),
+        lineage: <_>::default(),
     }
     .sealed();
     let members = Members::new(

@@ -1,13 +1,13 @@
 //! What a salvage and a repair have in common: putting the map together, and saying what was found.
 
 use std::ops::Range;
-use std::time::UNIX_EPOCH;
 
 use uuid::Uuid;
 
 use super::gather::{Aim, Gathering, Roll, Title};
 use super::status::Rejection;
 use crate::base::error::{IoError, OpenError};
+use crate::base::threads::unix_seconds;
 use crate::base::units::{BLOCK_BYTES, VolumeBlock};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
@@ -197,6 +197,9 @@ fn findings(gathering: &Gathering, names: &[Option<String>], outcome: &Outcome) 
             outcome.bad_leaves
         ));
     }
+    if outcome.is_miscounted {
+        all.push("segments count fewer blocks than the map points to".into());
+    }
     if gathering.foreign_zones > 0 {
         all.push(format!(
             "{} zones hold remains of other arrays, which are ignored",
@@ -246,8 +249,7 @@ fn warnings(gathering: &Gathering, outcome: &Outcome) -> Vec<String> {
 
 /// A time in seconds since 1970, in words.
 pub(super) fn ago(time: u64) -> String {
-    let now = UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs());
-    match now.saturating_sub(time) {
+    match unix_seconds().saturating_sub(time) {
         seconds @ ..120 => format!("{seconds} s ago"),
         seconds @ ..7_200 => format!("{} minutes ago", seconds / 60),
         seconds @ ..172_800 => format!("{} hours ago", seconds / 3_600),

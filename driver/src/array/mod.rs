@@ -62,6 +62,9 @@ use turns::Turns;
 pub struct Array {
     /// Shared by reads, and by the changes of an engine that lets them overlap.
     inner: RwLock<Inner>,
+    /// Shared by the steps of background work, and taken before `inner`. A command that needs the
+    /// array to itself waits for them here, where it keeps no client out.
+    background: RwLock<()>,
     turns: Turns,
     /// What status reports fall back on while a change has the array to itself.
     view: Mutex<View>,
@@ -127,7 +130,10 @@ impl Array {
         let array = Self::start(assembly, options.read_only).map_err(explain)?;
         (array.inner.read().members).review_superblocks(!options.read_only);
         if superblock.dirty {
-            array.change_unasked(|_, _| Ok(()))?;
+            match array.change_unasked(|_, _| Ok(())) {
+                Err(error) if leaves_readable(&error) => log::error!("{error}"),
+                recovered => recovered?,
+            }
         }
         Ok(array)
     }
@@ -167,6 +173,7 @@ impl Array {
             read_only,
             view: Mutex::new(inner.view()),
             inner: RwLock::new(inner),
+            background: RwLock::default(),
             turns: Turns::default(),
             writing: RangeLocks::default(),
             rebuilding: Mutex::default(),
@@ -212,11 +219,13 @@ impl Array {
     /// Does one short piece of the work that suits an idle array: a flush, a repair, cleaning or
     /// spinning disks down. Returns whether to call again straight away.
     pub fn maintain(&self) -> Result<bool, IoError> {
+        let step = self.background.read();
         let shared = self.try_shared(|members, engine| {
             self.book.flush(members, engine)?;
             engine.repair()?;
             engine.idle()
         });
+        drop(step);
         if let ControlFlow::Break(outcome) = shared {
             return outcome;
         }
@@ -242,6 +251,9 @@ impl Array {
             Phase::Writing => {
                 inner.members.settle()?;
                 inner.engine.close()?;
+                if !inner.engine.unwritten().is_empty() {
+                    return Err(IoError::NoSpace);
+                }
                 let all = self.book.begin_flush();
                 self.book.end_flush(&inner.members, &*inner.engine, all);
                 inner.members.publish(false)
@@ -260,8 +272,21 @@ impl Array {
         }
     }
 
-    /// Runs something that writes, beside other such work if the engine allows it.
+    /// Runs a step of background work, beside clients if the engine allows it.
     fn work<T, E: From<IoError>>(
+        &self,
+        work: impl FnOnce(&Members, &mut dyn Engine) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let _step = self.background.read();
+        // Only recovery needs the array to itself.
+        if self.overlaps_changes && self.inner.read().phase == Phase::Untouched {
+            self.change(|_| IoResult::Ok(()))?;
+        }
+        self.work_now(work)
+    }
+
+    /// Runs something short that writes, beside other such work if the engine allows it.
+    fn work_now<T, E: From<IoError>>(
         &self,
         work: impl FnOnce(&Members, &mut dyn Engine) -> Result<T, E>,
     ) -> Result<T, E> {
@@ -273,7 +298,16 @@ impl Array {
         }
     }
 
-    /// Like [`Self::work`], for a client's change, which the next flush must make durable.
+    /// Like [`Self::change`], for a command. Clients carry on while it waits for background work.
+    fn command<T, E: From<IoError>>(
+        &self,
+        work: impl FnOnce(&mut Inner) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let _alone = self.background.write();
+        self.change(work)
+    }
+
+    /// Like [`Self::work_now`], for a client's change, which the next flush must make durable.
     fn work_for_client(
         &self,
         blocks: Range<VolumeBlock>,
@@ -333,7 +367,7 @@ impl Array {
         outcome
     }
 
-    /// Like [`Self::work`], for work that is not worth making an absent member stale.
+    /// Like [`Self::work_now`], for work that is not worth making an absent member stale.
     fn change_unasked(&self, work: impl FnOnce(&Members, &mut dyn Engine) -> IoResult) -> IoResult {
         let wait = {
             let inner = self.inner.read();
@@ -342,8 +376,13 @@ impl Array {
         if self.read_only || wait {
             return Ok(());
         }
-        self.work(work)
+        self.work_now(work)
     }
+}
+
+/// Whether an engine whose recovery has failed for this reason refuses only writes.
+fn leaves_readable(error: &IoError) -> bool {
+    matches!(error, IoError::NoSpace | IoError::Inconsistent(_))
 }
 
 /// Explains why an engine did not open on an assembly.
@@ -384,9 +423,10 @@ impl Inner {
             return self.members.settle();
         }
         let recovered = self.recover();
-        self.phase = recovered
-            .clone()
-            .map_or_else(Phase::Ended, |()| Phase::Writing);
+        self.phase = match &recovered {
+            Err(error) if !leaves_readable(error) => Phase::Ended(error.clone()),
+            _ => Phase::Writing,
+        };
         recovered
     }
 

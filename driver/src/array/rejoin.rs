@@ -8,6 +8,7 @@ use super::reseat::Reseating;
 use super::upkeep::{target_failed, unsuitable};
 use super::{Array, Inner};
 use crate::base::error::ManageError;
+use crate::base::marks::{Branch, reached};
 use crate::base::units::Slot;
 use crate::catalog::plan::Plan;
 use crate::member::superblock::{SeatState, Superblock};
@@ -28,7 +29,7 @@ impl Array {
                 .failure()
                 .map_or(Ok(()), |_| Err(target_failed(&member)))
         })?;
-        self.change(|inner| {
+        self.command(|inner| {
             let change = Reseating {
                 returning: Some((slot, Arc::new(member))),
                 ..Reseating::of(inner.plan.clone())
@@ -67,7 +68,9 @@ fn recognise(inner: &Inner, disk: Disk) -> Result<(Slot, Member), ManageError> {
         ));
     }
     let has_run_on = seat.state.is_out() && own.epoch > current.epoch;
-    if has_run_on || has_diverged(&own.seats, &current.seats) {
+    let has_strayed = current.lineage.has_strayed(&seat, &own.lineage);
+    if has_run_on || has_strayed || has_diverged(&own.seats, &current.seats) {
+        reached(Branch::RejoinRefused);
         return Err(refusal(
             &"it has run in another half of the array, so it needs a whole rebuild",
         ));

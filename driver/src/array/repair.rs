@@ -74,7 +74,7 @@ fn steps(found: &Gathering, outcome: &Outcome) -> Vec<String> {
     let members = found.members.working();
     let unlabelled = members.filter(|(slot, _)| found.titles[slot.0] != Some(Title::Superblock));
     let names: Vec<_> = unlabelled.map(|(_, member)| member.disk.name()).collect();
-    if names.is_empty() && outcome.is_rooted && outcome.bad_leaves == 0 {
+    if names.is_empty() && outcome.is_rooted && outcome.bad_leaves == 0 && !outcome.is_miscounted {
         return Vec::new();
     }
     let mut steps = Vec::new();

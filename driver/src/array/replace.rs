@@ -74,7 +74,7 @@ impl Array {
             .and_then(|()| newcomer.manage(ZoneOp::Reset, ZoneTarget::All))
             .and_then(|()| newcomer.flush())
             .map_err(|_| target_failed(&newcomer))?;
-        self.change(|inner| {
+        self.command(|inner| {
             Leaving::among(&inner.members).inspect(|abandoned| abandoned.old.end_copy());
             // An engine that has just been opened appends to no zone without resetting it.
             self.ending_on_error(inner, |inner| {
@@ -176,7 +176,7 @@ impl Array {
     /// Gives the seat to the successor, unless one of the two drives fails first.
     fn hand_over(&self, leaving: &Leaving) -> IoResult {
         let _joining = self.joining.lock();
-        let is_done = self.change(|inner| {
+        let is_done = self.command(|inner| {
             // Another thread may have seen to it.
             let current = Leaving::among(&inner.members);
             if !current.is_some_and(|it| Arc::ptr_eq(&it.successor, &leaving.successor)) {
@@ -267,7 +267,9 @@ impl Inner {
     /// Opens the engine anew from what is now on the drives.
     pub(super) fn reopen(&mut self) -> IoResult {
         *self.gauge.get_mut() = None;
+        let unwritten = self.engine.unwritten();
         self.engine = open_engine(&self.plan, &self.members)?;
+        self.engine.inherit(unwritten);
         self.members.settle()?;
         self.engine.recover()
     }

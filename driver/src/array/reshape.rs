@@ -143,7 +143,7 @@ impl Array {
             });
             enlisted.collect::<Result<_, _>>()
         })?;
-        self.change(|inner| {
+        self.command(|inner| {
             make_room(&*inner.engine, &plan)?;
             if inner.members.lost() > plan.outline.parity {
                 return Err(refused("members were lost meanwhile: rebuild them first"));
@@ -184,7 +184,7 @@ impl Array {
 
     fn finish_reshape(&self) -> Result<(), ManageError> {
         let _joining = self.joining.lock();
-        let departed = self.change(|inner| {
+        let departed = self.command(|inner| {
             inner.check_replacement()?;
             // Another change may have begun, or another thread may have finished this one.
             let vacated = inner.plan.shape().and_then(|shape| shape.leaving);

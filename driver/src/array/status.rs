@@ -102,17 +102,19 @@ pub struct Rejection {
     pub reason: String,
     /// Whether it is a member that was away, and [`Array::rejoin`] can bring it up to date.
     pub can_rejoin: bool,
+    /// Whether it was written in another history of the array, so that not even a salvage uses it.
+    pub(super) has_strayed: bool,
 }
 
 impl Rejection {
     pub(super) fn new(disk: &Disk, kind: RejectionKind, reason: impl fmt::Display) -> Self {
         let (name, reason) = (disk.name.clone(), reason.to_string());
-        let can_rejoin = false;
         Self {
             name,
             kind,
             reason,
-            can_rejoin,
+            can_rejoin: false,
+            has_strayed: false,
         }
     }
 }

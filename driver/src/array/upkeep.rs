@@ -72,10 +72,12 @@ impl Array {
                 Err(_) => Err(target_failed(&member)),
             }
         })?;
-        self.change(|inner| {
-            inner.engine.close()?;
-            self.book.collect(&inner.members, &*inner.engine);
-            self.ending_on_error(inner, |inner| inner.adopt(slot, member))?;
+        self.command(|inner| {
+            self.ending_on_error(inner, |inner| {
+                inner.engine.close()?;
+                self.book.collect(&inner.members, &*inner.engine);
+                inner.adopt(slot, member)
+            })?;
             Ok(slot.0)
         })
     }

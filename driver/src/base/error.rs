@@ -156,8 +156,9 @@ pub enum IoError {
     /// Metadata and all its copies are damaged.
     #[error("the array's {0} is damaged in every copy")]
     Corrupt(&'static str),
-    /// Cleaning could free no zone. Trimming part of the volume ends this.
-    #[error("no zone can be freed: trim part of the volume")]
+    /// Cleaning could free no zone. Trimming part of the volume ends this, and so does rebuilding or
+    /// replacing the members that [`crate::Status::advice`] names.
+    #[error("no zone can be freed: trim part of the volume, or replace the drives with bad zones")]
     NoSpace,
 }
 

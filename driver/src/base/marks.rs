@@ -16,8 +16,52 @@ macro_rules! branches {
 }
 
 branches! {
+    /// Opening passed over a block that a power cut tore beyond its parity.
+    TornBlockSkipped,
+    /// Recovery had no room to copy every torn stripe.
+    NoRoomForTorn,
+    /// Opening found a flushed block beyond its parity.
+    LostOnOpening,
+    /// Opening missed a flushed stripe, or part of its list of blocks.
+    StripeMissing,
+    /// Opening could not read where the next stripe would begin.
+    TailUnreadable,
+    /// Opening found that a member's roots are old.
+    OldCopyDropped,
+    /// Opening took the holes out of lost ranges that were joined.
+    JoinedLossesSplit,
+    /// Members had different histories.
+    HistoriesDiffer,
+    /// A drive that came back had run elsewhere.
+    RejoinRefused,
+    /// A column was taken as erased because of its header.
+    StaleHeader,
+    /// A client's read was served from a whole stripe.
+    ReadRestored,
+    /// A rebuild could not restore a block.
+    FillerWritten,
+    /// Cleaning met stripes that do not say what they hold.
+    BlindCleaning,
+    /// Cleaning or a repair ran out of room.
+    NoRoomToMove,
     /// A zone was retired.
     ZoneRetired,
+    /// A zone had lost appended blocks.
+    ShortZone,
+    /// A new segment for cleaning or the map was refused, and given back at once.
+    SegmentDiscarded,
+    /// A member was dropped for its bad zones.
+    DroppedForBadZones,
+    /// Trims went past a queue that had no room.
+    TrimWithoutRoom,
+    /// Writes that had no room were carried over to the next engine.
+    UnwrittenCarried,
+    /// A leaf that was bad in every copy was given up.
+    LeafGivenUp,
+    /// A count of live blocks was too high.
+    LeakMended,
+    /// A scrub found a block sound that was named as lost.
+    LostMarkCleared,
 }
 
 #[cfg(feature = "simulator")]

@@ -7,6 +7,7 @@ mod audit;
 mod flush;
 mod geometry;
 mod health;
+pub(crate) mod lineage;
 pub(crate) mod notes;
 mod outline;
 mod read;

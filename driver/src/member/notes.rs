@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::lineage::Lineage;
 use super::{Member, MemberId, Members};
 use crate::base::frame::encode;
 use crate::base::lost::LostRanges;
@@ -64,18 +65,18 @@ impl Occupant {
 
 impl Notes {
     /// Takes what follows the plan. Anything but notes counts as none.
-    pub(super) fn decode(annex: &[u8]) -> Self {
+    pub(super) fn decode(annex: &[u8]) -> (Self, Lineage) {
         let notes = annex.strip_prefix(&[LAYOUT]);
-        notes
-            .and_then(|notes| postcard::from_bytes(notes).ok())
-            .unwrap_or_default()
+        let notes = notes.and_then(|notes| postcard::take_from_bytes(notes).ok());
+        let (notes, rest) = notes.unwrap_or_default();
+        (notes, postcard::from_bytes(rest).unwrap_or_default())
     }
 
-    /// Gives at most `room` bytes. Lost ranges are joined until they fit.
-    pub(super) fn encode(&self, room: usize) -> Vec<u8> {
+    /// Gives at most `room` bytes, with the lineage last. Lost ranges are joined until they fit.
+    pub(super) fn encode(&self, lineage: &Lineage, room: usize) -> Vec<u8> {
         let (mut notes, mut annex) = (self.clone(), vec![LAYOUT]);
         let mut lost = std::mem::take(&mut notes.lost);
-        encode(&mut annex, &notes);
+        encode(&mut annex, &(&notes, lineage));
         if annex.len() + 1 + RANGE_BYTES > room {
             // Only a superblock that this code did not write is so full.
             return Vec::new();
@@ -83,7 +84,7 @@ impl Notes {
         lost.limit((room - annex.len() - 1) / RANGE_BYTES);
         notes.lost = lost;
         annex.truncate(1);
-        encode(&mut annex, &notes);
+        encode(&mut annex, &(&notes, lineage));
         annex
     }
 
@@ -176,8 +177,13 @@ mod tests {
             }),
             lost: blocks.clone().map(|block| block.span(1)).collect(),
         };
-        let annex = notes.encode(room);
-        let read = Notes::decode(&annex);
+        let mut lineage = Lineage::default();
+        (0..4).for_each(|_| lineage.advance());
+        let state = SeatState::Out;
+        lineage.note_departures(&[], &[Seat { state, ..seat }; SEATS]);
+        let annex = notes.encode(&lineage, room);
+        let (read, read_lineage) = Notes::decode(&annex);
+        assert_eq!(read_lineage, lineage);
         assert!(annex.len() <= room && read.lost.iter().count() >= 20);
         assert_eq!(read.occupants, notes.occupants);
         assert!(
@@ -189,6 +195,6 @@ mod tests {
 
     #[test]
     fn the_zeros_of_an_earlier_release_are_no_notes() {
-        assert_eq!(Notes::decode(&[0; 100]), Notes::default());
+        assert_eq!(Notes::decode(&[0; 100]), <_>::default());
     }
 }

@@ -4,6 +4,7 @@
 //! a bad stretch are looked for, and all between them counts as bad; and for a while the stretch
 //! is not read again. When parity cannot be spared, every block is tried.
 
+use std::fmt::Display;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Acquire;
 use std::sync::{Arc, Weak};
@@ -28,27 +29,43 @@ const STRIDE: u64 = 16;
 const SCATTERED: usize = 4;
 /// How long a member's bad blocks are remembered after it has met the last.
 const MEMORY: Duration = Duration::from_secs(600);
+/// The most ranges of blocks that are remembered as charged. Beyond that, all are forgotten.
+const MOST_CHARGED: usize = 1 << 16;
 
 /// The bad blocks that a member has met of late.
 #[derive(Debug, Default)]
 pub(super) struct Ailments {
     last_met: Option<Duration>,
     stretches: RangeSet<DriveBlock>,
+    /// Those that are counted among its errors already, however long ago.
+    charged: RangeSet<DriveBlock>,
 }
 
 impl Ailments {
     fn any(&mut self) -> bool {
         if self.last_met.is_some_and(|met| uptime() > met + MEMORY) {
-            *self = Self::default();
+            (self.last_met, self.stretches) = <_>::default();
         }
         self.last_met.is_some()
     }
 
     /// Writing a block mends it.
     pub fn forget(&mut self, written: Range<DriveBlock>) {
-        if self.last_met.is_some() && !written.is_empty() {
-            self.stretches.remove(written);
+        for blocks in [&mut self.stretches, &mut self.charged] {
+            if !blocks.is_empty() && !written.is_empty() {
+                blocks.remove(written.clone());
+            }
         }
+    }
+
+    /// Tells whether the block had not been charged.
+    fn charge(&mut self, block: DriveBlock) -> bool {
+        if self.charged.len() > MOST_CHARGED {
+            self.charged.clear();
+        }
+        let is_new = !self.charged.contains(&block);
+        self.charged.insert(block.span(1));
+        is_new
     }
 }
 
@@ -131,6 +148,21 @@ impl Member {
         self.read_as(Unit::REAL, at, blocks, true)
     }
 
+    /// Counts bad blocks as errors, each once until it is written again.
+    pub fn charge(&self, blocks: impl Iterator<Item = DriveBlock>, fault: impl Display) {
+        let new: Vec<_> = {
+            let mut ailments = self.ailments.lock();
+            blocks.filter(|&block| ailments.charge(block)).collect()
+        };
+        if let Some(DriveBlock(first)) = new.first() {
+            let count = new.len() as u64;
+            self.note_errors(
+                count,
+                format_args!("{count} block(s) from {first} on are {fault}"),
+            );
+        }
+    }
+
     fn read_as(
         &self,
         unit: Unit,
@@ -170,10 +202,10 @@ impl Member {
         for &block in &bad {
             reading.buffer[unit.at(block, 1)].fill(0);
         }
-        if let Some(first) = bad.first() {
-            let (count, first) = (bad.len() as u64, at.0 + first);
-            let cause = format_args!("{count} block(s) from {first} on are unreadable: {error}");
-            self.note_errors(count, cause);
+        // Only the engine knows whether a zone should reach so far, or a power cut explains its end.
+        if error.kind() != ErrorKind::Unwritten || !self.is_tolerant() {
+            let blocks = bad.iter().map(|&block| at + block);
+            self.charge(blocks, format_args!("unreadable: {error}"));
         }
         Ok(bad)
     }

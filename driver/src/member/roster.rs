@@ -68,13 +68,14 @@ impl Members {
                 self.check()?;
             }
             let superblock = &mut roster.current;
-            superblock.epoch += 1;
+            superblock.advance();
             self.write_superblocks(superblock);
             self.check()?;
 
-            superblock.epoch += 1;
+            superblock.advance();
             superblock.dirty = dirty;
             superblock.totals = self.counters.totals();
+            let before = superblock.seats.clone();
             let can_dismiss = superblock.version() >= THIRD_VERSION;
             for (slot, seat) in superblock.seats.iter_mut().enumerate() {
                 let is_dismissed = self.slots[slot]
@@ -87,6 +88,7 @@ impl Members {
                     None => seat.state = SeatState::Out,
                 }
             }
+            (superblock.lineage).note_departures(&before, &superblock.seats);
             // A member that has been dropped meanwhile may be one too many to record.
             self.check()?;
             superblock.notes = self.list_drives(&superblock.seats);

@@ -9,6 +9,7 @@ use crate::base::error::DiskError;
 use crate::base::frame::{self, Magic, Rejected, encode};
 use crate::base::stats::Totals;
 use crate::base::units::{BLOCK_SIZE, Slot};
+use crate::member::lineage::Lineage;
 use crate::member::notes::Notes;
 use crate::member::{Geometry, MemberId};
 
@@ -31,6 +32,8 @@ pub(crate) struct Superblock<P = SealedPlan> {
     /// They follow the plan, in an encoding of their own.
     #[serde(skip)]
     pub notes: Notes,
+    #[serde(skip)]
+    pub lineage: Lineage,
 }
 
 /// What the envelope needs to know of the plan that it carries.
@@ -81,6 +84,23 @@ impl<P> Superblock<P> {
         Uuid::from_bytes(self.array)
     }
 
+    /// Begins a round of superblocks.
+    pub fn advance(&mut self) {
+        self.epoch += 1;
+        self.lineage.advance();
+    }
+
+    /// Whether `other` is of this one's history, and of its epoch or the one before.
+    pub fn continues(&self, other: &Self) -> bool {
+        let Some(epochs @ 0..=1) = self.epoch.checked_sub(other.epoch) else {
+            return false;
+        };
+        // Without tokens, two closed arrays that have written different amounts still differ.
+        let are_closed = epochs == 0 && !self.dirty && !other.dirty;
+        let descends = self.lineage.descends_from(&other.lineage, epochs);
+        descends.unwrap_or(!are_closed || self.totals == other.totals)
+    }
+
     fn has_seats(&self, slot: Slot, seats: usize) -> bool {
         self.seats.len() == seats && slot.0 < seats && self.epoch < u64::MAX / 2
     }
@@ -94,6 +114,7 @@ impl<P> Superblock<P> {
             seats: self.seats.clone(),
             plan,
             notes: self.notes.clone(),
+            lineage: self.lineage.clone(),
         }
     }
 }
@@ -108,7 +129,7 @@ impl Superblock {
         encode(&mut envelope, &(slot, self.with_plan(())));
         let SealedPlan { bytes, version } = &self.plan;
         let room = frame::BODY_SIZE.saturating_sub(envelope.len() + bytes.len());
-        let notes = self.notes.encode(room);
+        let notes = self.notes.encode(&self.lineage, room);
         frame::seal(&mut block, MAGIC, *version, &[&envelope, bytes, &notes]);
         block
     }
@@ -134,11 +155,12 @@ impl<P: Contents> Superblock<P> {
     pub fn decode(block: &[u8]) -> Result<(Slot, Self), Rejected> {
         let decoded = postcard::take_from_bytes::<(Slot, Self)>(frame::open(block, MAGIC)?);
         let decoded = decoded.map(|((slot, superblock), annex)| {
-            let notes = Notes::decode(annex);
+            let (notes, lineage) = Notes::decode(annex);
             (
                 slot,
                 Self {
                     notes,
+                    lineage,
                     ..superblock
                 },
             )

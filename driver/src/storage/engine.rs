@@ -57,6 +57,14 @@ pub(crate) trait Engine: Send + Sync {
         self.checkpoint()
     }
 
+    /// The changes that a closed engine has answered, and has found no room for.
+    fn unwritten(&self) -> Vec<Unwritten> {
+        Vec::new()
+    }
+
+    /// Takes over what the engine before this one has left unwritten.
+    fn inherit(&mut self, _changes: Vec<Unwritten>) {}
+
     /// Whether reads have come across damage that [`Engine::repair`] can mend.
     fn needs_repair(&self) -> bool;
 
@@ -128,6 +136,13 @@ pub(crate) trait Engine: Send + Sync {
 
     /// Blocks of the volume that take up space; an estimate for the striped engine.
     fn used(&self) -> u64;
+}
+
+/// A client's change that is only in memory.
+pub(crate) struct Unwritten {
+    pub blocks: Range<VolumeBlock>,
+    /// Empty for a trim.
+    pub data: Vec<u8>,
 }
 
 /// What keeps an engine from serving as it should. [`crate::Status`] explains the fields.

@@ -198,7 +198,9 @@ impl Client<'_> {
                     failed,
                 );
             }
-            Some(Err(error @ IoError::Failed(_))) => self.0.excuse("a read", error),
+            Some(Err(error @ (IoError::Failed(_) | IoError::Corrupt(_)))) => {
+                self.0.excuse("a read", error)
+            }
             Some(Err(error)) => fail(format_args!("a read failed: {error}")),
         }
     }

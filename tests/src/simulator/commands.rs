@@ -14,6 +14,10 @@ use super::{count, fail, tell};
 
 const MOST_MEMBERS: usize = 7;
 
+fn works(state: MemberState) -> bool {
+    matches!(state, MemberState::Active | MemberState::Rebuilding)
+}
+
 pub struct Operator<'a> {
     pub server: &'a Server,
     pub rng: Rng,
@@ -123,7 +127,7 @@ impl Operator<'_> {
         let member = status
             .members
             .get(slot)
-            .filter(|_| status.reshaping.is_none());
+            .filter(|it| works(it.state) && status.reshaping.is_none());
         let Some(bay) = member.and_then(|it| it.name.as_deref()).map(Bay::named) else {
             return;
         };
@@ -136,7 +140,6 @@ impl Operator<'_> {
 
     pub fn rebuild_onto_new(&mut self) {
         let members = self.server.status().members;
-        let works = |state| matches!(state, MemberState::Active | MemberState::Rebuilding);
         let is_vacant = members.iter().any(|it| !works(it.state));
         if let Some(disk) = is_vacant.then(|| self.new_drive(false)).flatten() {
             let seated = self.server.array.begin_rebuild(disk.clone());

@@ -1,10 +1,14 @@
 //! What a report tells its reader to do.
 
-use shingle_driver::{Health, MemberState, MemberStatus, RejectionKind, Status};
+use shingle_driver::{Advice, Health, MemberState, Status};
 
 use crate::size::format_size;
 
 const REBUILD: &str = "`shingle array rebuild --onto NEW DEV...`";
+const RECONNECT: &str =
+    "Too many members are gone. Reconnect them and start the array again with all of them.";
+const UNREADABLE: &str = "The array's metadata cannot be read.";
+const KEEP: &str = "Do not create a new array on these drives.";
 
 /// What the advice depends on besides the array's status.
 #[derive(Default)]
@@ -39,43 +43,17 @@ pub fn next_steps(status: &Status, circumstances: &Circumstances) -> Vec<String>
             format!("Member {slot} is {drive} now: list it with the other drives.")
         })
         .collect();
-    if status.state == Health::Failed {
-        steps.push(after_failure(status).into());
-        return steps;
+    if status.state != Health::Failed {
+        steps.extend(may_be_behind(status).map(String::from));
     }
-    steps.extend(may_be_behind(status).map(String::from));
-    if !status.lost_ranges.is_empty() {
-        let bytes = status.lost_ranges.iter().map(|it| it.end - it.start).sum();
-        steps.push(format!(
-            "{} of the volume are lost. Find the files in the lost ranges, and restore them from a \
-             backup.",
-            format_size(bytes)
-        ));
-    }
-    let members = status.members.iter();
-    steps.extend(members.filter_map(|member| member_step(status, member, circumstances)));
-    if !circumstances.running {
-        let returned = status.rejected.iter().filter(|drive| drive.can_rejoin);
-        steps.extend(returned.map(|drive| {
-            format!(
-                "{} can catch up without being erased: `shingle array rebuild DEV...` or \
-                 `shingle serve` does it.",
-                drive.name
-            )
-        }));
-        if status.needs_recovery {
-            steps
-                .push("The array was not closed. `shingle serve` recovers it as it starts.".into());
-        }
-        if status.reshaping.is_some() {
-            steps.push("Data is still to be moved: repeat the command, or serve the array.".into());
-        }
-    }
+    let advice = status.advice();
+    steps.extend(
+        advice
+            .iter()
+            .filter_map(|advice| in_words(advice, status, circumstances)),
+    );
     let spares = circumstances.unusable_spares.iter();
     steps.extend(spares.map(|cause| format!("Give the server another hot spare: {cause}.")));
-    let foreign = status.rejected.iter();
-    let foreign = foreign.filter(|rejection| rejection.kind == RejectionKind::Foreign);
-    steps.extend(foreign.map(|drive| format!("Leave {} out of this array.", drive.name)));
     steps
 }
 
@@ -89,74 +67,107 @@ pub fn may_be_behind(status: &Status) -> Option<&'static str> {
     )
 }
 
-fn after_failure(status: &Status) -> &'static str {
-    let whole = |member: &&MemberStatus| member.state == MemberState::Active;
-    let lost = status.members.len() - status.members.iter().filter(whole).count();
-    match (
-        lost > status.parity,
-        status.format >= 3 && status.scheme.name() == "log",
-    ) {
-        (true, true) => {
-            "Too many members are gone. Reconnect them and start the array again with all of them. \
-             If they are dead, `shingle serve --salvage` reads what is left. Do not create a new \
-             array on these drives."
-        }
-        (true, false) => {
-            "Too many members are gone. Reconnect them and start the array again with all of them. \
-             Do not create a new array on these drives."
-        }
-        (false, true) => {
-            "The array's metadata cannot be read. `shingle array repair` can write it anew. Do not \
-             create a new array on these drives."
-        }
-        (false, false) => {
-            "The array's metadata cannot be read. `shingle serve --read-only` names the cause. \
-             Do not create a new array on these drives."
-        }
-    }
+fn is_log_3(status: &Status) -> bool {
+    status.format >= 3 && status.scheme.name() == "log"
 }
 
-fn member_step(
-    status: &Status,
-    member: &MemberStatus,
-    circumstances: &Circumstances,
-) -> Option<String> {
-    let slot = member.slot;
-    let is_leaving = (status.reshaping.as_ref()).is_some_and(|it| it.leaving == Some(slot));
-    if is_leaving && member.state != MemberState::Active {
-        return Some(format!(
-            "Wait until the data of member {slot} has been restored on the other drives."
-        ));
-    }
-    if is_leaving || circumstances.unlisted.iter().any(|it| it.0 == slot) {
-        return None;
-    }
+/// `None` where the circumstances see to it already.
+fn in_words(advice: &Advice, status: &Status, circumstances: &Circumstances) -> Option<String> {
+    let lost = || format_size(status.lost_ranges.iter().map(|it| it.end - it.start).sum());
+    let halted = status.halted.as_ref().map(ToString::to_string);
+    Some(match advice {
+        Advice::Reconnect if is_log_3(status) => format!(
+            "{RECONNECT} If they are dead, `shingle serve --salvage` reads what is left. {KEEP}"
+        ),
+        Advice::Reconnect => format!("{RECONNECT} {KEEP}"),
+        Advice::Repair if status.state != Health::Failed => format!("Writes fail: {}.", halted?),
+        Advice::Repair if is_log_3(status) => {
+            format!("{UNREADABLE} `shingle array repair` can write it anew. {KEEP}")
+        }
+        Advice::Repair => {
+            format!("{UNREADABLE} `shingle serve --read-only` names the cause. {KEEP}")
+        }
+        Advice::Restart => format!(
+            "The array has stopped writing ({}). Stop its server, and start it again.",
+            halted?
+        ),
+        Advice::Acknowledge => format!(
+            "Some of the last writes before a crash cannot be read, and nothing tells which blocks \
+             they were for. So {} of the volume may be old, and fail to read. If a missing drive \
+             can be put back, do that before anything is written. Otherwise restore the volume, or \
+             accept it as it is with `shingle array acknowledge DEV...` and check its file system.",
+            lost()
+        ),
+        Advice::Trim => "Writes find no room. Trim part of the volume, with `fstrim`.".into(),
+        Advice::Restore => format!(
+            "{} of the volume are lost. Find the files in the lost ranges, and restore them from a \
+             backup.",
+            lost()
+        ),
+        Advice::AwaitRemoval { slot } => {
+            format!("Wait until the data of member {slot} has been restored on the other drives.")
+        }
+        Advice::CatchUp { .. } | Advice::Recover | Advice::FinishReshape
+            if circumstances.running =>
+        {
+            return None;
+        }
+        Advice::CatchUp { name } => format!(
+            "{name} can catch up without being erased: `shingle array rebuild DEV...` or \
+             `shingle serve` does it."
+        ),
+        Advice::Recover => {
+            "The array was not closed. `shingle serve` recovers it as it starts.".into()
+        }
+        Advice::FinishReshape => {
+            "Data is still to be moved: repeat the command, or serve the array.".into()
+        }
+        Advice::LeaveOut { name } => format!("Leave {name} out of this array."),
+        _ => on_member(advice, status, circumstances)?,
+    })
+}
+
+fn on_member(advice: &Advice, status: &Status, circumstances: &Circumstances) -> Option<String> {
+    let (Advice::Replace { slot }
+    | Advice::Scrub { slot }
+    | Advice::FinishRebuild { slot }
+    | Advice::PutBack { slot }
+    | Advice::Rebuild { slot }) = *advice
+    else {
+        return Some(format!("{advice:?}"));
+    };
+    let is_unlisted = circumstances.unlisted.iter().any(|it| it.0 == slot);
+    let member = status.members.get(slot).filter(|_| !is_unlisted)?;
     let serial = member.serial.as_ref().filter(|serial| !serial.is_empty());
     let serial = serial
         .map(|it| format!(" (serial {it})"))
         .unwrap_or_default();
     let scrubbed = circumstances.scrubbed_errors.get(slot).copied();
-    Some(match (member.state, &member.ailing) {
-        (MemberState::Active, Some(ailment)) => format!(
-            "Member {slot}{serial} is ailing: {ailment}. Swap it while it works, with \
-             `shingle array replace --member {slot} --onto NEW DEV...`."
-        ),
-        (MemberState::Active, None) if member.errors <= scrubbed.unwrap_or(0) => return None,
-        (MemberState::Active, None) => format!(
+    Some(match advice {
+        Advice::Replace { .. } => {
+            let bad_zones = || format!("{} of its zones refuse writes", member.bad_zones);
+            format!(
+                "Member {slot}{serial} is ailing: {}. Swap it while it works, with \
+                 `shingle array replace --member {slot} --onto NEW DEV...`.",
+                member.ailing.clone().unwrap_or_else(bad_zones)
+            )
+        }
+        Advice::Scrub { .. } if member.errors <= scrubbed.unwrap_or(0) => return None,
+        Advice::Scrub { .. } => format!(
             "Member {slot} has had errors. Run `shingle array scrub DEV...`, and replace the \
              drive if the count grows."
         ),
-        (MemberState::Rebuilding, _) if circumstances.running => {
+        Advice::FinishRebuild { .. } if circumstances.running => {
             format!("Wait for the rebuild of member {slot}. The volume can be used meanwhile.")
         }
-        (MemberState::Rebuilding, _) => format!(
+        Advice::FinishRebuild { .. } => format!(
             "Finish the rebuild of member {slot}: `shingle array rebuild DEV...` or \
              `shingle serve` resumes it."
         ),
-        _ if status.format >= 3 && status.scheme.name() == "log" && !member.dismissed => {
+        Advice::PutBack { .. } if is_log_3(status) && !member.dismissed => {
             format!("Put member {slot}{serial} back, or replace it with {REBUILD}.")
         }
-        (MemberState::Missing, _) => format!(
+        Advice::PutBack { .. } => format!(
             "Put member {slot}{serial} back before anything is written, or replace it with {REBUILD}."
         ),
         _ => format!("Replace member {slot}{serial} with {REBUILD}."),

@@ -16,6 +16,7 @@ use super::progress::Progress;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
+#[allow(clippy::struct_excessive_bools)]
 pub struct Report {
     pub uuid: String,
     pub scheme: String,
@@ -35,6 +36,9 @@ pub struct Report {
     pub members: Vec<Member>,
     pub rejected: Vec<Rejected>,
     pub lost_ranges: Vec<Extent>,
+    /// Whether the lost ranges include every block that may be old.
+    pub may_miss_writes: bool,
+    pub out_of_room: bool,
     pub last_scrub: Option<LastScrub>,
     /// The fraction at which the next scrub goes on.
     pub scrub_paused_at: Option<f64>,
@@ -77,6 +81,7 @@ pub struct Member {
     pub path: Option<String>,
     pub serial: Option<String>,
     pub errors: u64,
+    pub bad_zones: u64,
     pub failure: Option<String>,
     pub ailing: Option<String>,
     pub rebuilt: Option<f64>,
@@ -101,6 +106,7 @@ impl Report {
             path: member.name.clone(),
             serial: member.serial.clone(),
             errors: member.errors,
+            bad_zones: member.bad_zones,
             failure: member.failure.clone(),
             ailing: member.ailing.clone(),
             rebuilt: member.rebuilt,
@@ -140,6 +146,8 @@ impl Report {
             members: members.collect(),
             rejected: rejected.collect(),
             lost_ranges: status.lost_ranges.iter().map(Extent::from).collect(),
+            may_miss_writes: status.may_miss_writes,
+            out_of_room: status.is_out_of_room,
             last_scrub,
             scrub_paused_at: status.scrub_paused_at,
             reshaping,

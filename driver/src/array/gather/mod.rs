@@ -75,13 +75,15 @@ fn recency(superblock: &Superblock<Plan>) -> (u64, Reverse<usize>) {
 
 impl Roll {
     pub fn call(disks: &[Disk], options: &OpenOptions) -> Result<Self, OpenError> {
-        let uuid = match assemble(disks, options) {
-            Ok(assembly) => Some(assembly.members.superblock().uuid()),
-            Err(OpenError::NoArray(_)) => options.uuid,
+        let (uuid, mut rejected) = match assemble(disks, options) {
+            Ok(it) => (Some(it.members.superblock().uuid()), it.rejected),
+            Err(OpenError::NoArray(_)) => (options.uuid, Vec::new()),
             Err(error) => return Err(error),
         };
-        let (mut drives, mut rejected) = (Vec::new(), Vec::new());
-        for disk in disks {
+        rejected.retain(|rejection| rejection.has_strayed);
+        let is_ours = |disk: &&Disk| !rejected.iter().any(|it| it.name == disk.name);
+        let mut drives = Vec::new();
+        for disk in disks.iter().filter(is_ours).collect::<Vec<_>>() {
             match Drive::examine(disk, uuid) {
                 Ok(drive) => drives.push(drive),
                 Err(rejection) => rejected.push(rejection),

@@ -98,10 +98,10 @@ fn open(root: Root, manifest: &[u8]) -> bool {
         errors: 0,
     };
     let seats: Vec<_> = (0..MEMBERS.into()).map(seat).collect();
-    let Some((mut state, _)) = load(&seats, &limits, root, &|_, _| Some(manifest.to_vec())) else {
+    let Some(mut loaded) = load(&seats, &limits, root, &|_, _| Some(manifest.to_vec())) else {
         return false;
     };
-    let State { map, segments, .. } = &mut state;
+    let State { map, segments, .. } = &mut loaded.state;
     let volume = VolumeBlock(0)..VolumeBlock(CAPACITY);
     map.look_up(&volume, &Loaded::default(), follow);
     segments.close_all(|_| true);
@@ -113,7 +113,8 @@ fn open(root: Root, manifest: &[u8]) -> bool {
     let _ = (
         segments.columns_in_all(),
         segments.list(2),
-        map.losses_to_record(),
+        map.record_losses(&mut Manifest::default()),
+        segments.check(),
     );
     true
 }

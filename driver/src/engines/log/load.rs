@@ -20,17 +20,17 @@ use crate::member::superblock::Seat;
 /// Gives the bytes of one run of a manifest, if they can be read.
 pub type ReadRun<'a> = &'a dyn Fn(&Segment, Pointer) -> Option<Vec<u8>>;
 
-/// Segments that may have grown since a checkpoint, each with the rows that it had then.
-pub type Growing = Vec<(Arc<Segment>, Row)>;
+/// A checkpoint, as it was read.
+pub struct Loaded {
+    pub state: State,
+    /// Segments that may have grown since, each with the rows that it had then.
+    pub growing: Vec<(Arc<Segment>, Row)>,
+    pub has_joined_losses: bool,
+}
 
 /// The state that a root records.
 /// Gives `None` if its manifest cannot be read, or cannot be right.
-pub fn load(
-    seats: &[Seat],
-    limits: &Limits,
-    root: Root,
-    read: ReadRun<'_>,
-) -> Option<(State, Growing)> {
+pub fn load(seats: &[Seat], limits: &Limits, root: Root, read: ReadRun<'_>) -> Option<Loaded> {
     let seating = Seating::new(&root, seats);
     let restore = |segments: &mut Segments, listing: Listing| {
         let segment = Arc::new(seating.translate(&listing.segment)?);
@@ -49,11 +49,11 @@ pub fn load(
     root.homes
         .iter()
         .try_for_each(|segment| restore(&mut homes, home(segment)))?;
-    let (manifest, pending) = read_manifest(read, limits, &root, &mut homes)?;
-    let retired = (manifest.retired.into_iter()).filter_map(|zone| seating.kept(zone));
+    let (mut manifest, pending) = read_manifest(read, limits, &root, &mut homes)?;
+    let retired = (manifest.retired.iter()).filter_map(|&zone| seating.kept(zone));
     let mut segments = Segments::new(limits, manifest.next_segment, retired.collect());
     let mut growing = Vec::new();
-    for listing in manifest.segments {
+    for listing in std::mem::take(&mut manifest.segments) {
         let may_grow = listing.may_grow && listing.segment.kind != Kind::Map;
         let (id, rows) = (listing.segment.id, Row(listing.rows));
         restore(&mut segments, listing)?;
@@ -76,7 +76,8 @@ pub fn load(
         .last()
         .is_none_or(|(first, _)| first.0 < limits.capacity);
     let mut map = Map::new(limits, &manifest.leaves, &pending);
-    map.restore_losses([&manifest.lost, &manifest.unmapped]);
+    map.restore_losses(&manifest);
+    let has_joined_losses = map.may_be_joined(&manifest);
     let mut state = State {
         phase: Phase::Opened,
         buffers: Buffers::new(limits),
@@ -93,8 +94,14 @@ pub fn load(
         keeper: Role::new(),
         failure: None,
     };
-    state.agenda.note_blind_spots(manifest.needs_audit);
-    (in_order && inside && manifest.next_serial.0 < 1 << 62).then_some((state, growing))
+    if manifest.needs_audit {
+        state.agenda.audits.want();
+    }
+    (in_order && inside && manifest.next_serial.0 < 1 << 62).then_some(Loaded {
+        state,
+        growing,
+        has_joined_losses,
+    })
 }
 
 fn read_manifest(

@@ -19,6 +19,7 @@ mod seating;
 mod segment;
 mod segments;
 mod simulation;
+mod tail;
 mod upkeep;
 mod write;
 
@@ -44,7 +45,7 @@ use crate::base::lost::LostRanges;
 use crate::base::threads::{Mutex, MutexGuard};
 use crate::base::units::{Row, Slot, Unit, VolumeBlock};
 use crate::member::{Fault, Member, Members, Outline};
-use crate::storage::engine::{Engine, Findings, Survey};
+use crate::storage::engine::{Engine, Findings, Survey, Trouble, Unwritten};
 use crate::storage::shape::Elastic;
 
 /// Where the cursors of rebuilds and scrubs end.
@@ -108,6 +109,15 @@ enum Phase {
     Running,
     /// Only the last checkpoint may be written.
     Closing,
+}
+
+impl State {
+    /// Fails once the engine has stopped writing.
+    fn check(&self) -> IoResult {
+        self.failure
+            .clone()
+            .map_or_else(|| self.segments.are_sound(), Err)
+    }
 }
 
 impl LogPlan {
@@ -217,7 +227,33 @@ impl Engine for Log {
     }
 
     fn lost(&self) -> Option<LostRanges> {
-        Some(self.core.state.lock().map.lost.clone())
+        Some(self.core.state.lock().map.unreadable())
+    }
+
+    fn trouble(&self) -> Trouble {
+        let (core, state) = (&self.core, &mut self.core.state.lock());
+        let is_idle = core.next_chore(state).is_none() && state.keeper.at_rest().is_some();
+        let bad_zones = |slot| state.segments.retired_on(slot);
+        Trouble {
+            may_miss_writes: !state.map.doubtful.is_empty(),
+            is_out_of_room: is_idle && state.check().is_ok() && core.lacks_room(state),
+            halted: state.check().err(),
+            bad_zones: core.members.data_slots().map(bad_zones).collect(),
+        }
+    }
+
+    fn acknowledge_missing_writes(&mut self) -> IoResult {
+        let state = &mut self.core.state.lock();
+        state.map.doubtful = LostRanges::default();
+        self.core.checkpoint(state)
+    }
+
+    fn unwritten(&self) -> Vec<Unwritten> {
+        self.core.unwritten()
+    }
+
+    fn inherit(&mut self, changes: Vec<Unwritten>) {
+        self.core.inherit(changes);
     }
 
     fn elastic(&self) -> Option<&dyn Elastic> {

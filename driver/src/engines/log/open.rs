@@ -1,46 +1,52 @@
-//! Opening: loading the last checkpoint, and reading on through the stripes written since.
+//! Opening, recovering and closing the engine.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::format::blob;
-use super::format::header::MOST_HEIGHT;
 use super::format::root::Root;
 use super::load::load;
-use super::map::Target;
 use super::plan::LogPlan;
-use super::read::{Found, Scanner};
-use super::segment::{Kind, Segment, Serial};
-use super::upkeep::Holding;
-use super::{Core, Phase, State, StripeAt};
+use super::segment::{Kind, Segment};
+use super::tail::Tail;
+use super::{Core, Guard, Phase, State};
 use crate::base::error::{IoError, IoResult};
-use crate::base::threads::{Mutex, MutexGuard};
-use crate::base::units::{Row, VolumeBlock, length};
+use crate::base::marks::{Branch, reached};
+use crate::base::threads::Mutex;
 use crate::member::{Member, Members};
 
-/// More stripes than an engine can have written without any of them being found.
-pub(super) const SERIAL_GAP: u64 = 1 << 32;
-/// Rows that are read once a segment turns out to have a stripe. Each later read doubles.
-pub(super) const FIRST_READ_ROWS: u64 = 256;
-
-/// A stripe that is newer than the checkpoint.
-struct Later {
-    at: StripeAt,
-    serial: Serial,
-    durable: Serial,
-    /// Each range, and whether it counts: its blocks can be had, or no power cut explains why not.
-    extents: Vec<(Range<VolumeBlock>, Target, bool)>,
-    /// If a member lacks some of it: the most rows that a copy of it takes.
-    rows_to_copy: Option<u64>,
+/// The newest root. A member whose own is older than any power cut explains is dropped.
+fn newest_root(members: &Members, plan: &LogPlan) -> IoResult<Root> {
+    let newest = |(member, copies): (_, Vec<Option<Root>>)| {
+        Some((
+            member,
+            copies
+                .into_iter()
+                .flatten()
+                .max_by_key(|root| root.generation)?,
+        ))
+    };
+    let roots: Vec<_> = Root::read_all(members, plan.salt)
+        .into_iter()
+        .filter_map(newest)
+        .collect();
+    let newest = roots
+        .iter()
+        .map(|(_, root)| root)
+        .max_by_key(|root| root.generation);
+    let newest = newest.ok_or(IoError::Corrupt("root"))?;
+    for (member, own) in &roots {
+        let is_old = own.generation + 1 < newest.generation && member.is_whole();
+        if is_old && members.lost() < members.outline.parity {
+            reached(Branch::OldCopyDropped);
+            member.fail("it has missed writes, so it may be an old copy of the member");
+        }
+    }
+    Ok(newest.clone())
 }
 
 impl Core {
     pub fn open(members: &Arc<Members>, plan: &LogPlan) -> IoResult<Self> {
-        let roots = Root::read_all(members, plan.salt).into_iter().flatten();
-        let root = roots
-            .max_by_key(|root| root.generation)
-            .ok_or(IoError::Corrupt("root"))?;
-        Self::at(members, plan, root)
+        Self::at(members, plan, newest_root(members, plan)?)
     }
 
     /// Opens from a root. The default one gives an engine that holds nothing.
@@ -51,14 +57,14 @@ impl Core {
         let limits = plan.limits(&members.outline, &plan.shape);
         let read = |home: &Segment, at| blob::read(members, home, at, blob::MANIFEST, false).bytes;
         let loaded = load(&members.superblock().seats, &limits, root, &read);
-        let (state, growing) = loaded.ok_or(IoError::Corrupt("manifest"))?;
+        let loaded = loaded.ok_or(IoError::Corrupt("manifest"))?;
         let core = Self {
             members: members.clone(),
             plan: plan.clone(),
             limits,
             unit: members.unit,
             array: members.superblock().array,
-            state: Mutex::new(state),
+            state: Mutex::new(loaded.state),
             signals: <_>::default(),
             checksums: <_>::default(),
             pace: <_>::default(),
@@ -67,9 +73,9 @@ impl Core {
             rebuilder: Mutex::default(),
             reshaper: Mutex::default(),
         };
-        let (mut later, mut ends, mut scanner) = (Vec::new(), Vec::new(), Scanner::default());
-        for (segment, row) in growing {
-            let end = core.read_on(&mut scanner, &segment, row, &mut later)?;
+        let (mut tail, mut ends) = (Tail::default(), Vec::new());
+        for (segment, row) in loaded.growing {
+            let end = tail.read_on(&core, &segment, row)?;
             ends.push((segment.id, end));
             // Nothing tells how much of that a member has that is not here.
             for column in (0..segment.width()).filter(|_| end > row) {
@@ -77,12 +83,15 @@ impl Core {
             }
         }
         let mut state = core.state.lock();
-        core.apply(&mut state, later);
+        tail.apply(&mut state);
         ends.into_iter()
             .for_each(|(id, end)| state.segments.end_append(id, end));
         state.segments.close_all(|_| true);
         if members.outline.prefilled && state.root.generation == 0 {
             core.prefill(&mut state)?;
+        }
+        if loaded.has_joined_losses {
+            core.split_joined_losses(&mut state)?;
         }
         // Whatever is pending may hide blocks that still count as live.
         let hidden = if state.map.pending_count() > 0 {
@@ -95,97 +104,6 @@ impl Core {
         Ok(core)
     }
 
-    /// Collects a segment's stripes from a row on, and tells where the last one ends.
-    fn read_on(
-        &self,
-        scanner: &mut Scanner,
-        segment: &Segment,
-        mut end: Row,
-        later: &mut Vec<Later>,
-    ) -> IoResult<Row> {
-        scanner.restart(end..Row(self.limits.rows));
-        scanner.stop_at_write_pointers(self, segment);
-        // A stripe can lose all its headers and still be followed by good ones, but for a data
-        // segment that takes every drive. So one row tells whether it was ever used.
-        let is_probe = |end: Row| end == Row(0) && segment.kind == Kind::Data;
-        let mut rows = 1;
-        while !scanner.is_done() {
-            scanner.fill(self, segment, rows)?;
-            rows = (2 * rows).max(FIRST_READ_ROWS).min(self.limits.step_rows);
-            while let Some(found) = scanner.next(self, segment)? {
-                let stripe = match found {
-                    Found::Stripe(stripe) => stripe,
-                    Found::Gap(row) if is_probe(end) || row - end > MOST_HEIGHT => return Ok(end),
-                    Found::Gap(_) => continue,
-                };
-                end = stripe.rows().end;
-                let trims = stripe
-                    .summary
-                    .trims
-                    .iter()
-                    .map(|trim| (trim.clone(), Target::Zero, true));
-                let holdings = Holding::all_in(segment, &stripe);
-                let data = holdings.iter().map(|held| {
-                    (
-                        held.blocks.clone(),
-                        Target::At(held.placement),
-                        !(held.is_lost && stripe.may_be_torn),
-                    )
-                });
-                let blocks: u64 = holdings.iter().map(|held| length(&held.blocks)).sum();
-                let rows = blocks.div_ceil(self.limits.data);
-                later.push(Later {
-                    at: (segment.id, stripe.row),
-                    serial: stripe.summary.serial,
-                    durable: stripe.summary.durable,
-                    extents: trims.chain(data).collect(),
-                    rows_to_copy: (stripe.errors() > 0 && blocks > 0)
-                        .then_some(rows + rows / 32 + 3),
-                });
-            }
-        }
-        Ok(end)
-    }
-
-    /// Gives the map the stripes that were found, in the order in which it first had them.
-    fn apply(&self, state: &mut State, mut later: Vec<Later>) {
-        later.sort_by_key(|stripe| stripe.serial);
-        let durable = later
-            .iter()
-            .map(|stripe| stripe.durable)
-            .max()
-            .unwrap_or_default();
-        // One free segment is kept for cleaning.
-        let segments = state
-            .segments
-            .free()
-            .saturating_sub(self.limits.headroom + 1);
-        let mut room = segments * self.limits.rows;
-        let last = later
-            .last()
-            .map_or(state.next_serial, |last| last.serial.max(state.next_serial));
-        state.next_serial = Serial(last.0.saturating_add(SERIAL_GAP));
-        for stripe in later {
-            let was_flushed = stripe.serial < durable;
-            match stripe.rows_to_copy {
-                None => {}
-                Some(rows) if rows <= room => {
-                    room -= rows;
-                    state.torn.insert(stripe.at);
-                }
-                Some(_) if was_flushed => _ = state.damaged.insert(stripe.at),
-                Some(_) => continue,
-            }
-            for (blocks, target, _) in stripe
-                .extents
-                .into_iter()
-                .filter(|extent| extent.2 || was_flushed)
-            {
-                state.map.set(blocks, target, &mut state.segments);
-            }
-        }
-    }
-
     /// Makes durable and whole what opening found.
     pub fn recover(&self) -> IoResult {
         // The root may have reached only one member, and what it frees is about to be used.
@@ -194,10 +112,26 @@ impl Core {
             root.write(&self.members)?;
         }
         let state = &mut self.state.lock();
-        state.phase = Phase::Recovering;
-        self.wait_until(state, |state| state.torn.is_empty())?;
+        self.copy_torn(state)?;
         state.phase = Phase::Running;
-        self.checkpoint(state)
+        self.checkpoint(state)?;
+        // What is still torn lacks its redundancy, so it goes before any client's write.
+        self.wait_if_room(state, |state| state.torn.is_empty())
+            .map(drop)
+    }
+
+    /// Copies the torn stripes as far as there is room. The rest are left to cleaning.
+    pub fn copy_torn(&self, state: &mut Guard<'_>) -> IoResult {
+        state.phase = Phase::Recovering;
+        if !self.wait_if_room(state, |state| state.torn.is_empty())? {
+            reached(Branch::NoRoomForTorn);
+            state.agenda.forget_lack_of_room();
+        }
+        for at in state.torn.clone() {
+            state.damaged.insert(at);
+            state.segments.condemn(at.0);
+        }
+        Ok(())
     }
 
     /// The generation of the newest root on a drive, or 0.
@@ -212,18 +146,17 @@ impl Core {
         let generation = self.state.lock().root.generation;
         let is_current = |root: &Root| root.generation >= generation;
         let roots = Root::read_all(&self.members, self.plan.salt);
-        roots
-            .iter()
+        (roots.iter().flat_map(|(_, copies)| copies))
             .filter(|root| !root.as_ref().is_some_and(is_current))
             .count() as u64
     }
 
     /// Writes out everything, and leaves a checkpoint after which there is nothing to read on.
+    /// What finds no room stays in the buffers, as [`Self::unwritten`].
     pub fn close(&self) -> IoResult {
         let state = &mut self.state.lock();
         state.buffers.seal_all();
-        MutexGuard::unlocked(state, || self.flush())?;
-        self.wait_until(state, |state| state.buffers.blocks() == 0)?;
+        self.wait_if_room(state, |state| state.buffers.blocks() == 0)?;
         state.phase = Phase::Closing;
         let State { agenda, map, .. } = &mut **state;
         agenda.absorb_if_cheap(&self.limits, map);

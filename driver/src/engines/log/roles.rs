@@ -103,7 +103,7 @@ impl Core {
         // While cleaning keeps the drives busy, each trip to a client's segment takes time from it.
         let waits =
             turn == Turn::Aside && state.buffers.has_lone_burst() && self.pressure(state) > 0.5;
-        let due = state.failure.is_none() && state.has_stripes_to_write() && !waits;
+        let due = state.check().is_ok() && state.has_stripes_to_write() && !waits;
         due && self.take_turn(
             state,
             |state| &mut state.writer,
@@ -173,13 +173,22 @@ impl Core {
     }
 
     /// Waits for background work to bring something about, and does what no thread is there for.
-    pub fn wait_until(&self, state: &mut Guard<'_>, done: impl Fn(&State) -> bool) -> IoResult {
+    pub fn wait_until(&self, state: &mut Guard<'_>, done: impl FnMut(&State) -> bool) -> IoResult {
+        self.wait_if_room(state, done)?
+            .then_some(())
+            .ok_or(IoError::NoSpace)
+    }
+
+    /// The same, but gives `false` if nothing more can be done for lack of room. That may pass.
+    pub fn wait_if_room(
+        &self,
+        state: &mut Guard<'_>,
+        mut done: impl FnMut(&State) -> bool,
+    ) -> IoResult<bool> {
         loop {
-            if let Some(error) = &state.failure {
-                return Err(error.clone());
-            }
+            state.check()?;
             if done(state) {
-                return Ok(());
+                return Ok(true);
             }
             let helps_keeper = !state.agenda.has_threads;
             if self.writer_turn(state, Turn::Awaited)
@@ -191,7 +200,7 @@ impl Core {
             if self.next_chore(state).is_some() {
                 self.wake_keeper(state);
             } else if at_rest && !state.segments.has_released() {
-                return done(state).then_some(()).ok_or(IoError::NoSpace);
+                return Ok(done(state));
             }
             self.signals.progress.wait_for(state, PIN_POLL);
         }

@@ -1,6 +1,5 @@
 //! A segment's descriptor, and the commands that reach its columns.
 
-use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
@@ -59,8 +58,8 @@ impl Columns {
         self.0.count_ones() as usize
     }
 
-    pub fn without(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
+    pub fn and(self, other: Self) -> Self {
+        Self(self.0 | other.0)
     }
 
     pub fn iter(self) -> impl Iterator<Item = usize> {
@@ -222,6 +221,11 @@ impl Column<'_> {
         self.member.read_metadata(self.at(row), rows)
     }
 
+    /// Counts the block in a row as an error of the member, unless it is counted already.
+    pub fn charge(&self, row: Row) {
+        (self.member).charge(std::iter::once(self.at(row)), "damaged");
+    }
+
     /// Appends rows, after resetting the zone if they are its first.
     pub fn append(
         &self,
@@ -249,12 +253,11 @@ impl Column<'_> {
         self.member.enforces_pointers() && pointer.is_some_and(|pointer| pointer >= rows)
     }
 
-    /// The rows that may hold something, of the `rows` in a segment.
-    pub fn written(&self, rows: u64) -> Range<Row> {
-        let pointer = match self.site {
+    /// The row of its write pointer, if it has one.
+    pub fn pointer(&self) -> Option<Row> {
+        match self.site {
             Site::Conventional(_) => None,
-            Site::Sequential(zone) => self.member.write_pointer(zone).unwrap_or(Some(0)),
-        };
-        Row(0)..Row(pointer.map_or(rows, |pointer| pointer.min(rows)))
+            Site::Sequential(zone) => self.member.write_pointer(zone).unwrap_or(Some(0)).map(Row),
+        }
     }
 }

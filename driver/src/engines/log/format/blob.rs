@@ -150,7 +150,7 @@ pub fn read(
                 target.copy_from_slice(&share[size_of::<Mark>()..]);
                 *missing = false;
             } else {
-                column.member.note_error("a block of the map is damaged");
+                column.charge(row);
                 bad += 1;
             }
         }

@@ -14,7 +14,7 @@ use crate::engines::log::map::{Extent, Placement, Target};
 use crate::engines::log::segment::{Segment, SegmentId, Serial, Zone};
 use crate::member::Members;
 
-/// On the drives it is followed by the pending extents.
+/// On the drives it is followed by the pending extents, and then by the doubtful ranges.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Manifest {
     /// This stays first, so that it can be read before the array's shape is known.
@@ -30,6 +30,10 @@ pub struct Manifest {
     pub needs_audit: bool,
     /// Each leaf's first block. It reaches to the next one's.
     pub leaves: Vec<(VolumeBlock, Pointer)>,
+    /// Blocks that may be old, because flushed writes are missing. Earlier releases left zeros in
+    /// their place, which read as none.
+    #[serde(skip)]
+    pub doubtful: LostRanges,
 }
 
 /// What a repair needs when the superblocks are gone.
@@ -74,12 +78,17 @@ impl Manifest {
         let mut bytes = Vec::new();
         encode(&mut bytes, self);
         encode_extents(&mut bytes, pending);
+        encode(&mut bytes, &self.doubtful);
         bytes
     }
 
     pub fn decode(bytes: &[u8], capacity: u64) -> Option<(Self, Vec<Extent>)> {
-        let (manifest, rest) = postcard::take_from_bytes(bytes).ok()?;
-        Some((manifest, decode_extents(rest, capacity)?))
+        let (mut manifest, rest) = postcard::take_from_bytes::<Self>(bytes).ok()?;
+        let (pending, rest) = take_extents(rest, capacity)?;
+        if !rest.is_empty() {
+            manifest.doubtful = postcard::from_bytes(rest).ok()?;
+        }
+        Some((manifest, pending))
     }
 }
 
@@ -126,6 +135,11 @@ pub fn encode_extents(out: &mut Vec<u8>, extents: &[Extent]) {
 }
 
 pub fn decode_extents(bytes: &[u8], capacity: u64) -> Option<Vec<Extent>> {
+    Some(take_extents(bytes, capacity)?.0)
+}
+
+/// Also gives the bytes that follow.
+fn take_extents(bytes: &[u8], capacity: u64) -> Option<(Vec<Extent>, &[u8])> {
     let (count, mut rest) = postcard::take_from_bytes::<usize>(bytes).ok()?;
     let (mut extents, mut end) = (Vec::with_capacity(count.min(rest.len())), 0u64);
     for _ in 0..count {
@@ -157,5 +171,5 @@ pub fn decode_extents(bytes: &[u8], capacity: u64) -> Option<Vec<Extent>> {
         };
         extents.extend(Extent::covering(blocks, target));
     }
-    Some(extents)
+    Some((extents, rest))
 }

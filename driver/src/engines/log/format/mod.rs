@@ -1,6 +1,7 @@
 //! The bytes on the drives. `docs/log.md` describes them.
 
 pub(super) mod blob;
+pub(super) mod filler;
 pub(super) mod header;
 pub(super) mod manifest;
 pub(super) mod root;

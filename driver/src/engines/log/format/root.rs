@@ -71,8 +71,8 @@ impl Root {
         })
     }
 
-    /// Every copy on the members that work; `None` for one that is not intact.
-    pub fn read_all(members: &Members, salt: [u8; 8]) -> Vec<Option<Self>> {
+    /// The members that work, each with its copies.
+    pub fn read_all(members: &Members, salt: [u8; 8]) -> Vec<(&Member, Vec<Option<Self>>)> {
         let zone_blocks = members.outline.footprint.zone_blocks;
         let mut jobs: Vec<_> = members
             .working()
@@ -81,10 +81,10 @@ impl Root {
         members.run(&mut jobs, |(member, found)| {
             *found = Self::read(member, zone_blocks, salt);
         });
-        jobs.into_iter().flat_map(|(_, found)| found).collect()
+        jobs
     }
 
-    /// One member's copies.
+    /// One member's copies; `None` for one that is not intact.
     pub fn read(member: &Member, zone_blocks: u64, salt: [u8; 8]) -> Vec<Option<Self>> {
         let read = |copy| {
             let mut block = [0; BLOCK_SIZE];

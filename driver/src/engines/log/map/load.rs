@@ -102,8 +102,12 @@ impl Core {
                     state.segments.condemn(at.segment);
                     self.note_damage(state);
                 }
-                state.map.note_leaf(at, extents.is_some());
-                state.agenda.note_blind_spots(extents.is_none());
+                // The keeper may have replaced the leaf meanwhile.
+                let is_current = state.segments.is_in_use(at.segment);
+                if is_current && state.map.note_leaf(at, extents.is_some()) {
+                    state.agenda.audits.want();
+                    self.note_damage(state);
+                }
                 loaded.insert(at, extents);
             }
         }

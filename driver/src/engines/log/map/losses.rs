@@ -6,17 +6,32 @@ use super::{Map, common};
 use crate::base::lost::LostRanges;
 use crate::base::units::VolumeBlock;
 use crate::engines::log::format::blob::Pointer;
+use crate::engines::log::format::manifest::Manifest;
 
-const MOST_RANGES: usize = 1 << 16;
+/// The most ranges in each of a manifest's lists.
+pub(super) const MOST_RANGES: usize = 1 << 16;
 
 impl Map {
-    /// Notes whether the leaf at a place could be read.
-    pub fn note_leaf(&mut self, at: Pointer, is_read: bool) {
+    /// Notes whether the leaf at a place could be read. Tells whether it has just turned out bad.
+    pub fn note_leaf(&mut self, at: Pointer, is_read: bool) -> bool {
         if is_read {
             self.bad_leaves.remove(&at);
-        } else {
-            self.bad_leaves.insert(at);
         }
+        !is_read && self.bad_leaves.insert(at)
+    }
+
+    pub fn bad_leaves(&self) -> impl Iterator<Item = Pointer> {
+        self.bad_leaves.iter().copied()
+    }
+
+    /// Says that any block may have been written since, by a stripe that is missing.
+    pub fn doubt_all(&mut self) {
+        self.doubtful.insert(VolumeBlock(0)..self.capacity);
+    }
+
+    /// The blocks whose reads are known to fail.
+    pub fn unreadable(&self) -> LostRanges {
+        self.lost.iter().chain(self.doubtful.iter()).collect()
     }
 
     /// Those of the blocks that only a leaf which is bad in every copy could tell of.
@@ -51,24 +66,37 @@ impl Map {
         others.iter().fold(is_news, |any, it| self.lose(it) | any)
     }
 
-    /// The ranges whose data is gone and the unmapped ones, each few enough for a manifest.
-    pub fn losses_to_record(&self) -> [LostRanges; 2] {
-        let (mut gone, mut unmapped) = (self.lost.clone(), LostRanges::default());
+    /// Gives a manifest its lists of ranges. Too many are joined.
+    pub fn record_losses(&self, manifest: &mut Manifest) {
+        let Manifest {
+            lost,
+            unmapped,
+            doubtful,
+            ..
+        } = manifest;
+        (*lost, *doubtful) = (self.lost.clone(), self.doubtful.clone());
         for part in self.unmapped.iter().flat_map(|it| self.lost.within(it)) {
-            gone.remove(&part);
+            lost.remove(&part);
             unmapped.insert(part);
         }
-        [gone, unmapped].map(|mut ranges| {
-            ranges.limit(self.most_lost.min(MOST_RANGES));
-            ranges
-        })
+        [lost, unmapped, doubtful]
+            .into_iter()
+            .for_each(|it| it.limit(self.most_lost));
     }
 
-    /// Takes the two lists of a manifest.
-    pub fn restore_losses(&mut self, [gone, unmapped]: [&LostRanges; 2]) {
-        let volume = VolumeBlock(0)..self.capacity;
-        self.unmapped = unmapped.within(volume.clone()).collect();
+    /// Takes the lists of a manifest.
+    pub fn restore_losses(&mut self, manifest: &Manifest) {
+        let volume = || VolumeBlock(0)..self.capacity;
+        self.doubtful = manifest.doubtful.within(volume()).collect();
+        self.unmapped = manifest.unmapped.within(volume()).collect();
         self.lost = self.unmapped.clone();
-        gone.within(volume).for_each(|it| _ = self.lose(it));
+        (manifest.lost.within(volume())).for_each(|it| _ = self.lose(it));
+    }
+
+    /// Whether a manifest's lost ranges may take in the blocks between them.
+    pub fn may_be_joined(&self, manifest: &Manifest) -> bool {
+        [&manifest.lost, &manifest.unmapped]
+            .iter()
+            .any(|it| it.iter().count() >= self.most_lost)
     }
 }

@@ -7,6 +7,9 @@ mod census;
 mod extent;
 mod load;
 mod losses;
+mod recount;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -18,11 +21,13 @@ use rustc_hash::FxHashMap;
 use cache::Cache;
 pub use census::Census;
 pub use extent::{Chunk, Extent, Placement, Target, common};
+pub use recount::Recount;
 
 use super::format::blob::Pointer;
 use super::plan::Limits;
 use super::segments::Segments;
 use crate::base::lost::LostRanges;
+use crate::base::marks::{Branch, reached};
 use crate::base::units::{VolumeBlock, length};
 
 /// A leaf's extents, in order. None of them is [`Target::Zero`].
@@ -59,12 +64,16 @@ pub struct Map {
     cache: Cache,
     /// Blocks that are known to be lost, whether or not an extent still leads to their remains.
     pub lost: LostRanges,
+    /// Blocks that may be old, because flushed writes are missing. Their reads fail.
+    pub doubtful: LostRanges,
     most_lost: usize,
     /// Those of them that lack only their leaf, which a repair can rebuild from the stripes.
     unmapped: LostRanges,
     /// Leaves that were bad in every copy when they were last read.
     bad_leaves: BTreeSet<Pointer>,
     pub census: Census,
+    /// How far an audit has counted the leaves' extents.
+    pub recount: Option<Recount>,
 }
 
 impl Map {
@@ -86,10 +95,12 @@ impl Map {
             dirty_extents: 0,
             cache: Cache::new(limits.cached_extents),
             lost: LostRanges::default(),
-            most_lost: limits.pending_extents,
+            doubtful: LostRanges::default(),
+            most_lost: limits.pending_extents.min(losses::MOST_RANGES),
             unmapped: LostRanges::default(),
             bad_leaves: BTreeSet::new(),
             census: Census::default(),
+            recount: None,
         }
     }
 
@@ -208,6 +219,12 @@ impl Map {
         self.pending.insert(blocks, target);
     }
 
+    /// Like [`Self::set`], for a client's write or trim.
+    pub fn write(&mut self, blocks: Range<VolumeBlock>, target: Target, segments: &mut Segments) {
+        self.doubtful.remove(&blocks);
+        self.set(blocks, target, segments);
+    }
+
     /// Those of the blocks that no client has changed since they were found at `old`. Nothing may
     /// have been absorbed since then.
     pub fn unchanged(
@@ -268,16 +285,22 @@ impl Map {
 
     /// Moves the pending extents of a range, which lies in one leaf, into that leaf, and takes what
     /// they replace off their segments' counts. With an empty range it only marks the leaf dirty.
+    ///
+    /// Tells whether the leaf was bad. The counts then still include what it pointed to.
     pub fn absorb(
         &mut self,
         blocks: &Range<VolumeBlock>,
         loaded: &Loaded,
         segments: &mut Segments,
-    ) {
+    ) -> bool {
         let Some((covers, leaf)) = self.leaves_from(blocks.start).next() else {
-            return;
+            return false;
         };
-        let old = self.extents(leaf, loaded).cloned().unwrap_or_else(|| {
+        let old = self.extents(leaf, loaded).cloned();
+        let was_bad = old.is_none();
+        let old = old.unwrap_or_else(|| {
+            reached(Branch::LeafGivenUp);
+            self.recount.iter_mut().for_each(Recount::spoil);
             // There is no telling which bits its extents had set.
             self.census = Census::default();
             log::error!(
@@ -290,19 +313,16 @@ impl Map {
             Extent::covering(covers.clone(), Target::Lost).collect()
         });
         let (mut new, mut next) = (Vec::with_capacity(old.len()), covers.start);
-        let changes = self
-            .pending
-            .overlapping(blocks)
-            .filter(|_| !blocks.is_empty());
-        for (changed, &target) in changes {
-            let changed = common(changed, blocks);
+        let changes = (self.pending.overlapping(blocks)).filter(|_| !blocks.is_empty());
+        let changes = changes.map(|(changed, &target)| (common(changed, blocks), target));
+        for (changed, target) in changes.collect::<Vec<_>>() {
             within(&old, next..changed.start)
                 .for_each(|(part, target)| push(&mut new, part, target));
             for (part, old) in within(&old, changed.clone()) {
                 segments.debit(old, length(&part));
-                self.census.mark(part, old, false);
+                self.note_in_leaf(part, old, false);
             }
-            self.census.mark(changed.clone(), target, true);
+            self.note_in_leaf(changed.clone(), target, true);
             next = changed.end;
             push(&mut new, changed, target);
         }
@@ -311,6 +331,15 @@ impl Map {
             self.pending.remove(blocks.clone());
         }
         self.replace(covers.start, &new, segments);
+        was_bad
+    }
+
+    /// Notes that a leaf has gained an extent, or has lost one.
+    fn note_in_leaf(&mut self, blocks: Range<VolumeBlock>, target: Target, is_there: bool) {
+        if let Some(recount) = &mut self.recount {
+            recount.mark(&blocks, target, is_there);
+        }
+        self.census.mark(blocks, target, is_there);
     }
 
     /// Gives a leaf new extents. It is split if they are many, and dropped if there are none.
@@ -319,6 +348,7 @@ impl Map {
             Some(Leaf::Stored(at)) => {
                 segments.debit_blob(at);
                 self.cache.remove(at);
+                self.bad_leaves.remove(&at);
             }
             Some(Leaf::Dirty(old)) => self.dirty_extents -= self.dirty_weight(&old),
             None => {}

@@ -50,6 +50,8 @@ pub struct Limits {
     pub pending_extents: usize,
     /// Rows of clients' stripes that call for a checkpoint. This bounds the time to reopen.
     pub checkpoint_rows: u64,
+    /// The most map segments that a checkpoint takes.
+    pub checkpoint_segments: u64,
     /// Free zones on each drive that only a checkpoint may take.
     pub headroom: u64,
     /// Room, counted in segments of full width, that clients may not take.
@@ -94,7 +96,8 @@ impl Limits {
         // Narrow segments are dealt out over the drives that work.
         let on_each = |segments: u64, copies: u64| (segments * copies.min(data)).div_ceil(data);
         let map_zones = |blocks: u64| on_each(blocks.div_ceil(rows), parity as u64 + 2);
-        let headroom = map_zones(checkpoint_blocks + checkpoint_blocks / 8);
+        let checkpoint_blocks = checkpoint_blocks + checkpoint_blocks / 8;
+        let headroom = map_zones(checkpoint_blocks);
         let reserve = 2 * headroom + 2;
         let has_sync = zones >= ZONES_FOR_SYNC;
         let held = reserve
@@ -123,6 +126,7 @@ impl Limits {
             dirty_extents: dirty_extents as usize,
             pending_extents: pending_extents as usize,
             checkpoint_rows: (3 << 17).min(zones * rows / 4),
+            checkpoint_segments: checkpoint_blocks.div_ceil(rows),
             headroom,
             reserve,
             most_capacity: 0,

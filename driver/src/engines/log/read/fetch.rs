@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::checksums::mismatches;
 use super::scanner::{Found, Scanner, Stripe};
 use crate::base::error::{IoError, IoResult};
+use crate::base::marks::{Branch, reached};
 use crate::base::units::{Address, Row, length};
 use crate::engines::log::Core;
 use crate::engines::log::format::header;
@@ -31,6 +32,8 @@ pub struct Request<'a> {
     header: Option<usize>,
     /// Whether a command has read it straight into `out`.
     is_in_place: bool,
+    /// Whether its column gave blocks that are not right. Unlike bad sectors, those cost no time.
+    is_wrong: bool,
 }
 
 impl<'a> Request<'a> {
@@ -49,6 +52,7 @@ impl<'a> Request<'a> {
             sources: Columns::NONE,
             header: None,
             is_in_place: false,
+            is_wrong: false,
         }
     }
 }
@@ -175,14 +179,24 @@ impl Core {
     fn complete(&self, request: &mut Request<'_>, spans: &Spans<'_>) -> Option<()> {
         let (segment, chunk) = (&*request.segment, &request.chunk);
         let read = |column: usize, rows| spans.find(self, segment.zones[column], &rows);
+        let header = |column: usize| {
+            let block = read(column, chunk.stripe.span(1))?;
+            Some(self.summary_in(block, self.site(segment, chunk.stripe, column)))
+        };
         if let Some(column) = request.header {
-            let summary = self.summary_in(
-                read(column, chunk.stripe.span(1))?,
-                self.site(segment, chunk.stripe, column),
-            )?;
+            let summary = header(column)?;
+            request.is_wrong = summary.is_none();
+            let summary = summary?;
             self.checksums.keep(segment, chunk.stripe, &summary);
             request.checksums = Some(summary.parts[chunk.column].as_ref()?.checksums.clone());
         }
+        // A header that came along and is stale speaks against the blocks below it.
+        let mut others = request
+            .sources
+            .iter()
+            .filter(|&it| Some(it) != request.header);
+        request.is_wrong = others.any(|column| header(column).is_some_and(|it| it.is_none()));
+        (!request.is_wrong).then_some(())?;
         if !request.sources.has(chunk.column) {
             (request.sources.count() == segment.data_columns()).then_some(())?;
             let source = |column| {
@@ -216,22 +230,10 @@ impl Core {
                 .out
                 .copy_from_slice(read(chunk.column, chunk.rows())?);
         }
-        let Some(row) = mismatches(
-            self.unit,
-            request.checksums.as_ref()?,
-            chunk.offset,
-            request.out,
-        )
-        .next() else {
-            return Some(());
-        };
-        let column = segment.column(&self.members, chunk.column)?;
-        let row = chunk.stripe.0 + 1 + row;
-        column.member.note_error(format_args!(
-            "row {row} of segment {} fails its checksum",
-            segment.id.0
-        ));
-        None
+        let checksums = request.checksums.as_ref()?;
+        let mut wrong = mismatches(self.unit, checksums, chunk.offset, request.out);
+        request.is_wrong = wrong.next().is_some();
+        (!request.is_wrong).then_some(())
     }
 
     /// Serves requests for one stripe by reading all of it: first without the columns that have
@@ -239,17 +241,18 @@ impl Core {
     fn rescue(&self, requests: &mut [&mut Request<'_>]) -> IoResult {
         let (segment, row) = (requests[0].segment.clone(), requests[0].chunk.stripe);
         let mut suspects = Columns::NONE;
-        requests
-            .iter()
-            .for_each(|request| suspects.add(request.chunk.column));
+        let failed = requests.iter().filter(|request| !request.is_wrong);
+        failed.for_each(|request| suspects.add(request.chunk.column));
         let mut lost = requests[0].chunk.blocks.start;
-        for avoided in [suspects, Columns::NONE] {
+        let first = (suspects != Columns::NONE).then_some(suspects);
+        for avoided in first.into_iter().chain([Columns::NONE]) {
             let mut scanner = Scanner::new(row.span(1 + requests[0].height));
             scanner.avoid(avoided);
             scanner.fill(self, &segment, u64::MAX)?;
             let Some(Found::Stripe(stripe)) = scanner.next(self, &segment)? else {
                 continue;
             };
+            self.charge(&self.state.lock(), &segment, &stripe);
             if let Some(block) = requests
                 .iter()
                 .find_map(|request| first_lost(&stripe, request))
@@ -264,6 +267,7 @@ impl Core {
                     &request.chunk.rows(),
                 ));
             }
+            reached(Branch::ReadRestored);
             let has_bad_copy = avoided
                 .iter()
                 .any(|column| segment.column(&self.members, column).is_some());
@@ -290,12 +294,12 @@ fn first_lost(stripe: &Stripe, request: &Request<'_>) -> Option<crate::base::uni
 }
 
 impl Spans<'_> {
-    /// Rows that were planned for, unless one of them could not be read.
+    /// Some rows, unless one of them was not read or could not be.
     fn find(&self, core: &Core, zone: Zone, rows: &Range<Row>) -> Option<&[u8]> {
         let after = self
             .0
             .partition_point(|span| (span.zone, span.rows.start) <= (zone, rows.start));
-        let span = &self.0[after.checked_sub(1)?];
+        let span = Some(&self.0[after.checked_sub(1)?]).filter(|span| span.zone == zone)?;
         let wanted = rows.start - span.rows.start..rows.end - span.rows.start;
         let is_read = !span
             .bad

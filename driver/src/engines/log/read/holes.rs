@@ -30,6 +30,7 @@ impl Core {
             });
         }
         data.extend(state.map.lost.within(blocks.clone()));
+        data.extend(state.map.doubtful.within(blocks.clone()));
         drop(state);
 
         data.sort_unstable_by_key(|part| part.start);

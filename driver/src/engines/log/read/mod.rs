@@ -113,6 +113,10 @@ impl Core {
         let (mut sources, mut lost): (Vec<_>, Vec<_>) =
             (buffered.map(Source::Buffer).collect(), Vec::new());
         for gap in state.buffers.gaps(blocks) {
+            if let Some(doubtful) = state.map.doubtful.within(gap.clone()).next() {
+                let offset = doubtful.start.0 * BLOCK_BYTES;
+                return Err(IoError::MayBeOld { offset });
+            }
             state
                 .map
                 .look_up(&gap, &loaded, |blocks, target| match target {
@@ -151,6 +155,17 @@ impl Core {
             segment,
             row,
             column,
+        }
+    }
+
+    /// Charges the bad blocks of a stripe to their members. Something must live in it, since what a
+    /// power cut tore stays behind as dead stripes.
+    pub fn charge(&self, state: &State, segment: &Segment, stripe: &Stripe) {
+        if state.torn.contains(&(segment.id, stripe.row)) {
+            return;
+        }
+        for &(column, row) in &stripe.bad {
+            (segment.column(&self.members, column)).inspect(|column| column.charge(row));
         }
     }
 

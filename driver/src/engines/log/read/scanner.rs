@@ -8,9 +8,11 @@ use rangemap::RangeSet;
 
 use super::checksums::mismatches;
 use crate::base::error::IoResult;
+use crate::base::marks::{Branch, reached};
 use crate::base::units::{Address, Row, Unit, each, length};
 use crate::engines::log::Core;
-use crate::engines::log::format::header::Summary;
+use crate::engines::log::format::header::{Label, MOST_HEIGHT, Summary};
+use crate::engines::log::format::{blob, filler};
 use crate::engines::log::map::common;
 use crate::engines::log::segment::{Columns, Effort, Segment};
 use crate::engines::log::write::solve;
@@ -46,10 +48,11 @@ impl Found {
 pub struct Stripe {
     pub row: Row,
     pub summary: Summary,
-    /// Columns that their member holds, and whose header is bad.
-    pub bad_headers: Columns,
-    /// For each row of data: such columns whose block was bad, and all whose block is still unknown.
-    pub bad: Vec<Columns>,
+    /// The blocks that their member should hold and does not, headers too, by column and row.
+    pub bad: Vec<(usize, Row)>,
+    /// How many more a rebuild could not restore. Those are no fault of their member.
+    fillers: u64,
+    /// For each row of data, the columns whose block is still unknown.
     lost: Vec<Columns>,
     /// Whether a column ends early or has wrong blocks, as after a power cut. Otherwise only bad
     /// sectors and lost members stand in the way.
@@ -57,17 +60,38 @@ pub struct Stripe {
 }
 
 impl Stripe {
+    fn new(row: Row, summary: Summary) -> Self {
+        Self {
+            row,
+            lost: vec![Columns::NONE; summary.height as usize],
+            summary,
+            bad: Vec::new(),
+            fillers: 0,
+            may_be_torn: false,
+        }
+    }
+
     pub fn rows(&self) -> Range<Row> {
         self.row.span(1 + self.summary.height)
     }
 
     /// How many of its blocks are bad on members that work.
     pub fn errors(&self) -> u64 {
-        self.bad
-            .iter()
-            .chain([&self.bad_headers])
-            .map(|bad| bad.count() as u64)
-            .sum()
+        self.bad.len() as u64 + self.fillers
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.errors() > 0 || self.has_lost_blocks()
+    }
+
+    /// Notes a block that was read, and is not what it should be.
+    fn note_wrong(&mut self, (column, row): (usize, Row), block: &[u8]) {
+        if filler::is(block) {
+            self.fillers += 1;
+        } else {
+            self.bad.push((column, row));
+            self.may_be_torn = true;
+        }
     }
 
     /// Whether a block can be neither read nor restored, or has no checksum left to vouch for it.
@@ -80,10 +104,22 @@ impl Stripe {
     }
 }
 
+/// How far the blocks count that lie under a bad header.
+enum Trust {
+    /// The header is from the zone's earlier life, may be so, or was not read.
+    None,
+    /// It is stale or only damaged. The blocks are used where parity cannot replace them.
+    LastResort,
+    /// It is a bad sector, which says nothing of them.
+    Checksums,
+}
+
 #[derive(Default)]
 struct Track {
     data: Vec<u8>,
+    /// Rows that are not in `data`, and those of them that the drive failed to give.
     unread: RangeSet<Row>,
+    failed: RangeSet<Row>,
     /// Rows from this one on were never written.
     end: Option<Row>,
 }
@@ -98,6 +134,8 @@ pub struct Scanner {
     columns: Vec<Track>,
     avoided: Columns,
     leans_on_parity: bool,
+    /// Whether the rows may have been written just before a power cut.
+    expects_tears: bool,
     /// The columns that were not there at the last read, or were avoided.
     absent: Columns,
 }
@@ -113,9 +151,10 @@ impl Scanner {
     pub fn restart(&mut self, rows: Range<Row>) {
         (self.held, self.next, self.end) =
             (rows.start..rows.start, rows.start, rows.end.max(rows.start));
+        self.expects_tears = false;
         self.columns
             .iter_mut()
-            .for_each(|track| (track.unread, track.end) = (RangeSet::new(), None));
+            .for_each(|track| (track.unread, track.failed, track.end) = <_>::default());
     }
 
     /// Has some columns restored from parity instead of read.
@@ -124,21 +163,33 @@ impl Scanner {
     }
 
     /// Has each drive skip its share of what parity can restore, where that saves time. The skipped
-    /// blocks count as bad, and are read after all if others turn out to be.
+    /// blocks are read after all if others turn out to be bad.
     pub fn lean_on_parity(&mut self, leans: bool) {
         self.leans_on_parity = leans;
     }
 
-    /// Reads no column beyond its write pointer.
-    pub fn stop_at_write_pointers(&mut self, core: &Core, segment: &Segment) {
+    /// Prepares for rows that a power cut may have torn, and reads no column beyond its write
+    /// pointer. Tells whether all that are there have one.
+    pub fn expect_tears(&mut self, core: &Core, segment: &Segment) -> bool {
+        self.expects_tears = true;
         self.columns.resize_with(segment.width(), Track::default);
         let mut jobs: Vec<_> = self.columns.iter_mut().enumerate().collect();
         core.members.run(&mut jobs, |(column, track)| {
             let column = segment.column(&core.members, *column);
-            track.end = Some(column.map_or(Row(0), |column| column.written(core.limits.rows).end));
+            track.end = column.map_or(Some(Row(0)), |column| column.pointer());
         });
-        let furthest = self.columns.iter().filter_map(|track| track.end).max();
-        self.end = self.end.min(furthest.unwrap_or_default()).max(self.next);
+        let ends = self
+            .columns
+            .iter()
+            .map(|track| track.end.unwrap_or(self.end));
+        self.end = self.end.min(ends.max().unwrap_or_default()).max(self.next);
+        self.columns.iter().all(|track| track.end.is_some())
+    }
+
+    /// Whether no column shows what a row in memory holds: each is absent or cannot be read there.
+    pub fn is_unreadable(&self, row: Row) -> bool {
+        let mut columns = self.columns.iter().enumerate();
+        columns.all(|(column, track)| self.absent.has(column) || track.failed.contains(&row))
     }
 
     /// The row that the walk has reached.
@@ -194,6 +245,7 @@ impl Scanner {
             .collect();
         core.members.run(&mut jobs, |(index, track, is_there)| {
             track.unread.insert(rows.clone());
+            track.failed.remove(rows.clone());
             let Some(column) = segment
                 .column(&core.members, *index)
                 .filter(|_| !avoided.has(*index))
@@ -213,9 +265,10 @@ impl Scanner {
                     return;
                 };
                 track.unread.remove(rows.clone());
-                track
-                    .unread
-                    .extend(bad.into_iter().map(|bad| (rows.start + bad).span(1)));
+                for bad in bad.into_iter().map(|bad| (rows.start + bad).span(1)) {
+                    track.unread.insert(bad.clone());
+                    track.failed.insert(bad);
+                }
             }
             *is_there = true;
         });
@@ -242,7 +295,7 @@ impl Scanner {
         if headers.is_none() && self.read_again(core, segment, &row.span(1))? {
             headers = self.headers(core, segment, row);
         }
-        let Some((summary, bad_headers)) =
+        let Some((summary, vouched)) =
             headers.filter(|(summary, _)| row + summary.height < self.end)
         else {
             self.next = row + 1;
@@ -251,23 +304,16 @@ impl Scanner {
         if row + summary.height >= self.held.end {
             return Ok(None);
         }
-        let mut stripe = Stripe {
-            row,
-            summary,
-            bad_headers,
-            bad: Vec::new(),
-            lost: Vec::new(),
-            may_be_torn: false,
-        };
-        self.check(core.unit, segment, &mut stripe);
+        let mut stripe = self.check(core.unit, segment, Stripe::new(row, summary), vouched);
         let rows = stripe.rows();
         let lacks_part = stripe.summary.parts.iter().any(Option::is_none);
         if (lacks_part || stripe.has_lost_blocks()) && self.read_again(core, segment, &rows)? {
-            if let Some((summary, bad_headers)) = self.headers(core, segment, row) {
-                stripe.summary.merge(summary);
-                stripe.bad_headers = bad_headers;
+            let (mut summary, mut vouched) = (stripe.summary, Columns::NONE);
+            if let Some((again, good)) = self.headers(core, segment, row) {
+                summary.merge(again);
+                vouched = good;
             }
-            self.check(core.unit, segment, &mut stripe);
+            stripe = self.check(core.unit, segment, Stripe::new(row, summary), vouched);
         }
         self.next = rows.end;
         Ok(Some(Found::Stripe(stripe)))
@@ -287,9 +333,9 @@ impl Scanner {
         Ok(is_due)
     }
 
-    /// What the headers in a row say between them, and which of them are bad.
+    /// What the headers in a row say between them, and which of them are good.
     fn headers(&self, core: &Core, segment: &Segment, row: Row) -> Option<(Summary, Columns)> {
-        let (mut all, mut bad) = (None::<Summary>, Columns::NONE);
+        let (mut all, mut good) = (None::<Summary>, Columns::NONE);
         for (column, track) in self.columns.iter().enumerate() {
             let block =
                 (!track.unread.contains(&row)).then(|| self.rows(core.unit, column, &row.span(1)));
@@ -303,40 +349,82 @@ impl Scanner {
                     true
                 }
             };
-            if !is_good {
-                bad.add(column);
+            if is_good {
+                good.add(column);
             }
         }
-        Some((all?, bad.without(self.absent)))
+        Some((all?, good))
     }
 
-    /// Finds the stripe's bad blocks, and restores those that parity covers.
-    fn check(&mut self, unit: Unit, segment: &Segment, stripe: &mut Stripe) {
-        let (top, height) = (stripe.row + 1, stripe.summary.height);
-        let (mut erased, mut may_be_torn) = (vec![Columns::NONE; height as usize], false);
-        for column in (0..segment.width()).filter(|_| height > 0) {
-            let rows = top.span(height);
-            let unread = self.columns[column].unread.overlapping(&rows);
-            let unread = unread
-                .flat_map(|unread| each(common(unread, &rows)))
-                .map(|row| row - top);
-            let is_read = self.columns[column].unread.gaps(&rows).next().is_some();
-            let wrong = self.wrong(unit, stripe, column, 0..if is_read { height } else { 0 });
-            unread.for_each(|offset| erased[offset as usize].add(column));
-            for offset in wrong {
-                may_be_torn |= !erased[offset as usize].has(column);
-                erased[offset as usize].add(column);
-            }
-            let ends_early = self.columns[column].end.is_some_and(|end| end < rows.end);
-            may_be_torn |= ends_early && !self.absent.has(column);
+    /// Notes a column's bad blocks in the stripe, and adds it to the rows that must do without it.
+    fn check_blocks(&self, unit: Unit, stripe: &mut Stripe, column: usize, erased: &mut [Columns]) {
+        let (track, rows, top) = (&self.columns[column], stripe.rows(), stripe.row + 1);
+        let end = track.end.filter(|_| !self.absent.has(column));
+        let unwritten = end.unwrap_or(rows.end).clamp(rows.start, rows.end)..rows.end;
+        stripe.may_be_torn |= !unwritten.is_empty();
+        let failed = track.failed.overlapping(&rows).map(|it| common(it, &rows));
+        let missing = failed.chain([unwritten]).flat_map(each);
+        stripe.bad.extend(missing.map(|row| (column, row)));
+        let data = top..rows.end;
+        if data.is_empty() {
+            return;
         }
-        // A column without checksums can be wrong unseen, and so spoil what is restored from it.
-        stripe.may_be_torn = may_be_torn || stripe.summary.parts.iter().any(Option::is_none);
-        stripe.bad = erased
-            .iter()
-            .map(|erased| erased.without(self.absent))
-            .collect();
-        stripe.lost = vec![Columns::NONE; height as usize];
+        let unread = track.unread.overlapping(&data).map(|it| common(it, &data));
+        (unread.flat_map(each)).for_each(|row| erased[(row - top) as usize].add(column));
+        for read in track.unread.gaps(&data) {
+            let offsets = read.start - top..read.end - top;
+            for offset in self
+                .wrong(unit, stripe, column, offsets)
+                .collect::<Vec<_>>()
+            {
+                let row = top + offset;
+                erased[offset as usize].add(column);
+                stripe.note_wrong((column, row), self.rows(unit, column, &row.span(1)));
+            }
+        }
+    }
+
+    /// Judges a column whose own header is not good. Blocks from a zone's earlier life can match
+    /// their checksums, and only the header shows that they are stale.
+    fn check_header(&self, unit: Unit, stripe: &mut Stripe, column: usize) -> Trust {
+        let (track, row) = (&self.columns[column], stripe.row);
+        if track.failed.contains(&row) {
+            return Trust::Checksums;
+        } else if track.unread.contains(&row) {
+            return Trust::None;
+        }
+        let block = self.rows(unit, column, &row.span(1));
+        stripe.note_wrong((column, row), block);
+        if self.expects_tears || Label::peek(block).is_some() || blob::peek(block).is_some() {
+            reached(Branch::StaleHeader);
+            return Trust::None;
+        }
+        Trust::LastResort
+    }
+
+    /// Finds the stripe's bad blocks, and restores those that parity covers. The columns whose own
+    /// header is good are `vouched` for.
+    fn check(
+        &mut self,
+        unit: Unit,
+        segment: &Segment,
+        mut stripe: Stripe,
+        vouched: Columns,
+    ) -> Stripe {
+        let (top, mut erased, mut suspect) = (stripe.row + 1, stripe.lost.clone(), Columns::NONE);
+        for column in 0..segment.width() {
+            self.check_blocks(unit, &mut stripe, column, &mut erased);
+            if vouched.has(column) {
+                continue;
+            }
+            match self.check_header(unit, &mut stripe, column) {
+                Trust::None => erased.iter_mut().for_each(|erased| erased.add(column)),
+                Trust::LastResort => suspect.add(column),
+                Trust::Checksums => {}
+            }
+        }
+        let fits = |erased: &&mut Columns| erased.and(suspect).count() <= segment.parity.into();
+        (erased.iter_mut().filter(fits)).for_each(|erased| *erased = erased.and(suspect));
         let mut end = 0;
         for alike in erased.chunk_by(PartialEq::eq) {
             let (offsets, unknown) = (end..end + alike.len() as u64, alike[0]);
@@ -353,13 +441,15 @@ impl Scanner {
                     unknown,
                 );
                 for column in unknown.iter() {
-                    let wrong: Vec<_> = self.wrong(unit, stripe, column, offsets.clone()).collect();
+                    let wrong: Vec<_> =
+                        self.wrong(unit, &stripe, column, offsets.clone()).collect();
                     wrong
                         .into_iter()
                         .for_each(|offset| stripe.lost[offset as usize].add(column));
                 }
             }
         }
+        stripe
     }
 
     /// Those of a column's rows that fail their checksum, if it has any.
@@ -380,11 +470,14 @@ impl Scanner {
 }
 
 /// What a column reads of some rows, if each row is to lack as many columns as it has parities.
+/// It starts again early, so as to have the header of the stripe in which it is next needed.
 fn share_of(segment: &Segment, column: usize, rows: &Range<Row>) -> [Range<Row>; 2] {
     let (width, after) = (segment.width(), column + usize::from(segment.parity));
     let band = |index: usize| rows.start + length(rows) * index as u64 / width as u64;
+    let lead = MOST_HEIGHT.min(length(rows) * u64::from(segment.parity) / width as u64 / 4);
+    let early = |index: usize| Row(band(index).0.saturating_sub(lead)).max(rows.start);
     [
-        band(after.saturating_sub(width))..band(column),
-        band(after.min(width))..rows.end,
+        early(after.saturating_sub(width))..band(column),
+        early(after.min(width))..rows.end,
     ]
 }

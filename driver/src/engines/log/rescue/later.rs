@@ -11,12 +11,12 @@ use super::basis::NOWHERE;
 use super::newest::{Age, Condition, MOST_EXTENTS, Newest};
 use super::table::{Draft, Table};
 use super::{Stuck, Ticker};
-use crate::base::units::{Row, VolumeBlock, length};
+use crate::base::units::{Row, VolumeBlock};
 use crate::engines::log::format::header::MOST_HEIGHT;
 use crate::engines::log::map::Target;
-use crate::engines::log::open::{FIRST_READ_ROWS, SERIAL_GAP};
 use crate::engines::log::read::{Found, Scanner, Stripe};
 use crate::engines::log::segment::{Kind, Segment, Serial};
+use crate::engines::log::tail::{FIRST_READ_ROWS, SERIAL_GAP};
 use crate::engines::log::upkeep::Holding;
 use crate::engines::log::{Core, StripeAt};
 use crate::storage::sheet::Slots;
@@ -46,8 +46,8 @@ pub struct Later {
     pub doubtful: RangeSet<VolumeBlock>,
     /// Blocks of which cleaning has made a copy that cannot be read. The original may be gone.
     pub stranded: RangeSet<VolumeBlock>,
-    /// Stripes that lack something on a member that works, with the rows that a copy takes.
-    pub marred: Vec<(StripeAt, u64)>,
+    /// Stripes that lack something on a member that works.
+    pub marred: Vec<StripeAt>,
     /// Whether a flushed stripe is missing, and whether one may be.
     pub misses_some: bool,
     pub may_miss_some: bool,
@@ -140,11 +140,9 @@ impl Later {
         if holdings.iter().all(|held| held.born == serial) {
             self.found.insert(one(serial));
         }
-        let blocks: u64 = holdings.iter().map(|held| length(&held.blocks)).sum();
         let is_marred = stripe.errors() > 0;
-        if is_marred && blocks > 0 {
-            let rows = blocks.div_ceil(core.limits.data);
-            (self.marred).push(((segment.id, stripe.row), rows + rows / 32 + 3));
+        if is_marred && !holdings.is_empty() {
+            self.marred.push((segment.id, stripe.row));
         }
         let unseen = segment.zones.iter().filter(|zone| zone.number == NOWHERE);
         let is_maimed = unseen.count() > core.members.lost();
@@ -213,7 +211,7 @@ pub fn walk(
 ) -> Result<Row, Stuck> {
     let (mut end, mut step) = (rows.start, 1);
     scanner.restart(rows);
-    scanner.stop_at_write_pointers(core, segment);
+    scanner.expect_tears(core, segment);
     while !scanner.is_done() {
         scanner.fill(core, segment, step)?;
         step = (2 * step).max(FIRST_READ_ROWS).min(core.limits.step_rows);

@@ -235,8 +235,9 @@ impl Leaves {
     }
 }
 
-/// The segments whose count the good leaves and the pending extents do not explain.
-fn debts(basis: &Basis, table: &Table) -> BTreeMap<SegmentId, Debt> {
+/// For each listed segment of stripes: its count, and what the good leaves and the pending extents
+/// point to.
+fn counts<'a>(basis: &Basis, table: &'a Table) -> impl Iterator<Item = (SegmentId, u64, u64)> + 'a {
     let mut pending = BTreeMap::<_, u64>::new();
     for extent in &basis.pending {
         if let Target::At(placement) = extent.target {
@@ -247,15 +248,26 @@ fn debts(basis: &Basis, table: &Table) -> BTreeMap<SegmentId, Debt> {
         .drafts
         .iter()
         .filter(|(_, it)| it.segment.kind != Kind::Map);
-    let debts = striped.filter_map(|(&id, draft)| {
+    striped.filter_map(move |(&id, draft)| {
         let explained = draft.in_leaves + pending.get(&id).copied().unwrap_or(0);
-        let debt = Debt {
-            owed: draft.listed?.live.saturating_sub(explained),
-            ..Debt::default()
-        };
-        (debt.owed > 0).then_some((id, debt))
-    });
-    debts.collect()
+        Some((id, draft.listed?.live, explained))
+    })
+}
+
+pub fn has_low_counts(basis: &Basis, table: &Table) -> bool {
+    counts(basis, table).any(|(_, live, explained)| live < explained)
+}
+
+/// The segments whose count the good leaves and the pending extents do not explain.
+fn debts(basis: &Basis, table: &Table) -> BTreeMap<SegmentId, Debt> {
+    let owing = counts(basis, table).filter(|(_, live, explained)| live > explained);
+    let debt = |owed| Debt {
+        owed,
+        ..Debt::default()
+    };
+    owing
+        .map(|(id, live, explained)| (id, debt(live - explained)))
+        .collect()
 }
 
 /// A stripe's trims and blocks, and whether each looks torn. The map pointed to the latest copy,

@@ -31,9 +31,9 @@ use table::{Fitted, Table};
 
 use super::format::root::Root;
 use super::map::{Map, Target};
-use super::open::SERIAL_GAP;
 use super::segment::Serial;
-use super::{Core, Log, LogPlan, Phase, State, StripeAt};
+use super::tail::SERIAL_GAP;
+use super::{Core, Log, LogPlan, Phase, State};
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
 use crate::base::units::{VolumeBlock, length};
@@ -87,6 +87,8 @@ pub(crate) struct Outcome {
     /// Whether opening would start from the same.
     pub is_rooted: bool,
     pub bad_leaves: usize,
+    /// Whether a segment counts fewer blocks than the map points to.
+    pub is_miscounted: bool,
     /// Whether later checkpoints have freed segments, whose trims and losses are then unknown.
     pub is_outdated: bool,
     /// Whether a flushed write is missing whose blocks are unknown, and whether one may be.
@@ -234,13 +236,14 @@ impl Rescue {
         let pending = basis.pending.iter();
         let mut mending = Mending {
             extents: pending.map(|it| (it.blocks(), it.target)).collect(),
-            lost: basis.manifest.lost.within(volume).collect(),
+            lost: basis.manifest.lost.within(volume.clone()).collect(),
             doubtful: later.doubtful,
         };
         for (blocks, claim) in later.newest.claims {
             mending.set(blocks, claim.target, claim.is_readable());
         }
         let leaves = Leaves::count(&core, &basis, &mut table, &mut mending)?;
+        let is_miscounted = leaves::has_low_counts(&basis, &table);
         // A good leaf shows whether the original is gone. A bad one does not.
         for blocks in later.stranded.intersection(&leaves.bad) {
             mending.fill(&blocks, Target::Lost);
@@ -277,12 +280,20 @@ impl Rescue {
         (state.root.generation, state.next_serial) = (newest_generation, next_serial);
         state.map = Map::new(&core.limits, &leaves.good, &[]);
         install(&core, &mut state, fitted, &mending, is_rooted).ok_or(corrupt)?;
-        make_whole(&core, &mut state, later.marred)?;
+        // A repair leaves it to the operator to acknowledge missing writes.
+        if !(keep_doubtful && members.is_salvage) {
+            state.map.doubtful = basis.manifest.doubtful.within(volume).collect();
+        }
+        state.torn.extend(later.marred);
+        if state.segments.free() < core.limits.headroom && !members.is_salvage {
+            return Err(Stuck::NoRoom);
+        }
         drop(state);
         let outcome = Outcome {
             checkpoint: has_manifest.then(|| (basis.generation, basis.written())),
             is_rooted,
             bad_leaves: leaves.bad_count,
+            is_miscounted,
             is_outdated,
             misses_writes: later.misses_some,
             may_miss_writes: later.may_miss_some,
@@ -325,8 +336,7 @@ impl Rescue {
             root.write(members)?;
         }
         let state = &mut core.state.lock();
-        state.phase = Phase::Recovering;
-        core.wait_until(state, |state| state.torn.is_empty())?;
+        core.copy_torn(state)?;
         state.phase = Phase::Closing;
         core.checkpoint(state)
     }
@@ -361,27 +371,6 @@ fn install(
         segments.reclaim();
     }
     Some(())
-}
-
-/// Has marred stripes copied before the checkpoint if there is room, and otherwise after it.
-fn make_whole(core: &Core, state: &mut State, marred: Vec<(StripeAt, u64)>) -> Result<(), Stuck> {
-    if core.members.is_salvage {
-        return Ok(());
-    }
-    let spare = state.segments.free().checked_sub(core.limits.headroom);
-    let mut room = spare.ok_or(Stuck::NoRoom)?.saturating_sub(1) * core.limits.rows;
-    for (at, rows) in marred {
-        if !state.segments.is_in_use(at.0) {
-            continue;
-        }
-        if let Some(left) = room.checked_sub(rows) {
-            room = left;
-            state.torn.insert(at);
-        } else {
-            state.segments.condemn(at.0);
-        }
-    }
-    Ok(())
 }
 
 /// Logs the progress of long work.

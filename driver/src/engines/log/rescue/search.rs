@@ -193,7 +193,10 @@ impl Pass {
         let mut ticker = Ticker::new(format!("searching {}", self.member.disk.name), count);
         for number in 0..count as u32 {
             let column = self.column(number);
-            if let Some(seen) = probe(column, column.written(rows).end)? {
+            if let Some(seen) = probe(
+                column,
+                column.pointer().map_or(Row(rows), |end| end.min(Row(rows))),
+            )? {
                 let end = self.pitch.map_or(seen.end, |_| Row(u64::MAX));
                 self.zones.insert(number, Sighting { end, ..seen });
             }

@@ -1,9 +1,10 @@
 //! How much of each segment the map points to.
 
 use super::{Entry, Segments, Stage};
+use crate::base::marks::{Branch, reached};
 use crate::engines::log::format::blob::Pointer;
 use crate::engines::log::map::Target;
-use crate::engines::log::segment::Kind;
+use crate::engines::log::segment::{Kind, SegmentId};
 
 impl Segments {
     pub fn live(&self) -> u64 {
@@ -18,15 +19,46 @@ impl Segments {
     }
 
     pub fn debit(&mut self, target: Target, blocks: u64) {
-        let Some(entry) = self.holder(target) else {
+        if let Some(id) = self.holder(target).map(|entry| entry.segment.id) {
+            self.take_off(id, blocks);
+            self.changes += 1;
+        }
+    }
+
+    fn take_off(&mut self, id: SegmentId, blocks: u64) {
+        self.require_live(id, blocks);
+        let Some(entry) = self.table.get_mut(&id).filter(|entry| entry.live >= blocks) else {
             return;
         };
-        let blocks = blocks.min(entry.live);
         entry.live -= blocks;
-        let emptied = (entry.live == 0 && entry.stage == Stage::Closed).then_some(entry.segment.id);
-        self.live -= blocks;
-        self.changes += 1;
-        emptied.into_iter().for_each(|id| self.empty(id));
+        if entry.segment.kind != Kind::Map {
+            self.live -= blocks;
+        }
+        if entry.live == 0 && entry.stage == Stage::Closed {
+            self.empty(id);
+        }
+    }
+
+    /// Brings the counts of data down to what the map points to. Tells how many were higher.
+    pub fn lower_counts(&mut self, pointed_to: impl Fn(SegmentId) -> u64) -> u64 {
+        let striped = self.all().filter(|entry| entry.segment.kind != Kind::Map);
+        let excess = |entry: &Entry| {
+            let id = entry.segment.id;
+            Some((
+                id,
+                entry
+                    .live
+                    .checked_sub(pointed_to(id))
+                    .filter(|&it| it > 0)?,
+            ))
+        };
+        let leaks: Vec<_> = striped.filter_map(excess).collect();
+        for &(id, blocks) in &leaks {
+            reached(Branch::LeakMended);
+            self.take_off(id, blocks);
+            self.changes += 1;
+        }
+        leaks.len() as u64
     }
 
     /// An extent that newer ones hide may name a segment that is long gone.
@@ -47,12 +79,6 @@ impl Segments {
     }
 
     pub fn debit_blob(&mut self, at: Pointer) {
-        let Some(entry) = self.table.get_mut(&at.segment) else {
-            return;
-        };
-        entry.live = entry.live.saturating_sub(at.blocks.into());
-        if entry.live == 0 && entry.stage == Stage::Closed {
-            self.empty(at.segment);
-        }
+        self.take_off(at.segment, at.blocks.into());
     }
 }

@@ -1,6 +1,7 @@
 //! The table of segments, and the zones that belong to none.
 
 mod counts;
+mod invariants;
 mod room;
 mod zones;
 
@@ -86,6 +87,8 @@ pub(super) struct Segments {
     live: u64,
     /// Counts whatever may have made some segment worth cleaning.
     pub changes: u64,
+    /// The first invariant that was found broken. From then on nothing is freed.
+    broken: Option<&'static str>,
 }
 
 impl Segments {
@@ -111,6 +114,7 @@ impl Segments {
             retired: BTreeSet::new(),
             live: 0,
             changes: 0,
+            broken: None,
         };
         for &zone in &retired {
             segments.claim(zone);
@@ -224,6 +228,11 @@ impl Segments {
         self.get(*self.open.get(&lane)?)
     }
 
+    /// Whether clients' data has a segment to go to.
+    pub fn takes_data(&self) -> bool {
+        self.ready_count(Kind::Data) > 0 || self.any_open_buffer().is_some()
+    }
+
     /// Some buffer's lane that has an open segment.
     pub fn any_open_buffer(&self) -> Option<Lane> {
         self.open
@@ -319,7 +328,12 @@ impl Segments {
 
     /// Says that nothing lives in a closed segment, whatever its count.
     pub fn empty(&mut self, id: SegmentId) {
-        let Some(entry) = self.table.get_mut(&id) else {
+        let is_closed = |entry: &Entry| matches!(entry.stage, Stage::Closed | Stage::Emptied);
+        self.require(
+            self.get(id).is_none_or(is_closed),
+            "an open segment was to be freed",
+        );
+        let Some(entry) = self.table.get_mut(&id).filter(|_| self.broken.is_none()) else {
             return;
         };
         let live = std::mem::take(&mut entry.live);
@@ -344,6 +358,10 @@ impl Segments {
 
     pub fn is_condemned(&self, id: SegmentId) -> bool {
         self.condemned.contains(&id)
+    }
+
+    pub fn all_condemned(&self) -> impl Iterator<Item = SegmentId> {
+        self.condemned.iter().copied()
     }
 
     /// The condemned segments that nobody appends to any more.

@@ -132,7 +132,7 @@ impl Segments {
     }
 
     /// The members on which a segment's zone is not retired.
-    fn usable(&self, segment: &Segment) -> Slots {
+    pub fn usable(&self, segment: &Segment) -> Slots {
         let zones = segment.zones.iter();
         let usable = zones.filter(|zone| !self.retired.contains(zone));
         usable.map(|zone| zone.slot()).collect()
@@ -143,7 +143,15 @@ impl Segments {
         self.room().segments()
     }
 
-    /// The same once the next checkpoint is durable.
+    /// Whether cleaning can have one more segment, and leave a checkpoint its zones. With few
+    /// drives that have any, each of those must have them all.
+    pub fn can_take_segment(&self) -> bool {
+        let (room, limits) = (self.room(), &self.limits);
+        room.segments() > limits.headroom
+            || room.takers(limits.checkpoint_segments).count() > limits.parity
+    }
+
+    /// The same as [`Self::free`] once the next checkpoint is durable.
     pub fn free_soon(&self) -> u64 {
         self.room_soon(&self.limits).segments()
     }

@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Entry, FreeZones, Segments};
+use crate::base::marks::{Branch, reached};
 use crate::base::units::{Row, Slot};
 use crate::engines::log::segment::{Kind, Segment, SegmentId, Zone, conventional_zones};
-use crate::member::{Member, Members};
+use crate::member::Members;
 
 /// However small the array, a member may have this many retired zones.
 const LEAST_RETIRED: u64 = 3;
@@ -72,10 +73,29 @@ impl Segments {
                 zone.number + 1,
                 zone.slot
             );
+            reached(Branch::ZoneRetired);
             self.retired.insert(zone);
-            self.limit_retired(members, zone.slot());
+            // Half of the room that cleaning has.
+            let most = (self.limits.slack_rows() / self.limits.rows / 2).max(LEAST_RETIRED);
+            if self.retired_on(zone.slot()) > most && can_do_without(members, zone.slot()) {
+                self.do_without(members, zone.slot());
+            }
         }
         self.condemn(segment.id);
+    }
+
+    /// Whether a zone has refused a write.
+    pub fn has_failed(&self, zone: Zone) -> bool {
+        self.suspect.contains(&zone) || self.retired.contains(&zone)
+    }
+
+    /// Frees at once a segment that refused its first rows, and that no manifest has listed. Waiting
+    /// for a checkpoint would let one drive's bad zones use up the reserve of all.
+    pub fn discard(&mut self, segment: Arc<Segment>) {
+        reached(Branch::SegmentDiscarded);
+        self.release(segment.id);
+        drop(segment);
+        self.reclaim();
     }
 
     /// Notes that a zone may lack what was appended to it, and gives its segment. That may have been
@@ -88,6 +108,7 @@ impl Segments {
             ))
         };
         let (id, column) = self.table.values().find_map(holds)?;
+        reached(Branch::ShortZone);
         self.table.get_mut(&id)?.short.add(column);
         self.condemn(id);
         self.get(id)
@@ -95,6 +116,10 @@ impl Segments {
 
     /// Lets go of a segment that no durable manifest lists.
     pub fn release(&mut self, id: SegmentId) {
+        self.require(!self.is_in_use(id), "a segment in use was to be freed");
+        if self.broken.is_some() {
+            return;
+        }
         self.emptied.remove(&id);
         self.released
             .extend(self.table.remove(&id).map(|entry| entry.segment));
@@ -120,18 +145,26 @@ impl Segments {
         }
     }
 
-    /// Drops a member whose retired zones would leave the array no room to clean, if the array can
-    /// spare it. Those zones then count as free, since its replacement will have them.
-    fn limit_retired(&mut self, members: &Members, slot: Slot) {
+    pub fn retired_on(&self, slot: Slot) -> u64 {
+        let on_it = self.retired.iter().filter(|zone| zone.slot() == slot);
+        on_it.count() as u64
+    }
+
+    /// Of the members that the array can do without, the one with most retired zones.
+    pub fn worst_member(&self, members: &Members) -> Option<Slot> {
+        let slots = (0..self.limits.slots).map(Slot);
+        let bad = slots.filter(|&slot| self.retired_on(slot) > 0 && can_do_without(members, slot));
+        let staying = bad.filter(|&slot| Some(slot) != self.limits.leaving);
+        staying.max_by_key(|&slot| (members.get(slot).is_none(), self.retired_on(slot)))
+    }
+
+    /// Drops a member for its retired zones. Those then count as free, since the drive that takes
+    /// its place will have them.
+    pub fn do_without(&mut self, members: &Members, slot: Slot) {
+        reached(Branch::DroppedForBadZones);
         let is_its = |zone: &Zone| zone.slot() == slot;
-        let most = (self.limits.slack_rows() / self.limits.rows / 2).max(LEAST_RETIRED);
-        let is_too_many = self.retired.iter().filter(|zone| is_its(zone)).count() as u64 > most;
-        let can_go =
-            |member: &&Member| !member.is_whole() || members.lost() < members.outline.parity;
-        let Some(member) = members.get(slot).filter(|_| is_too_many).filter(can_go) else {
-            return;
-        };
-        member.dismiss("too many of its zones are bad");
+        (members.get(slot)).inspect(|member| member.dismiss("too many of its zones are bad"));
+        self.changes += 1;
         let segments = self
             .table
             .values()
@@ -150,6 +183,10 @@ impl Segments {
         }
         self.retired.retain(|zone| !is_its(zone));
     }
+}
+
+fn can_do_without(members: &Members, slot: Slot) -> bool {
+    members.whole(slot).is_none() || members.lost() < members.outline.parity
 }
 
 impl FreeZones {

@@ -6,7 +6,7 @@ use crate::base::error::{IoError, IoResult};
 use crate::base::frame::Magic;
 use crate::base::stats::Purpose;
 use crate::base::threads::MutexGuard;
-use crate::base::units::VolumeBlock;
+use crate::base::units::{Row, VolumeBlock};
 use crate::engines::log::format::blob::{self, Mark, Pointer};
 use crate::engines::log::format::manifest::{Manifest, Origin, encode_extents};
 use crate::engines::log::format::root::Root;
@@ -91,10 +91,7 @@ impl Core {
         let (firsts, places): (Vec<_>, Vec<_>) =
             to_move.take(self.leaves_in_step(&state.map)).unzip();
         let loaded = self.load_leaves(state, &places)?;
-        let State { map, segments, .. } = &mut **state;
-        firsts
-            .iter()
-            .for_each(|&first| map.absorb(&(first..first), &loaded, segments));
+        (firsts.iter()).for_each(|&first| state.absorb(&(first..first), &loaded));
         Ok(!firsts.is_empty())
     }
 
@@ -143,21 +140,31 @@ impl Core {
         Ok(dirty.last().map(|(first, _)| *first))
     }
 
+    /// Sets segments aside for clients. They are ready once the next manifest is durable.
+    fn provide(&self, state: &mut State) -> Vec<SegmentId> {
+        if state.phase != Phase::Running {
+            return Vec::new();
+        }
+        let (provisions, segments) = (self.provisions(state), &mut state.segments);
+        let counts = [(Kind::Data, provisions.data), (Kind::Sync, provisions.sync)];
+        let kinds = counts
+            .into_iter()
+            .flat_map(|(kind, count)| (0..count).map(move |_| kind));
+        let add = |kind| {
+            segments
+                .design(kind, &self.members)
+                .map(|it| segments.add(it, None))
+        };
+        let ready: Vec<_> = kinds.filter_map(add).collect();
+        // A sync segment may count for a little more than the one segment that it was given.
+        let is_kept = ready.is_empty() || segments.free_soon() + 1 >= self.limits.reserve;
+        segments.require(is_kept, "clients were given the reserve");
+        ready
+    }
+
     /// Takes the state of this instant, and writes it.
     fn write_manifest(&self, state: &mut Guard<'_>) -> IoResult<Commit> {
-        let mut ready = Vec::new();
-        if state.phase == Phase::Running {
-            let provisions = self.provisions(state);
-            for (kind, count) in [(Kind::Data, provisions.data), (Kind::Sync, provisions.sync)] {
-                for _ in 0..count {
-                    let segment = state
-                        .segments
-                        .design(kind, &self.members)
-                        .ok_or(IoError::NoSpace)?;
-                    ready.push(state.segments.add(segment, None));
-                }
-            }
-        }
+        let ready = self.provide(state);
         for at in state.root.manifest.clone() {
             state.segments.debit_blob(at);
         }
@@ -165,23 +172,30 @@ impl Core {
             let generation = state.root.generation + 1;
             state.segments.list(generation)
         };
-        let [lost, unmapped] = state.map.losses_to_record();
+        let State {
+            map,
+            segments: table,
+            ..
+        } = &mut **state;
+        table.check();
+        map.check_counts(table);
+        state.check()?;
         let leaves = state.map.leaves_from(VolumeBlock(0));
-        let manifest = Manifest {
+        let mut manifest = Manifest {
             origin: Origin::now(&self.members),
             next_segment: state.segments.next_id,
             next_serial: state.next_serial,
             segments,
             retired: state.segments.retired.iter().copied().collect(),
-            lost,
-            unmapped,
-            needs_audit: state.agenda.has_blind_spots(),
+            needs_audit: state.agenda.audits.is_owed(),
             leaves: leaves
                 .filter_map(|(covers, leaf)| Some((covers.start, leaf.place()?)))
                 .collect(),
+            ..Manifest::default()
         };
+        state.map.record_losses(&mut manifest);
         let pending = state.map.pending();
-        state.agenda.checkpoints_begun += 1;
+        state.agenda.checkpoints.begin();
         (state.agenda.new_rows, state.agenda.new_extents) = (0, 0);
         let bytes = MutexGuard::unlocked(state, move || manifest.encode(&pending));
         // A repair takes any whole manifest, so what it points to is durable before it is.
@@ -236,7 +250,7 @@ impl Core {
             self.forget_ghosts(id);
         }
         state.segments.reclaim();
-        state.agenda.checkpoints_done = state.agenda.checkpoints_begun;
+        state.agenda.checkpoints.finish();
         Ok(())
     }
 
@@ -250,10 +264,14 @@ impl Core {
             state.segments.close(entry.segment.id);
         }
         self.members.check()?;
-        let segment = state
-            .segments
-            .design(Kind::Map, &self.members)
-            .ok_or(IoError::NoSpace)?;
+        let segment = loop {
+            if let Some(segment) = state.segments.design(Kind::Map, &self.members) {
+                break segment;
+            }
+            // The map needs fewer copies on an array that has lost a member.
+            let worst = state.segments.worst_member(&self.members);
+            (state.segments).do_without(&self.members, worst.ok_or(IoError::NoSpace)?);
+        };
         state.segments.add(segment, Some(Lane::Map));
         Ok(self.limits.rows)
     }
@@ -295,6 +313,9 @@ impl Core {
             .iter()
             .for_each(|&at| _ = state.segments.credit_blob(at));
         state.segments.end_append(segment.id, end);
+        if places.is_empty() && first == Row(0) {
+            state.segments.discard(segment);
+        }
         Ok(places)
     }
 }

@@ -1,8 +1,11 @@
 //! The keeper's chores, and which of them comes next.
 
+mod audit;
+mod backlog;
 mod checkpoint;
 mod losses;
 mod mover;
+mod no_room;
 mod rebuild;
 mod reshape;
 mod scrub;
@@ -10,17 +13,19 @@ mod space;
 mod throttle;
 mod walk;
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use checkpoint::Checkpoint;
 pub use mover::Holding;
 use mover::{Job, Mover};
+use no_room::Remedy;
 pub use rebuild::Rebuilder;
 pub use reshape::Reshaper;
 pub use scrub::Scrubber;
 use throttle::Throttle;
 
-use super::map::Map;
+use super::map::{Loaded, Map};
 use super::plan::Limits;
 use super::roles::Turn;
 use super::segment::Kind;
@@ -40,6 +45,48 @@ pub struct Keeper {
     mover: Mover,
     /// Whether absorbing had the last turn, so that it and cleaning alternate.
     absorbed_last: bool,
+    /// The same for an audit and all else.
+    audited_last: bool,
+}
+
+/// One round of some work, such as a checkpoint. They are numbered from 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Round(u64);
+
+/// The last round that has begun, that is done, and that somebody waits for.
+#[derive(Default)]
+pub struct Rounds {
+    begun: Round,
+    done: Round,
+    wanted: Round,
+}
+
+impl Rounds {
+    /// Asks for a round that has not begun yet.
+    pub fn want(&mut self) -> Round {
+        self.wanted = Round(self.begun.0 + 1);
+        self.wanted
+    }
+
+    pub fn is_done(&self, round: Round) -> bool {
+        self.done >= round
+    }
+
+    fn is_due(&self) -> bool {
+        self.wanted > self.begun
+    }
+
+    fn is_owed(&self) -> bool {
+        self.wanted > self.done
+    }
+
+    fn begin(&mut self) {
+        self.begun.0 += 1;
+    }
+
+    fn finish(&mut self) {
+        self.done = self.begun;
+    }
 }
 
 /// What the keeper goes by.
@@ -57,10 +104,13 @@ pub struct Agenda {
     replaced: u64,
     /// How far absorbing has come, while it is under way.
     absorbing: Option<VolumeBlock>,
-    /// Checkpoints that have taken the map, that are durable, and that somebody waits for.
-    checkpoints_begun: u64,
-    checkpoints_done: u64,
-    checkpoints_wanted: u64,
+    /// A checkpoint begins when it takes the map, and is done when it is durable.
+    pub checkpoints: Rounds,
+    pub audits: Rounds,
+    /// Counts that audits have found too high.
+    leaks: u64,
+    /// How many turns the keeper has taken.
+    turns: u64,
     /// The segments' count of changes when none was last found worth cleaning.
     no_victim_at: Option<u64>,
     /// Rows of the segment being cleaned that have been passed.
@@ -71,25 +121,12 @@ pub struct Agenda {
     throttle: Throttle,
     /// Set while clients are idle, for one step.
     is_idle: bool,
-    /// How often stripes or leaves were met that do not say what they hold, and how many of those
-    /// times came before the last audit of the map.
-    blind_spots: u64,
-    blind_spots_audited: u64,
 }
 
 impl Agenda {
     pub fn count_appended(&mut self, rows: u64, extents: usize) {
         self.new_rows += rows;
         self.new_extents += extents;
-    }
-
-    /// Says, if `any`, that cleaning may leave live blocks behind without knowing which.
-    pub fn note_blind_spots(&mut self, any: bool) {
-        self.blind_spots += u64::from(any);
-    }
-
-    fn has_blind_spots(&self) -> bool {
-        self.blind_spots > self.blind_spots_audited
     }
 
     pub fn count_replaced(&mut self, blocks: u64) {
@@ -102,9 +139,9 @@ impl Agenda {
         self.absorbing = is_cheap.then_some(VolumeBlock(0));
     }
 
-    fn want_checkpoint(&mut self) -> u64 {
-        self.checkpoints_wanted = self.checkpoints_begun + 1;
-        self.checkpoints_wanted
+    /// Has cleaning look again for a segment that is worth it.
+    pub fn forget_lack_of_room(&mut self) {
+        self.no_victim_at = None;
     }
 }
 
@@ -118,6 +155,10 @@ pub enum Chore {
     Choose,
     /// Takes the next step of the job that has begun.
     Move,
+    /// Begins an audit of the map, or takes its next step.
+    Audit,
+    /// Makes room where cleaning cannot.
+    Remedy(Remedy),
 }
 
 impl State {
@@ -125,6 +166,13 @@ impl State {
     pub fn is_between_chores(&self) -> bool {
         let at_rest = |keeper: &Keeper| keeper.checkpoint.is_none() && keeper.mover.is_idle();
         self.agenda.absorbing.is_none() && self.keeper.at_rest().is_some_and(at_rest)
+    }
+
+    /// The counts are too high after a bad leaf is given up, until an audit has mended them.
+    fn absorb(&mut self, blocks: &Range<VolumeBlock>, loaded: &Loaded) {
+        if self.map.absorb(blocks, loaded, &mut self.segments) {
+            self.agenda.audits.want();
+        }
     }
 
     fn has_no_victim(&self) -> bool {
@@ -136,13 +184,14 @@ impl Core {
     /// What the keeper should do now. `None` also while it is doing something.
     pub fn next_chore(&self, state: &mut State) -> Option<Chore> {
         state.segments.reclaim();
-        let keeper = state.keeper.at_rest().filter(|_| state.failure.is_none())?;
+        let keeper = state.keeper.at_rest().filter(|_| state.check().is_ok())?;
         let is_moving = !keeper.mover.is_idle();
         match state.phase {
             Phase::Opened => return None,
             Phase::Recovering if is_moving => return Some(Chore::Move),
             Phase::Recovering => {
-                return state.torn.first().map(|&at| Chore::Begin(Job::Repair(at)));
+                let torn = state.torn.first().filter(|_| !state.has_no_victim());
+                return torn.map(|&at| Chore::Begin(Job::Repair(at)));
             }
             Phase::Running | Phase::Closing => {}
         }
@@ -167,18 +216,25 @@ impl Core {
         // Cleaning may add extents faster than absorbing takes them in every other turn.
         let is_its_turn = !keeper.absorbed_last
             || 2 * state.map.pending_count() > 3 * self.limits.pending_extents;
-        match cleaning {
+        let chore = match cleaning {
             // Absorbing makes the map grow, so it waits while zones are short.
             Some(_) if may_absorb && has_reserve && is_its_turn => Some(Chore::Absorb),
             None if may_absorb => Some(Chore::Absorb),
             cleaning => cleaning,
+        };
+        let may_audit = state.phase == Phase::Running && state.agenda.audits.is_owed();
+        match chore {
+            _ if may_audit && !keeper.audited_last => Some(Chore::Audit),
+            None if may_audit => Some(Chore::Audit),
+            None => self.remedy(state).map(Chore::Remedy),
+            chore => chore,
         }
     }
 
     fn needs_checkpoint(&self, state: &State) -> bool {
         let (agenda, limits) = (&state.agenda, &self.limits);
-        let is_asked = agenda.checkpoints_wanted > agenda.checkpoints_begun
-            || state.map.dirty_count() >= limits.dirty_extents;
+        let is_asked =
+            agenda.checkpoints.is_due() || state.map.dirty_count() >= limits.dirty_extents;
         let suits_idle =
             state.segments.has_emptied() || agenda.new_rows >= limits.checkpoint_rows / 8;
         is_asked
@@ -219,18 +275,17 @@ impl Core {
             return Some(Chore::Begin(job));
         }
         let is_pressed = self.is_short_of_room(state);
-        let can_move = segments.free() > limits.headroom;
+        let can_move = segments.can_take_segment();
         let is_blocked = urgent.is_some() && segments.free_soon() >= limits.reserve;
-        if segments.has_emptied()
-            && (is_blocked || (is_pressed && (!can_move || state.has_no_victim())))
-        {
+        let is_at_a_loss = !can_move || state.has_no_victim();
+        if segments.has_emptied() && (is_blocked || (is_pressed && is_at_a_loss)) {
             return Some(Chore::Checkpoint);
         }
         if !is_pressed {
             return None;
         }
         // Live counts lag until what is pending has been absorbed.
-        let lag = if state.has_no_victim() {
+        let lag = if is_at_a_loss {
             0
         } else {
             self.bearable_lag(state)
@@ -238,15 +293,19 @@ impl Core {
         let is_absorbing = state.agenda.absorbing.is_some();
         if state.agenda.replaced > lag
             && !is_absorbing
-            && (state.has_no_victim() || segments.free_soon() >= limits.reserve)
+            && (is_at_a_loss || segments.free_soon() >= limits.reserve)
         {
             return Some(Chore::Absorb);
         }
-        (can_move && !state.has_no_victim()).then_some(Chore::Choose)
+        (!is_at_a_loss).then_some(Chore::Choose)
     }
 
     pub fn do_chore(&self, state: &mut Guard<'_>, keeper: &mut Keeper, chore: Chore) -> IoResult {
-        keeper.absorbed_last = chore == Chore::Absorb;
+        keeper.audited_last = chore == Chore::Audit;
+        if !keeper.audited_last {
+            keeper.absorbed_last = chore == Chore::Absorb;
+        }
+        state.agenda.turns += 1;
         let start = self.now(state).filter(|_| self.is_short_of_room(state));
         match chore {
             Chore::Checkpoint => self.checkpoint_step(state, &mut keeper.checkpoint)?,
@@ -257,6 +316,8 @@ impl Core {
                 None => state.agenda.no_victim_at = Some(state.segments.changes),
             },
             Chore::Move => self.move_step(state, &mut keeper.mover)?,
+            Chore::Audit => self.audit_step(state)?,
+            Chore::Remedy(remedy) => self.apply_remedy(state, remedy),
         }
         if let Some((start, end)) = start.zip(self.now(state)) {
             state.agenda.throttle.count_work(end.saturating_sub(start));
@@ -281,10 +342,7 @@ impl Core {
         state.agenda.absorbing = ranges.last().map(|(blocks, _)| blocks.end);
         let stored: Vec<_> = ranges.iter().filter_map(|(_, at)| *at).collect();
         let loaded = self.load_leaves(state, &stored)?;
-        let State { map, segments, .. } = &mut **state;
-        ranges
-            .iter()
-            .for_each(|(blocks, _)| map.absorb(blocks, &loaded, segments));
+        (ranges.iter()).for_each(|(blocks, _)| state.absorb(blocks, &loaded));
         Ok(())
     }
 
@@ -297,17 +355,16 @@ impl Core {
 
     /// Returns once a checkpoint that began after this call is durable.
     pub fn checkpoint(&self, state: &mut Guard<'_>) -> IoResult {
-        let wanted = state.agenda.want_checkpoint();
-        self.wait_until(state, |state| state.agenda.checkpoints_done >= wanted)
+        let wanted = state.agenda.checkpoints.want();
+        self.wait_until(state, |state| state.agenda.checkpoints.is_done(wanted))
     }
 
     /// Has the damage that reads have met repaired: in the background, if there is a thread.
     pub fn repair(&self) -> IoResult {
         self.met_damage.store(false, Relaxed);
         let state = &mut self.state.lock();
-        self.wait_until(state, |state| {
-            state.agenda.has_threads || state.damaged.is_empty()
-        })
+        let is_seen_to = |state: &State| state.agenda.has_threads || state.damaged.is_empty();
+        self.wait_if_room(state, is_seen_to).map(drop)
     }
 
     /// Takes one step of the work that can wait for clients to pause. Tells whether there was any.
@@ -317,6 +374,6 @@ impl Core {
         let chore = self.next_chore(state);
         state.agenda.is_idle = false;
         let busy = chore.is_some_and(|chore| self.do_turn(state, chore, Turn::Awaited));
-        state.failure.clone().map_or(Ok(busy), Err)
+        state.check().map(|()| busy)
     }
 }

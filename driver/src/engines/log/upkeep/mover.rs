@@ -1,9 +1,11 @@
 //! Moving live blocks: out of a segment, which is cleaning, or out of a damaged stripe.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::error::IoResult;
+use crate::base::marks::{Branch, reached};
 use crate::base::stats::{Event, Purpose};
 use crate::base::threads::MutexGuard;
 use crate::base::units::{Address, Row, VolumeBlock, length};
@@ -13,7 +15,7 @@ use crate::engines::log::read::{Found, Scanner, Stripe};
 use crate::engines::log::segment::{Kind, Segment, SegmentId, Serial};
 use crate::engines::log::segments::{Entry, Lane, Stage};
 use crate::engines::log::write::{Cargo, Load, Scratch};
-use crate::engines::log::{Core, Guard, State, StripeAt};
+use crate::engines::log::{Core, Guard, Phase, State, StripeAt};
 
 /// Runs are looked up so few at a time that a leaf for each makes at most so many extents.
 const LOADED_EXTENTS: usize = 1 << 19;
@@ -82,6 +84,8 @@ pub struct Mover {
     scanner: Scanner,
     /// What the last step found live, and has in the scanner. In order of address.
     live: Vec<Holding>,
+    /// Whether the job has met stripes that do not say what they hold.
+    is_blind: bool,
     scratch: Scratch,
 }
 
@@ -109,6 +113,7 @@ impl Mover {
             Job::Repair((_, row)) => row..Row(entry.rows).min(row + 1 + MOST_HEIGHT),
         });
         self.scanner.lean_on_parity(matches!(job, Job::Empty(_)));
+        self.is_blind = false;
         self.job = Some((job, entry.segment.clone(), entry.rows));
     }
 }
@@ -172,8 +177,8 @@ impl Core {
             }
         } else if !self.write_live(state, mover, job)? {
             log::warn!("no zone is free to move data to");
+            reached(Branch::NoRoomToMove);
             (mover.job, mover.live) = (None, Vec::new());
-            state.cross_off(job);
             (state.agenda.cleaned_rows, state.agenda.no_victim_at) =
                 (0, Some(state.segments.changes));
             return Ok(());
@@ -195,7 +200,12 @@ impl Core {
             Job::Empty(id) => {
                 // A segment that has failed should not wait for a checkpoint to be rid of.
                 if state.segments.is_condemned(id) {
-                    state.agenda.want_checkpoint();
+                    state.agenda.checkpoints.want();
+                }
+                // Only the map can tell what was left behind.
+                if mover.is_blind {
+                    reached(Branch::BlindCleaning);
+                    state.agenda.audits.want();
                 }
                 state.segments.empty(id);
                 self.members.counters.count(Event::Collection, 1);
@@ -203,7 +213,7 @@ impl Core {
             Job::Repair(_) => {
                 state.cross_off(job);
                 if state.damaged.is_empty() {
-                    state.agenda.want_checkpoint();
+                    state.agenda.checkpoints.want();
                 }
             }
         }
@@ -218,15 +228,14 @@ impl Core {
         job: Job,
         segment: &Segment,
     ) -> IoResult {
-        let (mut holdings, mut errors, scanner) = (Vec::new(), 0, &mut mover.scanner);
-        let mut is_blind = false;
+        let (mut holdings, mut damaged, scanner) = (Vec::new(), Vec::new(), &mut mover.scanner);
         MutexGuard::unlocked(state, || {
             scanner.fill(self, segment, self.limits.step_rows)?;
             while let Some(found) = scanner.next(self, segment)? {
-                is_blind |= found.columns_without_part(segment).next().is_some();
+                mover.is_blind |= found.columns_without_part(segment).next().is_some();
                 if let Found::Stripe(stripe) = found {
                     holdings.append(&mut Holding::all_in(segment, &stripe));
-                    errors = stripe.errors();
+                    damaged.extend((stripe.errors() > 0).then_some(stripe));
                 }
                 if matches!(job, Job::Repair(_)) {
                     break;
@@ -241,7 +250,14 @@ impl Core {
             let unknown = state.map.under_bad_leaves(blocks);
             unknown.into_iter().for_each(|it| _ = state.map.lose(it));
         }
-        state.agenda.note_blind_spots(is_blind);
+        let row_of = |it: &Holding| it.placement.stripe_of(it.blocks.start).0;
+        let live_rows: BTreeSet<_> = (mover.live.iter().filter(|_| !damaged.is_empty()))
+            .map(row_of)
+            .collect();
+        damaged.retain(|stripe| live_rows.contains(&stripe.row));
+        damaged
+            .iter()
+            .for_each(|stripe| self.charge(state, segment, stripe));
         for lost in mover.live.extract_if(.., |holding| holding.is_lost) {
             // Clients may have overwritten some since they were found live.
             for blocks in state.map.unchanged(&lost.blocks, lost.placement) {
@@ -254,7 +270,9 @@ impl Core {
             }
         }
         if matches!(job, Job::Repair(at) if mover.is_loaded() && !state.torn.contains(&at)) {
-            self.members.counters.count(Event::Repair, errors);
+            self.members
+                .counters
+                .count(Event::Repair, damaged.iter().map(Stripe::errors).sum());
         }
         Ok(())
     }
@@ -292,7 +310,11 @@ impl Core {
         };
         while mover.is_loaded() {
             if state.segments.open_in(Lane::Cleaning).is_none() {
-                let has_room = state.segments.free() > self.limits.headroom;
+                // Recovery frees nothing, so it leaves a segment for cleaning.
+                let has_room = match state.phase {
+                    Phase::Recovering => state.segments.free() > self.limits.headroom + 1,
+                    _ => state.segments.can_take_segment(),
+                };
                 let segment = has_room.then(|| state.segments.design(Kind::Data, &self.members));
                 let Some(segment) = segment.flatten() else {
                     return Ok(false);
@@ -331,6 +353,9 @@ impl Core {
                     .iter()
                     .for_each(|column| segments.zone_failed(&self.members, &segment, column, row));
                 segments.end_append(segment.id, row);
+                if row == Row(0) {
+                    segments.discard(segment);
+                }
                 continue;
             }
             for placed in &appended.placed {

@@ -5,14 +5,17 @@
 
 use std::sync::Arc;
 
+use super::backlog::{Backlog, Waited};
 use super::walk::Walk;
-use crate::base::error::IoResult;
+use crate::base::error::{IoError, IoResult};
+use crate::base::marks::{Branch, reached};
 use crate::base::stats::Purpose;
-use crate::base::units::{Row, Slot, Unit};
+use crate::base::units::{Address, Row, Slot, Unit};
+use crate::engines::log::format::filler;
 use crate::engines::log::read::{Found, Scanner};
 use crate::engines::log::segment::{Effort, Kind, Segment, SegmentId};
 use crate::engines::log::segments::Entry;
-use crate::engines::log::{Core, EXTENT};
+use crate::engines::log::{Core, EXTENT, State};
 use crate::member::{BadZone, Member};
 
 /// Restored rows that are yet to be written.
@@ -29,6 +32,8 @@ pub struct Rebuilder {
     walk: Walk,
     /// One step's rows are written while the next step's are read.
     restored: [Restored; 2],
+    /// What it waits for once it has been through the segments.
+    backlog: Option<Backlog>,
 }
 
 impl Core {
@@ -45,7 +50,11 @@ impl Core {
         let kept = &mut *self.rebuilder.lock();
         let mut rebuilder = kept.take().unwrap_or_else(|| self.begin_rebuild(cursor));
         if rebuilder.walk.current().is_none() && rebuilder.restored[0].place.is_none() {
-            return self.finish_rebuild().map(|()| EXTENT);
+            if self.finish_rebuild(&mut rebuilder.backlog)? {
+                return Ok(EXTENT);
+            }
+            *kept = Some(rebuilder);
+            return Ok(EXTENT - 1);
         }
         let [mut last, mut next] = std::mem::take(&mut rebuilder.restored);
         let mut written = Ok(());
@@ -78,26 +87,28 @@ impl Core {
             first_cursor,
             walk: Walk::new(state.segments.all().filter(lacks)),
             restored: <_>::default(),
+            backlog: None,
         }
     }
 
-    /// Waits for the segments that are being emptied instead of rebuilt, and until all that has
-    /// turned out to be lost is named.
-    fn finish_rebuild(&self) -> IoResult {
+    /// Waits a while for the segments that are emptied instead of rebuilt, for repairs, and until
+    /// all that has turned out to be lost is named. Tells whether that is done.
+    fn finish_rebuild(&self, backlog: &mut Option<Backlog>) -> IoResult<bool> {
         let state = &mut self.state.lock();
-        let left: Vec<_> = state
-            .segments
-            .all()
-            .filter(|entry| self.lacking(&entry.segment).next().is_some())
-            .map(|entry| entry.segment.id)
-            .collect();
-        left.iter().for_each(|&id| state.segments.condemn(id));
-        let damaged = state.damaged.clone();
-        self.wait_until(state, |state| {
-            !left.iter().any(|&id| state.segments.is_condemned(id))
-                && state.damaged.is_disjoint(&damaged)
-        })?;
-        self.audit_if_due(state)
+        let left = |state: &State| -> Vec<_> {
+            let lacks = |entry: &&Entry| self.lacking(&entry.segment).next().is_some();
+            (state.segments.all().filter(lacks).map(|it| it.segment.id)).collect()
+        };
+        let backlog = backlog.get_or_insert_with(|| {
+            left(state)
+                .into_iter()
+                .for_each(|id| state.segments.condemn(id));
+            Backlog::of(state)
+        });
+        match self.work_off(state, backlog)? {
+            Waited::NoRoom if !left(state).is_empty() => Err(IoError::NoSpace),
+            waited => Ok(waited != Waited::NotYet),
+        }
     }
 
     /// Reads the next rows of the other columns, and computes those that are lacking.
@@ -128,13 +139,10 @@ impl Core {
             for (column, rows) in &mut out.columns {
                 self.restore_found(&walk.scanner, (&segment, *column), &found, rows);
             }
-            // Moving the stripe's live blocks mends it, or names those that are lost.
             if let Found::Stripe(stripe) = found
-                && (stripe.errors() > 0 || stripe.has_lost_blocks())
+                && stripe.is_damaged()
             {
-                let state = &mut self.state.lock();
-                state.damaged.insert((id, stripe.row));
-                self.note_damage(state);
+                self.review_stripe(&segment, &stripe)?;
             }
         }
         out.place = Some((id, first, walk.scanner.is_done()));
@@ -144,13 +152,14 @@ impl Core {
         Ok(())
     }
 
+    /// One that is to be emptied is rebuilt too, since there may be no room to empty it.
     fn worth_rebuilding(&self, id: SegmentId) -> Option<Arc<Segment>> {
-        let state = self.state.lock();
-        let is_worth = state.segments.get(id)?.live > 0 && !state.segments.is_condemned(id);
-        state.segments.pin(id).filter(|_| is_worth)
+        let segments = &self.state.lock().segments;
+        let Entry { segment, live, .. } = segments.get(id)?;
+        let is_refused = (self.lacking(segment)).any(|it| segments.has_failed(segment.zones[it]));
+        (*live > 0 && !is_refused).then(|| segment.clone())
     }
 
-    /// A block that could not be restored is written as it comes out. Its checksum keeps telling.
     fn restore_found(
         &self,
         scanner: &Scanner,
@@ -159,21 +168,31 @@ impl Core {
         out: &mut Vec<u8>,
     ) {
         let Found::Stripe(stripe) = found else {
-            return out.resize(out.len() + self.unit.size(), 0);
+            return self.fill_in(out);
         };
         match self.unit {
-            Unit::REAL => out.append(
-                &mut stripe
-                    .summary
-                    .encode(self.site(segment, stripe.row, column)),
-            ),
+            Unit::REAL => {
+                let site = self.site(segment, stripe.row, column);
+                out.append(&mut stripe.summary.encode(site));
+            }
             _ => out.push(0),
         }
-        out.extend_from_slice(scanner.rows(
-            self.unit,
-            column,
-            &(stripe.row + 1..stripe.rows().end),
-        ));
+        for offset in 0..stripe.summary.height {
+            if stripe.is_lost(column, offset) {
+                self.fill_in(out);
+            } else {
+                let row = stripe.row + 1 + offset;
+                out.extend_from_slice(scanner.rows(self.unit, column, &row.span(1)));
+            }
+        }
+    }
+
+    fn fill_in(&self, out: &mut Vec<u8>) {
+        reached(Branch::FillerWritten);
+        match self.unit {
+            Unit::REAL => filler::append_to(out),
+            _ => out.push(0),
+        }
     }
 
     fn write_restored(&self, restored: &mut Restored) -> IoResult {

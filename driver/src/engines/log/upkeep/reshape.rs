@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::backlog::{Backlog, Waited};
 use crate::base::error::{IoError, IoResult};
 use crate::base::units::Slot;
 use crate::engines::log::plan::Limits;
@@ -25,6 +26,12 @@ pub struct Reshaper {
     /// Live blocks that have been moved, and that were expected to be.
     moved: u64,
     expected: u64,
+}
+
+impl Reshaper {
+    fn fraction(&self) -> f64 {
+        self.moved as f64 / self.expected.max(self.moved + 1) as f64
+    }
 }
 
 /// What decides whether a segment is to be moved.
@@ -128,7 +135,7 @@ impl Elastic for Core {
         let state = &mut self.state.lock();
         state.buffers.seal_all();
         let sealed = state.buffers.sealed();
-        self.wait_until(state, |state| state.buffers.applied() >= sealed)?;
+        self.wait_if_room(state, |state| state.buffers.applied() >= sealed)?;
         let room = |state: &Guard<'_>| state.segments.room_when_closed(&limits).segments();
         if room(state) <= limits.reserve {
             self.absorb_all(state)?;
@@ -138,7 +145,10 @@ impl Elastic for Core {
             let Some(victim) = victim.filter(|_| room(state) <= limits.reserve) else {
                 break;
             };
-            self.evict(state, victim)?;
+            match self.evict(state, victim) {
+                Err(IoError::NoSpace) => break,
+                evicted => evicted?,
+            }
         }
         // With this much, cleaning can move a segment, and so makes more.
         Ok(room(state) > limits.headroom + 1)
@@ -153,7 +163,7 @@ impl Elastic for Core {
         if let Some((id, blocks)) = self.next_to_move(state, reshaper) {
             self.evict(state, id)?;
             reshaper.moved += blocks;
-            let fraction = reshaper.moved as f64 / reshaper.expected.max(reshaper.moved + 1) as f64;
+            let fraction = reshaper.fraction();
             return Ok(Moved::Some { blocks, fraction });
         }
         let is_left = |entry: &Entry| {
@@ -167,7 +177,11 @@ impl Elastic for Core {
             *reshaper = Reshaper::default();
             return Err(IoError::NoSpace);
         }
-        self.audit_if_due(state)?;
+        // What the move has found lost is named before the change ends.
+        if self.work_off(state, &mut Backlog::default())? == Waited::NotYet {
+            let (blocks, fraction) = (0, reshaper.fraction());
+            return Ok(Moved::Some { blocks, fraction });
+        }
         let missing = (self.limits.columns).saturating_sub(state.segments.columns_in_all());
         let shortfall = missing * self.limits.rows;
         Ok(Moved::All { shortfall })

@@ -4,17 +4,15 @@
 
 use std::ops::Range;
 
-use super::Holding;
+use super::backlog::{Backlog, Waited};
 use super::walk::{Unvouched, Walk};
 use crate::base::error::IoResult;
 use crate::base::frame::Magic;
-use crate::base::lost::LostRanges;
 use crate::base::threads::MutexGuard;
-use crate::base::units::VolumeBlock;
+use crate::base::units::{Address, VolumeBlock};
 use crate::engines::log::format::blob::{self, Pointer};
-use crate::engines::log::map::Target;
 use crate::engines::log::read::{Found, Stripe};
-use crate::engines::log::segment::{Kind, Segment, SegmentId};
+use crate::engines::log::segment::{Kind, SegmentId};
 use crate::engines::log::segments::Stage;
 use crate::engines::log::{Core, EXTENT, Guard};
 use crate::storage::engine::Findings;
@@ -34,13 +32,19 @@ pub struct Scrubber {
     unvouched: Unvouched,
     /// Where the check of the map goes on.
     next_block: VolumeBlock,
+    /// What the keeper must do before the next step, and how many errors that puts right.
+    backlog: Backlog,
+    errors: u64,
+    /// The count of leaks when it asked for the closing audit.
+    leaks_before: Option<u64>,
 }
 
 impl Scrubber {
     /// One more than the number of the segment at which a scrub would resume. That is the first
-    /// whose losses are not all named yet.
+    /// whose losses are not all named yet, or whose repairs are not all done.
     fn cursor(&self) -> u64 {
-        let current = self.walk.current().map(|(id, _)| id);
+        let unrepaired = self.backlog.stripes.first().map(|(id, _)| *id);
+        let current = unrepaired.or(self.walk.current().map(|(id, _)| id));
         let first = self.unvouched.first_segment().or(current);
         first.map_or(AT_THE_MAP, |id| u64::from(id.0) + 1)
     }
@@ -55,40 +59,53 @@ impl Core {
         let kept = &mut *self.scrubber.lock();
         let mut scrubber = match kept.take() {
             Some(scrubber) if scrubber.cursor == cursor => scrubber,
-            _ => self.begin_scrub(cursor)?,
+            _ => self.begin_scrub(cursor),
         };
+        let waited = self.work_off(&mut self.state.lock(), &mut scrubber.backlog)?;
+        match waited {
+            Waited::NotYet => return Ok(kept.insert(scrubber).cursor),
+            Waited::NoRoom => findings.found += std::mem::take(&mut scrubber.errors),
+            Waited::Done => findings.mended(std::mem::take(&mut scrubber.errors)),
+        }
         if scrubber.walk.current().is_some() {
             self.scrub_stripes(&mut scrubber, findings)?;
         } else if scrubber.next_block.0 < self.limits.capacity {
             self.scrub_leaves(&mut scrubber, findings)?;
-        } else {
+        } else if let Some(before) = scrubber.leaks_before {
             let state = &mut self.state.lock();
-            let manifest = state.root.manifest.clone();
-            self.scrub_blobs(state, blob::MANIFEST, &manifest, findings)?;
-            if findings.found > 0 {
+            findings.mended(state.agenda.leaks - before);
+            if findings.found > 0 || state.agenda.checkpoints.is_owed() {
                 self.checkpoint(state)?;
             }
             return Ok(EXTENT);
+        } else {
+            let state = &mut self.state.lock();
+            let manifest = state.root.manifest.clone();
+            self.scrub_blobs(state, (blob::MANIFEST, &manifest), &mut scrubber, findings);
+            scrubber.leaks_before = Some(state.agenda.leaks);
+            state.agenda.audits.want();
         }
         scrubber.cursor = scrubber.cursor();
         Ok(kept.insert(scrubber).cursor)
     }
 
-    fn begin_scrub(&self, cursor: u64) -> IoResult<Scrubber> {
+    fn begin_scrub(&self, cursor: u64) -> Scrubber {
         let skipped = self.rows_before(cursor);
-        let state = &mut self.state.lock();
-        // Zones that are known to have failed are dealt with first, and not found again.
-        let failed: Vec<_> = (state.segments.condemned().map(|it| it.segment.id)).collect();
-        self.wait_until(state, |state| {
-            !failed.iter().any(|&id| state.segments.is_condemned(id))
-        })?;
-        Ok(Scrubber {
+        let segments = &self.state.lock().segments;
+        Scrubber {
             cursor,
-            walk: Walk::new(state.segments.in_use(segment_at(cursor))),
+            walk: Walk::new(segments.in_use(segment_at(cursor))),
             skipped,
             unvouched: Unvouched::default(),
             next_block: VolumeBlock(0),
-        })
+            // Zones that are known to have failed are dealt with first, and not found again.
+            backlog: Backlog {
+                segments: segments.all_condemned().collect(),
+                stripes: Vec::new(),
+            },
+            errors: 0,
+            leaks_before: None,
+        }
     }
 
     /// The share of all written rows that lies before a scrub's cursor.
@@ -122,103 +139,51 @@ impl Core {
             walk.leave();
             return Ok(());
         };
-        let (id, mut repairs) = (segment.id, Vec::new());
         // It only reads, so a shorter step costs no more seeks, and takes less memory.
         let rows = (self.limits.step_rows / 2).min(MOST_STEP_ROWS);
         findings.blocks_read += walk.scanner.fill(self, &segment, rows)?;
         while let Some(found) = walk.scanner.next(self, &segment)? {
             scrubber.unvouched.note(&segment, &found);
-            if let Found::Stripe(stripe) = found
-                && (stripe.errors() > 0 || stripe.has_lost_blocks())
-            {
-                let errors = self.review(&segment, &stripe, findings)?;
-                repairs.extend(errors.map(|errors| (stripe.row, errors)));
+            let Found::Stripe(stripe) = found else {
+                continue;
+            };
+            if !stripe.is_damaged() && !self.may_hold_lost_blocks(&stripe) {
+                continue;
+            }
+            // Damage where nothing lives does not count.
+            let live = self.review_stripe(&segment, &stripe)?;
+            let lost = live.iter().filter(|holding| holding.is_lost);
+            let lost = lost
+                .inspect(|it| findings.unmended([it.blocks.start]))
+                .count();
+            if stripe.is_damaged() && lost < live.len() {
+                scrubber.backlog.stripes.push((segment.id, stripe.row));
+                scrubber.errors += stripe.errors().saturating_sub(lost as u64);
             }
         }
-        drop(segment);
         if walk.scanner.is_done() {
             walk.leave();
         }
-        if !repairs.is_empty() {
-            let state = &mut self.state.lock();
-            state
-                .damaged
-                .extend(repairs.iter().map(|&(row, _)| (id, row)));
-            self.wait_until(state, |state| {
-                !repairs
-                    .iter()
-                    .any(|&(row, _)| state.damaged.contains(&(id, row)))
-            })?;
-            findings.mended(repairs.iter().map(|(_, errors)| errors).sum());
-        }
         Ok(())
     }
 
-    /// Names a damaged stripe's lost blocks. If others live in it, tells how many errors moving
-    /// those will put right. Damage where nothing lives does not count.
-    fn review(
-        &self,
-        segment: &Segment,
-        stripe: &Stripe,
-        findings: &mut Findings,
-    ) -> IoResult<Option<u64>> {
-        let live = self.live_among(&mut self.state.lock(), Holding::all_in(segment, stripe))?;
-        let lost: Vec<_> = live.iter().filter(|holding| holding.is_lost).collect();
-        for holding in &lost {
-            findings.unmended([holding.blocks.start]);
-            self.name_if_still_there(holding)?;
-        }
-        if lost.len() == live.len() || stripe.errors() == 0 {
-            return Ok(None);
-        }
-        let is_hit = |&column: &usize| {
-            stripe.bad_headers.has(column) || stripe.bad.iter().any(|bad| bad.has(column))
-        };
-        for column in (0..segment.width())
-            .filter(is_hit)
-            .filter_map(|column| segment.column(&self.members, column))
-        {
-            column.member.note_error(format_args!(
-                "the stripe at row {} of segment {} is damaged",
-                stripe.row.0, segment.id.0
-            ));
-        }
-        Ok(Some(stripe.errors().saturating_sub(lost.len() as u64)))
-    }
-
-    /// A client may have overwritten the blocks since they were found live.
-    fn name_if_still_there(&self, holding: &Holding) -> IoResult {
-        let state = &mut self.state.lock();
-        let loaded = self.load_for(state, &std::iter::once(holding.blocks.clone()))?;
-        let mut there = Vec::new();
-        state
-            .map
-            .look_up(&holding.blocks, &loaded, |blocks, target| {
-                there.extend((target == Target::At(holding.placement)).then_some(blocks));
-            });
-        there.into_iter().for_each(|it| self.name_lost(state, it));
-        Ok(())
+    /// Whether any block of a stripe is named as lost. Its drive may have recovered since, or it
+    /// may only lie between two lost ones.
+    fn may_hold_lost_blocks(&self, stripe: &Stripe) -> bool {
+        let lost = &self.state.lock().map.lost;
+        let mut runs = stripe.summary.runs().take_while(|_| !lost.is_empty());
+        runs.any(|(_, _, run)| lost.within(run.start.span(run.blocks)).next().is_some())
     }
 
     /// Checks the copies of some leaves, and counts the blocks in their range that are lost.
     fn scrub_leaves(&self, scrubber: &mut Scrubber, findings: &mut Findings) -> IoResult {
-        let mut state = self.state.lock();
+        let state = &mut self.state.lock();
         let blocks = state.next_leaves(scrubber.next_block);
         scrubber.next_block = blocks.end;
-        let leaves = state.map.leaves_from(blocks.start);
-        let leaves = leaves.take_while(|(covers, _)| covers.start < blocks.end);
-        let stored: Vec<_> = leaves.filter_map(|(_, leaf)| leaf.place()).collect();
-        self.scrub_blobs(&mut state, blob::LEAF, &stored, findings)?;
-        let certain = self.audit(&mut state, &blocks, &scrubber.unvouched)?;
-        let mut doubtful: LostRanges = state.map.lost.within(blocks.clone()).collect();
-        drop(state);
-        let met = findings.suspect.overlapping(&blocks).cloned();
-        certain
-            .iter()
-            .chain(met)
-            .for_each(|it| _ = doubtful.remove(&it));
-        doubtful.iter().try_for_each(|it| self.retry_lost(&it))?;
-        for lost in self.state.lock().map.lost.within(blocks) {
+        let stored = state.stored_leaves(&blocks);
+        self.scrub_blobs(state, (blob::LEAF, &stored), scrubber, findings);
+        self.review_leaves(state, &blocks, &scrubber.unvouched)?;
+        for lost in state.map.lost.within(blocks) {
             let unmet: Vec<Range<_>> = findings.suspect.gaps(&lost).collect();
             findings.found += unmet.len() as u64;
             findings.suspect.extend(unmet);
@@ -230,10 +195,10 @@ impl Core {
     fn scrub_blobs(
         &self,
         state: &mut Guard<'_>,
-        magic: Magic,
-        places: &[Pointer],
+        (magic, places): (Magic, &[Pointer]),
+        scrubber: &mut Scrubber,
         findings: &mut Findings,
-    ) -> IoResult {
+    ) {
         // The manifest in an emptied segment is being replaced already.
         let pin = |&at: &Pointer| {
             let entry = state.segments.get(at.segment)?;
@@ -251,20 +216,13 @@ impl Core {
                 };
             });
         });
-        let mut damaged = Vec::new();
         for (at, segment, bad) in jobs {
             findings.blocks_read += u64::from(at.blocks) * segment.width() as u64;
-            damaged.extend((bad > 0).then_some((at.segment, bad)));
+            if bad > 0 {
+                state.segments.condemn(at.segment);
+                scrubber.backlog.segments.push(at.segment);
+                scrubber.errors += bad;
+            }
         }
-        damaged
-            .iter()
-            .for_each(|&(id, _)| state.segments.condemn(id));
-        self.wait_until(state, |state| {
-            !damaged
-                .iter()
-                .any(|&(id, _)| state.segments.is_condemned(id))
-        })?;
-        findings.mended(damaged.iter().map(|(_, bad)| bad).sum());
-        Ok(())
     }
 }

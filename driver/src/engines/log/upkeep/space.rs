@@ -1,7 +1,7 @@
 //! How much room clients have, when to clean, and when they must wait for it.
 
 use crate::engines::log::segment::{Kind, SegmentId};
-use crate::engines::log::segments::Stage;
+use crate::engines::log::segments::{Entry, Stage};
 use crate::engines::log::{Core, State};
 use crate::member::MAX_MEMBERS;
 
@@ -126,8 +126,11 @@ impl Core {
             .keeper
             .at_rest()
             .is_none_or(|keeper| !keeper.mover.is_idle());
+        let segments = &state.segments;
         state.has_no_victim()
-            || (!is_cleaning && state.segments.free_soon() <= self.limits.headroom)
+            || !(is_cleaning
+                || segments.can_take_segment()
+                || segments.free_soon() > self.limits.headroom)
     }
 
     /// Whether the keeper is keeping up well enough for another write.
@@ -143,8 +146,7 @@ impl Core {
         let when_idle = (limits.zones * limits.rows / IDLE_SHARE).min(limits.slack_rows() / 4);
         let early =
             (u64::from(state.agenda.is_idle) * when_idle * limits.data).max(self.early_blocks());
-        let is_starved = state.buffers.next_lane().is_some() && !state.has_stripes_to_write();
-        is_starved
+        state.is_starved()
             || segments.free_soon() < limits.reserve
             || self.allowance(state) < early.cast_signed()
     }
@@ -160,7 +162,15 @@ impl Core {
             .segments
             .all()
             .filter(|entry| entry.stage == Stage::Closed && entry.segment.kind == Kind::Data);
-        let rated = closed.map(|entry| (entry, gainful[standing.gain(entry.slots) as usize]));
+        let freed = |entry: &Entry| {
+            let are_all_usable = state.segments.retired.is_empty();
+            if are_all_usable {
+                entry.slots
+            } else {
+                state.segments.usable(&entry.segment)
+            }
+        };
+        let rated = closed.map(|entry| (entry, gainful[standing.gain(freed(entry)) as usize]));
         let (victim, _) = rated
             .filter(|(entry, most)| entry.live <= *most)
             .min_by(|(a, most_a), (b, most_b)| (a.live * most_b).cmp(&(b.live * most_a)))?;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rangemap::RangeMap;
+use rangemap::{RangeMap, RangeSet};
 
 use crate::base::units::{Unit, VolumeBlock, length};
 use crate::engines::log::map::common;
@@ -344,15 +344,45 @@ impl Buffers {
 
     /// Takes back what is left of the first batch, and tells whether it is finished.
     pub fn take_back(&mut self, batch: Batch) -> bool {
-        self.queue.pop_front();
-        let finished = batch.pieces.is_empty() && batch.trims.is_empty();
-        if finished {
-            self.queued -= batch.blocks;
-            self.applied += 1;
-        } else {
-            self.queue.push_front(batch);
+        let applied = self.applied;
+        if let Some(first) = self.queue.front_mut() {
+            *first = batch;
         }
-        finished
+        self.pass_finished();
+        self.applied > applied
+    }
+
+    fn pass_finished(&mut self) {
+        let is_finished = |batch: &&Batch| batch.pieces.is_empty() && batch.trims.is_empty();
+        while let Some(batch) = self.queue.front().filter(is_finished) {
+            (self.queued, self.applied) = (self.queued - batch.blocks, self.applied + 1);
+            self.queue.pop_front();
+        }
+    }
+
+    pub fn has_trims(&self) -> bool {
+        self.newest.iter().any(|(_, written)| written.is_trim())
+    }
+
+    /// Takes out the blocks whose newest change is a trim, and all older changes to them. No batch
+    /// may be lent out.
+    pub fn take_trims(&mut self) -> RangeSet<VolumeBlock> {
+        let trims = self.newest.iter().filter(|(_, written)| written.is_trim());
+        let trims: RangeSet<_> = trims.map(|(blocks, _)| blocks.clone()).collect();
+        trims.iter().for_each(|it| self.newest.remove(it.clone()));
+        let rest = |(blocks, written): &Piece| -> Vec<_> {
+            trims
+                .gaps(blocks)
+                .map(|gap| (gap, written.clone()))
+                .collect()
+        };
+        for batch in &mut self.queue {
+            for pieces in [&mut batch.pieces, &mut batch.trims] {
+                *pieces = pieces.iter().flat_map(rest).collect();
+            }
+        }
+        self.pass_finished();
+        trims
     }
 
     /// Says that the map now has these blocks of a request.

@@ -5,7 +5,8 @@ use std::time::Duration;
 use crate::base::error::IoResult;
 use crate::base::threads::MutexGuard;
 use crate::engines::log::segment::{Segment, Serial, Zone};
-use crate::engines::log::{Core, Guard};
+use crate::engines::log::upkeep::Round;
+use crate::engines::log::{Core, Guard, State};
 use crate::storage::sheet::Slots;
 
 #[derive(Default)]
@@ -19,6 +20,8 @@ pub struct Flushes {
     /// Every client's stripe before these is in the map, and is durable.
     pub applied: Serial,
     pub durable: Serial,
+    /// The checkpoint that a flush must wait for, since stripes do not record all that was done.
+    pub awaited: Round,
     /// In modelled time, when the last round ends.
     free_at: Duration,
 }
@@ -53,13 +56,19 @@ impl Core {
     fn flush_round(&self, state: &mut Guard<'_>) -> IoResult {
         let clock = self.members.clock.get();
         clock.inspect(|clock| clock.wait_until(state.flushes.free_at));
-        if state.buffers.is_all_written() && state.flushes.written.count() == 0 {
-            return state.failure.clone().map_or(Ok(()), Err);
+        let is_recorded = |state: &State| state.agenda.checkpoints.is_done(state.flushes.awaited);
+        if state.buffers.is_all_written()
+            && state.flushes.written.count() == 0
+            && is_recorded(state)
+        {
+            return state.check();
         }
         let may_log = state.has_sync_segment();
         state.buffers.seal_for_flush(may_log, self.limits.members);
         let sealed = state.buffers.sealed();
-        self.wait_until(state, |state| state.buffers.applied() >= sealed)?;
+        self.wait_until(state, |state| {
+            state.buffers.applied() >= sealed && is_recorded(state)
+        })?;
         clock.inspect(|clock| clock.wait_until(state.writer.free_at));
 
         let (written, applied) = (

@@ -16,10 +16,12 @@ use super::map::Target;
 use super::segment::{Kind, Serial};
 use super::segments::Lane;
 use super::{Core, Guard, State};
-use crate::base::error::IoResult;
+use crate::base::error::{IoError, IoResult};
+use crate::base::marks::{Branch, reached};
 use crate::base::stats::Purpose;
 use crate::base::threads::MutexGuard;
 use crate::base::units::{Address, VolumeBlock, length};
+use crate::storage::engine::Unwritten;
 
 /// A longer write is taken in pieces of this many blocks, which bounds the memory that it holds.
 const PIECE_BLOCKS: u64 = 512;
@@ -47,16 +49,44 @@ impl Core {
         self.accept((blocks, trim))
     }
 
+    /// The changes that have found no room, after the engine has been closed.
+    pub fn unwritten(&self) -> Vec<Unwritten> {
+        let (state, volume) = (self.state.lock(), VolumeBlock(0).span(self.limits.capacity));
+        let change = |(blocks, written): Piece| Unwritten {
+            data: if written.is_trim() {
+                Vec::new()
+            } else {
+                written.data(self.unit, &blocks).to_vec()
+            },
+            blocks,
+        };
+        state.buffers.overlapping(&volume).map(change).collect()
+    }
+
+    /// Takes over those of the engine before this one. Clients were told that they are done.
+    pub fn inherit(&self, changes: Vec<Unwritten>) {
+        let buffers = &mut self.state.lock().buffers;
+        for Unwritten { blocks, data } in changes {
+            reached(Branch::UnwrittenCarried);
+            buffers.accept((blocks.clone(), Written::new(blocks.start, &data)));
+        }
+    }
+
     fn accept(&self, piece: Piece) -> IoResult {
         let (state, seed) = (&mut self.state.lock(), piece.0.start.0);
         if !piece.1.is_trim() {
             self.throttle(state, length(&piece.0));
         }
-        self.wait_until(state, |state| {
-            state.buffers.has_room() && self.admits_writes(state)
-        })?;
+        let is_admitted = |state: &State| state.buffers.has_room() && self.admits_writes(state);
+        // A trim needs no room, and is how room is made.
+        if !self.wait_if_room(state, is_admitted)? && !piece.1.is_trim() {
+            return Err(IoError::NoSpace);
+        }
         state.readers.invalidate(&piece.0);
         state.buffers.accept(piece);
+        if !state.segments.takes_data() {
+            self.wake_keeper(state);
+        }
         self.carry_on(state, seed);
         // What has kept this write waiting would have kept those that were sent beside it.
         if let Some(clock) = self.members.clock.get() {
@@ -103,6 +133,9 @@ impl Core {
                 .count_appended(appended.end - row, appended.placed.len() + appended.trims);
             state.flushes.note_written(&segment);
             end = appended.end;
+        } else {
+            // Opening would take the gap in the serials for flushed writes that are missing.
+            state.flushes.awaited = state.agenda.checkpoints.want();
         }
         appended.refused.iter().for_each(|column| {
             state
@@ -148,10 +181,13 @@ impl State {
     /// Whether a batch is queued and has somewhere to go.
     pub fn has_stripes_to_write(&self) -> bool {
         self.buffers.next_lane().is_some_and(|lane| {
-            (lane == Lane::Sync && self.has_sync_segment())
-                || self.segments.ready_count(Kind::Data) > 0
-                || self.segments.any_open_buffer().is_some()
+            (lane == Lane::Sync && self.has_sync_segment()) || self.segments.takes_data()
         })
+    }
+
+    /// Whether a batch is queued and has nowhere to go.
+    pub fn is_starved(&self) -> bool {
+        self.buffers.next_lane().is_some() && !self.has_stripes_to_write()
     }
 
     /// Gives the map what was appended of a batch, and takes that out of the batch.
@@ -169,7 +205,7 @@ impl State {
             )
         });
         for (blocks, written, target) in trimmed.chain(placed) {
-            self.map.set(blocks.clone(), target, &mut self.segments);
+            self.map.write(blocks.clone(), target, &mut self.segments);
             self.agenda.count_replaced(length(blocks));
             // What was only logged stays in its buffer.
             if batch.lane != Lane::Sync {

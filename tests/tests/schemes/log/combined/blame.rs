@@ -1,0 +1,61 @@
+//! Each bad block is charged once, to the drive that caused it.
+
+use std::ops::ControlFlow;
+
+use super::{SHAPES, Shape, errors, inject, rebuild_onto_new};
+use crate::scrub;
+
+#[test]
+fn blocks_that_a_rebuild_could_not_restore_are_not_charged_to_the_new_drive() {
+    for shape in [Shape::of(3, 1), Shape::of(5, 1)] {
+        let (rig, array, mut workload) = shape.full();
+        workload.close(&array).unwrap();
+        let bad = 20 * shape.zone_blocks + 3..20 * shape.zone_blocks + 19;
+        inject(&rig, 0, bad, false);
+        let array = rig.open(&[1]).unwrap();
+        rebuild_onto_new(&rig, &array, shape);
+        assert_reached!(FillerWritten);
+        assert_ne!(array.status().lost_ranges, []);
+        workload.model.lock().may_lose = true;
+        for _ in 0..3 {
+            workload.check_all(&array).unwrap();
+            scrub(&array);
+        }
+        let errors = errors(&array);
+        assert!(
+            errors[0] == 16 && errors[1..].iter().all(|&it| it == 0),
+            "{errors:?}"
+        );
+    }
+}
+
+#[test]
+fn corruption_that_a_replacement_meets_on_another_drive_is_charged_to_that() {
+    for shape in SHAPES {
+        let (rig, array, workload) = shape.full();
+        inject(&rig, 1, 8 * shape.zone_blocks..40 * shape.zone_blocks, true);
+        let new = rig.disk(rig.add(&shape.drive())).unwrap();
+        array.begin_replace(0, new).unwrap();
+        assert!(array.reshape(|_| ControlFlow::Continue(())).unwrap());
+        let mut errors = errors(&array);
+        assert!((100..=32 * shape.zone_blocks).contains(&errors.remove(1)));
+        assert!(errors.iter().all(|&it| it == 0), "{errors:?}");
+        workload.check_all(&array).unwrap();
+    }
+}
+
+#[test]
+fn what_a_power_cut_tore_is_charged_to_nobody() {
+    for seed in 0..12 {
+        let (rig, array, mut workload) = SHAPES[seed % 3].empty();
+        workload.write(&array, 0..300).unwrap();
+        drop(array);
+        rig.power_cycle(seed as u64);
+        workload.model.lock().power_cut();
+        let array = rig.open(&[]).unwrap();
+        workload.check_all(&array).unwrap();
+        assert_eq!(scrub(&array).errors_found, 0);
+        assert_eq!(errors(&array).iter().sum::<u64>(), 0);
+    }
+    assert_reached!(TornBlockSkipped);
+}

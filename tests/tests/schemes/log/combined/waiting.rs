@@ -1,0 +1,145 @@
+//! Steps of background work are short, and clients do not queue behind them.
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use shingle_driver::{Array, BLOCK_SIZE, ScrubOptions};
+use shingle_emulator::Fault;
+use shingle_tests::cases::BLOCK;
+use shingle_tests::model::contents;
+use shingle_tests::rig::Rig;
+
+use super::{Shape, columns, dump, inject, segments};
+use crate::scrub;
+
+/// Corrupts all but the headers of the stripes of full height, on two drives.
+fn lose_data(rig: &Rig, shape: Shape) {
+    for segment in segments(&dump(rig), "data") {
+        for &(drive, zone) in columns(&segment).iter().filter(|(drive, _)| *drive < 2) {
+            let start = zone * shape.zone_blocks;
+            inject(rig, drive, start + 1..start + shape.zone_blocks - 1, true);
+        }
+    }
+}
+
+#[test]
+fn a_resumed_scrub_does_not_read_lost_ranges_again_block_by_block() {
+    let shape = Shape::of(3, 1);
+    let (rig, array, mut workload) = shape.empty();
+    workload.fill(&array).unwrap();
+    workload.close(&array).unwrap();
+    lose_data(&rig, shape);
+    let (array, options) = (rig.open(&[]).unwrap(), ScrubOptions::default());
+    let stop = |is_due| {
+        if is_due {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    };
+    assert!(
+        !array
+            .scrub(&options, |it| stop(it.fraction > 0.9))
+            .unwrap()
+            .complete
+    );
+    let read = || {
+        (0..3)
+            .map(|it| rig.emulator(it).counters().bytes_read)
+            .sum::<u64>()
+    };
+    let (mut before, mut most) = (read(), 0);
+    let report = array.scrub(&options, |_| {
+        most = (read() - std::mem::replace(&mut before, read())).max(most);
+        ControlFlow::Continue(())
+    });
+    let lost: u64 = report
+        .unwrap()
+        .suspect_ranges
+        .iter()
+        .map(|it| it.end - it.start)
+        .sum();
+    assert!(
+        lost > array.capacity() / 2 && most < lost / 2,
+        "{most} {lost}"
+    );
+
+    (0..2).for_each(|drive| rig.emulator(drive).clear_faults().unwrap());
+    scrub(&array);
+    assert_reached!(LostMarkCleared);
+    workload.model.lock().may_lose = true;
+    workload.check_all(&array).unwrap();
+    let named = array
+        .status()
+        .lost_ranges
+        .into_iter()
+        .map(|it| (it.end - it.start) / BLOCK);
+    assert_eq!(named.sum::<u64>(), workload.model.lock().lost());
+}
+
+#[test]
+fn lost_ranges_that_are_too_many_for_a_manifest_take_in_no_holes() {
+    let shape = Shape::of(3, 1);
+    let (rig, array, workload) = shape.empty();
+    let written: Vec<_> = (0..workload.blocks()).step_by(4).collect();
+    for &block in &written {
+        array
+            .write(block * BLOCK, &contents(block..block + 1, 1))
+            .unwrap();
+    }
+    array.close().unwrap();
+    lose_data(&rig, shape);
+    let array = rig.open(&[]).unwrap();
+    scrub(&array);
+    let named = array.status().lost_ranges;
+    assert!(named.len() > written.len() / 2 && named.iter().all(|it| it.end - it.start == BLOCK));
+    array.close().unwrap();
+    let status = Array::inspect(&rig.disks(&[]), &<_>::default()).unwrap();
+    assert_reached!(JoinedLossesSplit);
+    assert!(named.iter().all(|it| status.lost_ranges.contains(it)));
+    assert!(
+        status
+            .lost_ranges
+            .iter()
+            .all(|it| it.end - it.start == BLOCK)
+    );
+}
+
+#[test]
+fn a_command_that_waits_for_a_step_of_a_scrub_keeps_no_client_waiting() {
+    let shape = Shape::of(4, 2);
+    let (rig, array, mut workload) = shape.empty();
+    workload.write(&array, 0..600).unwrap();
+    array.fail_member(3).unwrap();
+    let new = rig.add(&shape.drive());
+    let (array, slow) = (&array, rig.emulator(0));
+    std::thread::scope(|scope| {
+        let (began, has_begun) = std::sync::mpsc::channel();
+        let mut hang = Some(|| {
+            slow.inject(Fault::Slow(Duration::from_secs(60))).unwrap();
+            began.send(()).unwrap();
+        });
+        let scrub = scope.spawn(move || {
+            array.scrub(&ScrubOptions::default(), |_| {
+                hang.take().inspect(|hang| hang());
+                ControlFlow::Continue(())
+            })
+        });
+        has_begun.recv().unwrap();
+        let rebuild = scope.spawn(|| array.begin_rebuild(rig.disk(new).unwrap()));
+        while rig.emulator(new).counters().flushes < 3 && !rebuild.is_finished() {
+            std::thread::yield_now();
+        }
+        // A hole needs no drive. Had a read queued, it would return only after the rebuild began.
+        for _ in 0..50 {
+            std::thread::sleep(Duration::from_millis(2));
+            array
+                .read(array.capacity() - BLOCK, &mut [0; BLOCK_SIZE])
+                .unwrap();
+        }
+        assert!(!rebuild.is_finished() && !scrub.is_finished());
+        rig.emulator(0).clear_faults().unwrap();
+        rebuild.join().unwrap().unwrap();
+        assert!(scrub.join().unwrap().unwrap().complete);
+    });
+}
