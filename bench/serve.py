@@ -2,6 +2,7 @@
 """Compares `shingle serve` with qemu-nbd and nbdkit under fio, and prints Markdown tables.
 
 The arrays have five emulated drives, and the other two servers one raw file, all on tmpfs.
+The record of unflushed writes is where the server puts it by default.
 Every load is synthetic. Servers take turns within each round, and a ratio is the median of the
 ratios within rounds, so that a drifting machine affects all alike.
 """
@@ -168,9 +169,9 @@ class Bench:
     rounds: int
     warm_up: int
 
-    def create(self, scheme: str, drive_size: int) -> list[Path]:
-        """Makes fresh drives, in place of any earlier ones of the scheme, and an array."""
-        drives = [self.folder / f"{scheme}-{index}.img" for index in range(DRIVES)]
+    def create(self, scheme: str, drive_size: int, suffix: str = "") -> list[Path]:
+        """Makes fresh drives, in place of any earlier ones of the scheme and suffix, and an array."""
+        drives = [self.folder / f"{scheme}{suffix}-{index}.img" for index in range(DRIVES)]
         for drive in drives:
             drive.unlink(missing_ok=True)
             run([self.shingle, "emu", "create", drive, f"--size={drive_size}", *PROFILES[scheme]])
@@ -190,8 +191,10 @@ class Bench:
     @contextmanager
     def contender(self, name: str) -> Iterator[Server]:
         if name not in CEILINGS:
+            scheme, *options = name.split()
             # The volume is about twice the range under load.
-            with self.serve(self.create(name, self.size * 5 // 8)) as server:
+            drives = self.create(scheme, self.size * 5 // 8, "".join(options))
+            with self.serve(drives, *options) as server:
                 yield server
             return
         raw, socket = self.folder / f"{name}.img", self.folder / f"{name}.sock"
@@ -206,6 +209,8 @@ class Bench:
 
     def compare(self, loads: Sequence[Load]) -> None:
         names = [*CEILINGS, *self.schemes]
+        if "log" in names:
+            names.insert(names.index("log") + 1, "log --no-record")
         rows = []
         with ExitStack() as stack:
             servers = {name: stack.enter_context(self.contender(name)) for name in names}
@@ -288,7 +293,7 @@ def parse_arguments() -> argparse.Namespace:
     for tool, package in (("fio", "fio"), ("qemu-nbd", "qemu-utils"), ("nbdkit", "nbdkit")):
         if shutil.which(tool) is None:
             parser.error(f"{tool} is missing: install the package {package}")
-    needed = arguments.mib * MIB * 9
+    needed = arguments.mib * MIB * 12
     if not arguments.tmpfs.is_dir() or shutil.disk_usage(arguments.tmpfs).free < needed:
         parser.error(f"{arguments.tmpfs} needs {needed // MIB} MiB free: lower --mib or set --tmpfs")
     return arguments

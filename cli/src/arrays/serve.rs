@@ -10,7 +10,7 @@ use super::stop::parse_wait;
 use crate::drives::{Access, Cause, confirm_overwrite};
 use crate::failure::{Failure, Outcome};
 use crate::server::{
-    Exports, Hook, OpenArray, OpenDrive, Returns, Stop, Ublk, mark_as_storage_server,
+    Exports, Hook, OpenArray, OpenDrive, Recording, Returns, Stop, Ublk, mark_as_storage_server,
 };
 
 const NBD_PORT: u16 = 10809;
@@ -39,6 +39,12 @@ pub struct Serve {
     #[arg(long, value_name = "SECONDS|forever", value_parser = parse_wait)]
     #[arg(default_value = "60", overrides_with = "ublk_wait")]
     ublk_wait: Duration,
+    /// Keep no copy of unflushed writes, which is faster
+    ///
+    /// If the server dies, a client that reconnects has lost them and is not told. A ublk device
+    /// ends with this server.
+    #[arg(long)]
+    no_record: bool,
     /// Write nothing to the drives, not even to recover or repair
     #[arg(long)]
     read_only: bool,
@@ -90,13 +96,13 @@ impl Serve {
         let mut options = self.members.options(purpose);
         (options.salvage, options.keep_doubtful) = (self.salvage, self.keep_doubtful);
         // A salvage must not take over the device of a mount that waits for its server.
-        let ublk_wait = if self.salvage {
+        let ublk_wait = if self.salvage || self.no_record {
             Duration::ZERO
         } else {
             self.ublk_wait
         };
-        let ublk = (self.ublk).then(|| Ublk::prepare(ublk_wait, &mut options));
-        let exports = Exports::reserve(
+        let ublk = (self.ublk).then(|| Ublk::prepare(ublk_wait));
+        let mut exports = Exports::reserve(
             self.socket.clone(),
             self.listen,
             certificates,
@@ -108,6 +114,10 @@ impl Serve {
         let returns = (!self.salvage).then(|| Returns::new(self.members.search(), patience));
         let mut drives = self.members.open(purpose)?;
         let spares = self.open_spares(&mut drives)?;
+        let has_nbd = self.socket.is_some() || self.listen.is_some();
+        let is_recorded = !self.no_record && (has_nbd || !ublk_wait.is_zero());
+        let recording = Recording::prepare(&drives, is_recorded, &mut options);
+        exports.rely_on(&recording, &mut options);
         // A salvage may read for hours before it serves, and has nothing to finish if it is stopped.
         if !self.salvage {
             stop.arm();
@@ -117,7 +127,7 @@ impl Serve {
         open_array.limit_rebuilds(self.rebuild_rate.unwrap_or(0));
         self.members.warn_of_unlisted(&open_array.array().status());
         open_array.announce_to(hook);
-        open_array.run(|| exports.serve(&open_array, returns, json))
+        open_array.run(|| exports.serve(&open_array, &recording, returns, json))
     }
 
     fn hook(&self) -> Outcome<Option<Hook>> {

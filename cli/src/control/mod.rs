@@ -12,7 +12,6 @@ pub mod wire;
 pub use client::Remote;
 pub use messages::{Answer, Change, Extent, Findings, Forecast, Manner, MemberName, Request};
 pub use progress::{Progress, TICK, Watcher};
-#[cfg(feature = "ublk")]
 pub use registry::runtime_directory;
 pub use registry::{Key, Registration};
 pub use report::{Circumstances, Member, Report, may_be_behind};

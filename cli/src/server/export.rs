@@ -7,9 +7,11 @@ use std::sync::Arc;
 
 use sd_notify::NotifyState;
 use serde_json::json;
+use shingle_driver::OpenOptions;
 use shingle_driver::export::{NbdListener, NbdServer, PrivateSocket, TlsCertificates};
 
 use super::open_array::OpenArray;
+use super::record::Recording;
 use super::returns::Returns;
 use super::ublk::{Ublk, UblkDevice};
 use super::upkeep::{self, Watched};
@@ -45,18 +47,29 @@ impl Exports {
         })
     }
 
+    /// Lets the ublk device outlive its server. The array must then be opened with `options`.
+    pub fn rely_on(&mut self, recording: &Recording, options: &mut OpenOptions) {
+        if let Some(ublk) = &mut self.ublk {
+            ublk.rely_on(recording.record(), options);
+        }
+    }
+
     /// Serves the array and keeps it up, until the server stops.
     pub fn serve(
         mut self,
         open_array: &OpenArray,
+        recording: &Recording,
         returns: Option<Returns>,
         json: bool,
     ) -> Outcome {
         let tcp = self.tcp.take();
         let volume = Arc::new(Watched::new(Arc::clone(open_array.array())));
-        let start = |ublk: &Ublk| ublk.start(open_array, volume.clone());
+        let start = |ublk: &Ublk| ublk.start(open_array, recording, volume.clone());
         let ublk = self.ublk.as_ref().map(start).transpose()?;
-        let exported = (ublk.as_ref()).map_or_else(|| volume.clone() as _, UblkDevice::volume);
+        let exported = match &ublk {
+            Some(ublk) => ublk.volume(),
+            None => recording.start(open_array, volume.clone())?,
+        };
         let address = tcp.as_ref().and_then(|tcp| tcp.local_addr().ok());
         let mut listeners = Vec::from_iter(tcp.map(|tcp| match self.tls.clone() {
             Some(certificates) => NbdListener::Tls(tcp, certificates),
@@ -66,13 +79,20 @@ impl Exports {
             let socket = PrivateSocket::bind(path).map_err(Failure::device)?;
             listeners.push(NbdListener::Unix(socket));
         }
-        let _nbd = NbdServer::start(exported, listeners).map_err(Failure::device)?;
+        let nbd = NbdServer::start(exported.clone(), listeners).map_err(Failure::device)?;
         self.announce(open_array, ublk.as_ref(), address, json);
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         let deleted = || ublk.as_ref().is_some_and(UblkDevice::has_ended);
-        let kept_up = upkeep::run(open_array, &volume, returns, deleted);
+        let kept_up = upkeep::run(open_array, &volume, returns, || {
+            recording.follow(open_array);
+            deleted()
+        });
         let _ = sd_notify::notify(&[NotifyState::Stopping]);
-        if deleted() {
+        let was_deleted = deleted();
+        drop((nbd, ublk));
+        // This empties the record. If it fails, so does closing the array, which says why.
+        let _ = exported.flush();
+        if was_deleted {
             return Err(Failure::device("the ublk device went away: serve it again"));
         }
         kept_up

@@ -32,6 +32,8 @@ struct Share {
     /// For each block: the oldest version that it may hold, and the newest.
     flushed: Vec<u32>,
     sent: Vec<u32>,
+    /// Whether the server keeps a record, so that an answer is as good as a flush.
+    is_recorded: bool,
     rng: Rng,
 }
 
@@ -57,7 +59,11 @@ impl Share {
             self.sent[block] += 1;
             bytes.append(&mut self.content(block, self.sent[block]));
         }
-        ask(stream, &bytes, &mut [])
+        ask(stream, &bytes, &mut [])?;
+        if self.is_recorded {
+            self.flushed.clone_from(&self.sent);
+        }
+        Ok(())
     }
 
     fn flush(&mut self, stream: &mut UnixStream) -> io::Result<()> {
@@ -122,6 +128,15 @@ fn work(rig: &Rig, shares: &mut [Share], meanwhile: impl FnOnce(&dyn Fn(u64))) {
 
 #[test]
 fn killing_a_cleaning_server_while_a_paced_drive_dies_loses_nothing_flushed() {
+    kill_while_cleaning(false);
+}
+
+#[test]
+fn with_a_record_it_loses_nothing_answered() {
+    kill_while_cleaning(true);
+}
+
+fn kill_while_cleaning(is_recorded: bool) {
     let rig = Rig::blank("log");
     for name in ALL.split_whitespace() {
         std::fs::remove_file(rig.path(name)).unwrap();
@@ -136,6 +151,7 @@ fn killing_a_cleaning_server_while_a_paced_drive_dies_loses_nothing_flushed() {
         first: client * each,
         flushed: vec![0; each],
         sent: vec![0; each],
+        is_recorded,
         rng: Rng::with_seed(client as u64),
     };
     let mut shares: Vec<_> = (0..CLIENTS).map(share).collect();
@@ -145,7 +161,10 @@ fn killing_a_cleaning_server_while_a_paced_drive_dies_loses_nothing_flushed() {
             .for_each(|share| share.check(&mut connect(&rig)));
     };
 
-    let server = rig.serve(ALL);
+    let flag = if is_recorded { "" } else { "--no-record" };
+    let serve = |drives: &str| rig.serve(&format!("{flag} {drives}"));
+
+    let server = serve(ALL);
     shares
         .iter_mut()
         .for_each(|share| share.fill(&mut connect(&rig)));
@@ -157,7 +176,7 @@ fn killing_a_cleaning_server_while_a_paced_drive_dies_loses_nothing_flushed() {
         drop(server);
     });
 
-    let server = rig.serve(ALL);
+    let server = serve(ALL);
     check(&mut shares);
     work(&rig, &mut shares, |await_flushes| {
         await_flushes(10);
@@ -170,14 +189,14 @@ fn killing_a_cleaning_server_while_a_paced_drive_dies_loses_nothing_flushed() {
     });
 
     for _ in 0..2 {
-        let server = rig.serve(&all_but(2));
+        let server = serve(&all_but(2));
         check(&mut shares);
         work(&rig, &mut shares, |await_flushes| {
             await_flushes(10);
             drop(server);
         });
     }
-    let server = rig.serve(&all_but(2));
+    let server = serve(&all_but(2));
     check(&mut shares);
     server.stop();
 }

@@ -7,6 +7,7 @@ mod damage;
 mod growing;
 mod killing;
 mod operating;
+mod reconnecting;
 mod rescuing;
 mod returning;
 mod rig;

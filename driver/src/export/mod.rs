@@ -1,10 +1,12 @@
 //! Serving a volume to other programs.
 //!
-//! [`NbdServer`] serves any [`BlockDevice`] over Unix and TCP sockets.
+//! [`NbdServer`] serves any [`BlockDevice`] over Unix and TCP sockets. With a [`WriteRecord`], what it
+//! has answered survives its death.
 
 mod array;
 mod nbd;
 mod pipeline;
+mod record;
 mod socket;
 #[cfg(test)]
 mod testing;
@@ -15,6 +17,7 @@ use std::io;
 
 use crate::base::units::BLOCK_BYTES;
 pub use nbd::{NbdListener, NbdServer, TlsCertificates, TlsError, serve_nbd_connection};
+pub use record::{DriveIdentity, WriteRecord};
 pub use socket::{PrivateSocket, SocketError};
 #[cfg(feature = "ublk")]
 pub use ublk::{UblkNode, UblkRecovery, UblkServer};

@@ -5,23 +5,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use shingle_driver::OpenOptions;
-use shingle_driver::export::BlockDevice;
+use shingle_driver::export::{BlockDevice, WriteRecord};
 use uuid::Uuid;
 
 use super::unavailable;
 use crate::failure::Outcome;
-use crate::server::{OpenArray, Stop};
+use crate::server::{OpenArray, Recording, Stop};
 
 pub enum Ublk {}
 
 impl Ublk {
-    pub fn prepare(_: Duration, _: &mut OpenOptions) -> Outcome<Self> {
+    pub fn prepare(_: Duration) -> Outcome<Self> {
         Err(unavailable(
             "this build has no ublk; build it with `--features ublk`",
         ))
     }
 
-    pub fn start(&self, _: &OpenArray, _: Arc<dyn BlockDevice>) -> Outcome<UblkDevice> {
+    pub fn rely_on(&mut self, _: &WriteRecord, _: &mut OpenOptions) {
+        match *self {}
+    }
+
+    pub fn start(
+        &self,
+        _: &OpenArray,
+        _: &Recording,
+        _: Arc<dyn BlockDevice>,
+    ) -> Outcome<UblkDevice> {
         match *self {}
     }
 }

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use shingle_driver::export::{BlockDevice, UblkRecovery, UblkServer};
-use shingle_driver::{Health, OpenOptions};
+use shingle_driver::OpenOptions;
+use shingle_driver::export::{BlockDevice, UblkRecovery, UblkServer, WriteRecord};
 use uuid::Uuid;
 
 use super::{unavailable, waiting};
-use crate::control::runtime_directory;
 use crate::failure::Outcome;
-use crate::server::OpenArray;
+use crate::server::record::has_failed;
+use crate::server::{OpenArray, Recording};
 
 /// A device that is yet to be served.
 pub struct Ublk {
@@ -19,39 +19,35 @@ pub struct Ublk {
 }
 
 impl Ublk {
-    /// The array must then be opened with `options`. The device will `wait` so long for the next
-    /// server; [`Duration::MAX`] is for ever.
-    pub fn prepare(wait: Duration, options: &mut OpenOptions) -> Outcome<Self> {
+    /// The device will `wait` so long for the next server; [`Duration::MAX`] is for ever.
+    pub fn prepare(wait: Duration) -> Outcome<Self> {
         UblkServer::check().map_err(unavailable)?;
-        let recover = || {
-            let directory = runtime_directory().inspect_err(|cause| {
-                log::warn!("the ublk device will not outlive this server: {cause}");
-            });
-            Some(UblkRecovery::new(directory.ok()?, wait, options))
-        };
-        let recovery = (!wait.is_zero()).then(recover).flatten();
+        let recovery = None;
         Ok(Self { recovery, wait })
+    }
+
+    /// The array must then be opened with `options`.
+    pub fn rely_on(&mut self, record: &WriteRecord, options: &mut OpenOptions) {
+        let recover = || UblkRecovery::with_record(record.clone(), self.wait, options);
+        self.recovery = (!self.wait.is_zero()).then(recover);
     }
 
     pub fn start(
         &self,
         open_array: &OpenArray,
+        recording: &Recording,
         volume: Arc<dyn BlockDevice>,
     ) -> Outcome<UblkDevice> {
-        let (array, wait) = (Arc::clone(open_array.array()), self.wait);
-        let uuid = array.status().uuid;
+        let (uuid, wait) = (open_array.array().status().uuid, self.wait);
         let server = if let Some(recovery) = &self.recovery {
             if wait != Duration::MAX
                 && let Err(error) = waiting::start_minder(uuid, wait)
             {
                 log::warn!("without a server, the ublk device will wait for ever: {error}");
             }
-            // An array that is served although it has failed has no drives to wait for.
-            let has_failed = move || array.status().state == Health::Failed;
-            let worked = !has_failed();
-            recovery.serve(uuid, volume, move || worked && has_failed())
+            recovery.serve(uuid, volume, has_failed(open_array))
         } else {
-            UblkServer::start_named(uuid, volume)
+            UblkServer::start_named(uuid, recording.start(open_array, volume)?)
         };
         let server = server.map_err(unavailable)?;
         Ok(UblkDevice { server, uuid, wait })

@@ -23,6 +23,7 @@ pub use batch::{Operation, Reply, Request};
 use changes::Task;
 use failures::Failures;
 use pace::Pace;
+pub use pace::uncounted;
 use queues::Queues;
 
 /// Reads in flight for one client: one for each member of the widest array.

@@ -1,14 +1,11 @@
 //! A native block device, `/dev/ublkbN`, through the kernel's ublk driver.
 
-mod kept;
+mod claim;
 mod name;
 mod node;
 mod owner;
 mod queue;
-mod record;
 mod recovery;
-#[cfg(test)]
-mod tests;
 
 use std::fmt;
 use std::fs::File;
@@ -21,12 +18,12 @@ use std::time::Duration;
 use libublk::UblkError;
 use uuid::Uuid;
 
-use super::BlockDevice;
-use kept::Kept;
+use super::record::kept::Kept;
+use super::{BlockDevice, WriteRecord};
+use claim::Claim;
 pub use node::UblkNode;
 use owner::{Event, Origin, Owner};
 use queue::Bell;
-use record::Record;
 pub use recovery::UblkRecovery;
 
 const CONTROL_NODE: &str = "/dev/ublk-control";
@@ -46,7 +43,7 @@ pub struct UblkServer {
     path: PathBuf,
     volume: Arc<dyn BlockDevice>,
     /// Set if the node can outlive this server.
-    kept: Option<(Kept, Arc<Record>)>,
+    kept: Option<(Kept, WriteRecord, Arc<Claim>)>,
     bell: Arc<Bell>,
     events: mpsc::Sender<Event>,
     owner: Option<JoinHandle<()>>,
@@ -135,7 +132,7 @@ impl UblkServer {
             self.node.is_in_use()
         };
         let wanted = |_: &_| !self.has_ended() && self.node.is_in_use() && still_in_use();
-        let Some((kept, _)) = self.kept.clone().filter(wanted) else {
+        let Some((kept, ..)) = self.kept.clone().filter(wanted) else {
             return false;
         };
         self.bell.begin_leaving();
@@ -147,7 +144,7 @@ impl UblkServer {
     }
 
     fn end(&mut self, how: Event) {
-        if let Some((kept, _)) = &self.kept {
+        if let Some((kept, ..)) = &self.kept {
             kept.release();
         }
         let _ = self.events.send(how);
@@ -158,8 +155,11 @@ impl UblkServer {
 impl Drop for UblkServer {
     fn drop(&mut self) {
         self.end(Event::Delete);
-        if let Some((_, record)) = &self.kept {
-            record.end();
+        if let Some((kept, record, claim)) = &self.kept {
+            claim.end();
+            // What this does not flush stays in the record, for clients of other exports.
+            let _ = kept.flush();
+            record.finish();
         }
     }
 }

@@ -15,8 +15,9 @@ use libublk::{UblkError, sys};
 use nix::libc;
 use uuid::Uuid;
 
-use super::record::Record;
+use super::claim::Claim;
 use super::{TARGET_NAME, name, refusal};
+use crate::export::record::directory::Directory;
 
 /// How long a deletion may take to free the device's number.
 const DELETION_PATIENCE: Duration = Duration::from_secs(2);
@@ -79,10 +80,12 @@ impl UblkNode {
             .any(|path| is_ours(&path))
     }
 
-    /// Deletes an array's device, its name, and its record in `directory`. To a file system on it,
-    /// this is a power cut. Returns `false`, and does nothing, while a server has claimed them.
+    /// Deletes an array's device and its name, and its record in `directory` if that is empty. To a
+    /// file system on it, this is a power cut. Returns `false`, and does nothing, while a server has
+    /// claimed the device.
     pub fn delete_unclaimed(array: Uuid, directory: &Path) -> io::Result<bool> {
-        let record = match Record::claim(directory, array) {
+        let directory = Directory(directory.into());
+        let claim = match Claim::take(&directory, array) {
             Ok(None) => return Ok(false),
             claimed => claimed.ok().flatten(),
         };
@@ -90,7 +93,8 @@ impl UblkNode {
         if let Some(node) = Self::of(array) {
             node.delete().map_err(|error| refusal(&error))?;
         }
-        record.inspect(Record::end);
+        claim.inspect(Claim::end);
+        directory.sweep();
         Ok(true)
     }
 

@@ -6,51 +6,69 @@
 
 use std::fmt::{self, Display};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
-use super::kept::{IsAway, Kept};
+use super::claim::Claim;
 use super::node::UblkNode;
 use super::owner::{self, Origin};
-use super::record::{LARGEST_RING, Record};
 use super::{UblkServer, name, refusal};
 use crate::OpenOptions;
 use crate::base::witness::{Epoch, Witness};
-use crate::export::BlockDevice;
+use crate::export::record::directory::await_lock;
+use crate::export::record::file::{Doubt, Record};
+use crate::export::record::kept::{self, IsAway, Kept};
+use crate::export::record::label::Label;
+use crate::export::{BlockDevice, WriteRecord};
 
-/// How long a process that is on its way out may keep the record locked.
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 /// How long the kernel may take to notice that a server has died: more than its default timeout.
 const DEATH_PATIENCE: Duration = Duration::from_secs(45);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What lets an array's ublk device outlive its server.
 pub struct UblkRecovery {
+    record: WriteRecord,
     /// Set once the array's drives have been put together.
-    pub(super) record: Arc<OnceLock<io::Result<Arc<Record>>>>,
+    claim: Arc<OnceLock<io::Result<Arc<Claim>>>>,
     patience: Duration,
 }
 
 impl UblkRecovery {
-    /// Open the array with `options` afterwards. Unflushed writes are recorded in `directory`,
-    /// which should be in memory, as `/run` is. Requests wait for up to `patience` while the
-    /// array's drives are away.
+    /// Like [`Self::with_record`], with a record in `directory`. That record knows no drives, so it
+    /// cannot tell the array from a copy of it.
     pub fn new(directory: PathBuf, patience: Duration, options: &mut OpenOptions) -> Self {
-        let record = Arc::new(OnceLock::new());
-        let shared = Arc::clone(&record);
+        let record = WriteRecord::new(Ok(directory), Vec::new(), options);
+        Self::with_record(record, patience, options)
+    }
+
+    /// Open the array with `options` afterwards, which `record` was made with. Requests wait for up
+    /// to `patience` while the array's drives are away.
+    pub fn with_record(record: WriteRecord, patience: Duration, options: &mut OpenOptions) -> Self {
+        record.0.for_device.store(true, SeqCst);
+        let claim = Arc::new(OnceLock::new());
+        let (shared, setup) = (Arc::clone(&claim), Arc::clone(&record.0));
+        let witness = options.witness.clone();
+        // The device must not be deleted for want of a server while the array recovers.
         options.witness = Witness(Some(Arc::new(move |epoch| {
             if let Epoch::Found(array, _) = epoch {
-                shared.get_or_init(|| claim(&directory, array));
+                shared.get_or_init(|| {
+                    let directory = setup.directory.as_ref();
+                    let directory = directory.map_err(|cause| io::Error::other(cause.clone()))?;
+                    await_lock(|| Claim::take(directory, array)).map(Arc::new)
+                });
             }
-            if let Some(Ok(record)) = shared.get() {
-                record.witness(epoch);
-            }
+            witness.tell(epoch);
         })));
-        Self { record, patience }
+        Self {
+            record,
+            claim,
+            patience,
+        }
     }
 
     /// Serves `device`, the volume of `array`, on the ublk device that waits for it or else on a
@@ -62,34 +80,51 @@ impl UblkRecovery {
         is_away: impl Fn() -> bool + Send + Sync + 'static,
     ) -> io::Result<UblkServer> {
         UblkServer::check()?;
-        let record = match self.record.get() {
-            Some(Ok(record)) => record,
-            Some(Err(error)) => {
-                log::warn!("the ublk device will not outlive this server: {error}");
-                return UblkServer::start_named(array, device);
-            }
-            None => return Err(io::Error::other("the array was opened with other options")),
+        let (setup, is_away): (_, IsAway) = (&self.record.0, Arc::new(is_away));
+        let mortal = |cause: &dyn Display, volume| {
+            log::warn!("the ublk device will not outlive this server: {cause}");
+            UblkServer::start_named(array, volume)
         };
-        let is_away: IsAway = Box::new(is_away);
-        let kept = Kept::new(device, Arc::clone(record), is_away)?;
-        let launch = |origin| {
+        let (claim, record) = match (self.claim.get(), setup.record()) {
+            (None, _) => return Err(io::Error::other("the array was opened with other options")),
+            (Some(Ok(claim)), Some(record)) => (claim, record),
+            (Some(claim), _) => {
+                let cause = claim.as_ref().err().map(ToString::to_string);
+                let volume = self.record.keep(device, move || is_away())?;
+                return mortal(&cause.unwrap_or(Doubt::Missing.to_string()), volume);
+            }
+        };
+        if device.is_read_only() && record.fill() > 0.0 {
+            return mortal(
+                &"a read-only server cannot restore unflushed writes",
+                device,
+            );
+        }
+        let launch = |kept: &Kept, origin| {
+            claim.rely_on(record.check().map_err(io::Error::other)?)?;
             let patient = Arc::new(kept.waiting_for_drives(self.patience));
-            let mut server = UblkServer::launch(patient, origin)?;
+            let mut server = UblkServer::launch(patient.clone(), origin)?;
             server.volume = Arc::new(kept.clone());
-            server.kept = Some((kept.clone(), Arc::clone(record)));
+            server.kept = Some((Kept::clone(&patient), self.record.clone(), claim.clone()));
             Ok(server)
         };
         if let Some(node) = await_death(array)? {
-            let resumed = catch_up(node, &kept).and_then(|()| launch(Origin::Waiting(array, node)));
+            let relied_on = (setup.directory.as_ref().ok()).and_then(|it| it.device_record(array));
+            let resumed = catch_up(node, &*device, record, relied_on)
+                .and_then(|()| Kept::new(device.clone(), Some(record.clone()), is_away.clone()))
+                .and_then(|kept| launch(&kept, Origin::Waiting(array, node)));
             match resumed {
                 // The next server may find the drives again.
-                Err(error) if !kept.is_away() => give_up(array, error)?,
+                Err(error) if !is_away() => give_up(array, error)?,
                 resumed => return resumed,
             }
         }
+        let kept = setup.restart(device, is_away)?;
+        if let Err(doubt) = record.check() {
+            return mortal(&doubt, Arc::new(kept));
+        }
         let (array, recoverable) = (Some(array), true);
-        record.begin(LARGEST_RING)?;
-        launch(Origin::New { array, recoverable })
+        launch(&kept, Origin::New { array, recoverable })
     }
 }
 
@@ -98,19 +133,6 @@ impl fmt::Debug for UblkRecovery {
         let mut recovery = formatter.debug_struct("UblkRecovery");
         (recovery.field("patience", &self.patience)).finish_non_exhaustive()
     }
-}
-
-fn claim(directory: &Path, array: Uuid) -> io::Result<Arc<Record>> {
-    let started = Instant::now();
-    while started.elapsed() < LOCK_PATIENCE {
-        if let Some(record) = Record::claim(directory, array)? {
-            return Ok(Arc::new(record));
-        }
-        thread::sleep(POLL_INTERVAL);
-    }
-    Err(io::Error::other(
-        "another process serves a copy of the array",
-    ))
 }
 
 /// The array's device, if it has one, once the kernel knows that its server is gone.
@@ -132,11 +154,27 @@ fn await_death(array: Uuid) -> io::Result<Option<UblkNode>> {
 }
 
 /// Makes the volume hold all that the users of `node` were told it does.
-fn catch_up(node: UblkNode, kept: &Kept) -> io::Result<()> {
-    if let Some(reason) = owner::mismatch(node, kept) {
+fn catch_up(
+    node: UblkNode,
+    device: &dyn BlockDevice,
+    record: &Record,
+    relied_on: Option<u64>,
+) -> io::Result<()> {
+    if let Some(reason) = owner::mismatch(node, device) {
         return Err(io::Error::other(reason));
     }
-    let (count, path) = (kept.replay()?, node.path());
+    // A server without the device starts the record anew, and removes it when it stops.
+    match record.check() {
+        Ok(id) if id == relied_on.unwrap_or(Label::FIRST_ID) => Ok(()),
+        Ok(_) => Err(io::Error::other(Doubt::WrittenMeanwhile)),
+        Err(Doubt::Missing) => Err(io::Error::other(format!(
+            "{}, or {}",
+            Doubt::Missing,
+            Doubt::WrittenMeanwhile
+        ))),
+        Err(doubt) => Err(io::Error::other(doubt)),
+    }?;
+    let (count, path) = (kept::replay(record, device)?, node.path());
     log::warn!(
         "taking over {}, with {count} unflushed writes",
         path.display()

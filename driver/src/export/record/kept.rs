@@ -2,7 +2,7 @@
 //! flush covers it.
 //!
 //! A change is made first and recorded second, so a flush covers every entry that was there when
-//! it began. Where the record has no room, the change is flushed instead.
+//! it began. Where the record has no room, or there is none, the change is flushed instead.
 
 use std::io;
 use std::sync::Arc;
@@ -13,8 +13,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::record::{Change, Record};
+use super::file::{Change, Record};
 use crate::base::range_locks::RangeLocks;
+use crate::export::pipeline::uncounted;
 use crate::export::{BlockDevice, Stretch};
 
 /// No change stays in the record much longer, which bounds the time that a replay takes.
@@ -24,18 +25,20 @@ const FLUSH_FILL: f64 = 0.5;
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Tells whether the volume fails every request because too many of its drives are away.
-pub type IsAway = Box<dyn Fn() -> bool + Send + Sync>;
+pub type IsAway = Arc<dyn Fn() -> bool + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Kept {
     shared: Arc<Shared>,
     /// How long requests wait for drives that are away, before they fail.
     patience: Duration,
+    /// Set until a flush has failed for the changes that the last server lost.
+    untold_loss: Arc<AtomicBool>,
 }
 
 struct Shared {
     device: Arc<dyn BlockDevice>,
-    record: Arc<Record>,
+    record: Option<Arc<Record>>,
     is_away: IsAway,
     /// Gives overlapping changes the same order in the record as on the volume.
     order: RangeLocks<u64>,
@@ -48,11 +51,16 @@ struct Shared {
 }
 
 impl Kept {
+    /// What the record holds must be on `device` already, since the next flush forgets it.
     pub fn new(
         device: Arc<dyn BlockDevice>,
-        record: Arc<Record>,
-        is_away: IsAway,
+        record: Option<Arc<Record>>,
+        mut is_away: IsAway,
     ) -> io::Result<Self> {
+        // An array that is served although it has failed has no drives to wait for.
+        if is_away() {
+            is_away = Arc::new(|| false);
+        }
         let (nudge, nudged) = mpsc::sync_channel(1);
         let shared = Arc::new(Shared {
             device,
@@ -65,31 +73,36 @@ impl Kept {
             nudge,
         });
         let weak = Arc::downgrade(&shared);
-        let flusher = thread::Builder::new().name("ublk-flusher".into());
+        let flusher = thread::Builder::new().name("record-flusher".into());
         flusher.spawn(move || flush_in_time(&weak, &nudged))?;
-        let patience = Duration::ZERO;
-        Ok(Self { shared, patience })
+        Ok(Self {
+            shared,
+            patience: Duration::ZERO,
+            untold_loss: Arc::default(),
+        })
     }
 
-    /// The same volume for a file system, which one error can make read-only for good.
+    /// Makes the first flush fail, since it cannot cover what the last server answered.
+    pub fn after_a_loss(self) -> Self {
+        self.untold_loss.store(true, SeqCst);
+        self
+    }
+
+    /// The same volume for a file system, which one error can make read-only for good. Its device
+    /// has lost nothing: it would have been deleted.
+    #[cfg(any(test, feature = "ublk"))]
     pub fn waiting_for_drives(&self, patience: Duration) -> Self {
-        let shared = Arc::clone(&self.shared);
-        Self { shared, patience }
+        Self {
+            shared: Arc::clone(&self.shared),
+            patience,
+            untold_loss: Arc::default(),
+        }
     }
 
     /// Makes requests stop waiting for drives.
+    #[cfg(any(test, feature = "ublk"))]
     pub fn release(&self) {
         self.shared.released.store(true, SeqCst);
-    }
-
-    pub fn is_away(&self) -> bool {
-        (self.shared.is_away)()
-    }
-
-    /// Makes the recorded changes again, and returns how many they were.
-    pub fn replay(&self) -> io::Result<u64> {
-        let _alone = self.shared.gate.write();
-        self.shared.replay()
     }
 
     fn request<T>(&self, mut act: impl FnMut(&Shared) -> io::Result<T>) -> io::Result<T> {
@@ -131,45 +144,58 @@ impl Shared {
         }
         let _alone = self.gate.write();
         if self.away_since.lock().is_some() {
-            self.replay()?;
+            if let Some(record) = self.record.as_ref().filter(|record| record.fill() > 0.0) {
+                replay(record, &*self.device)?;
+            }
             *self.away_since.lock() = None;
         }
         Ok(())
     }
 
-    fn replay(&self) -> io::Result<u64> {
-        let count = self.record.replay(|change| self.apply(change))?;
-        if count > 0 {
-            self.flush()?;
-        }
-        Ok(count)
-    }
-
-    fn apply(&self, change: Change<'_>) -> io::Result<()> {
-        match change {
-            Change::Write(offset, data) => self.device.write(offset, data),
-            Change::Zero(offset, length) => self.device.zero(offset, length),
-        }
-    }
-
     fn change(&self, change: Change<'_>) -> io::Result<()> {
         let _held = self.order.lock(change.bytes());
-        self.apply(change)?;
-        if !self.record.append(change) {
+        apply(change, &*self.device)?;
+        let append = |record: &Record| record.append(change).then(|| record.fill());
+        let Some(fill) = uncounted(|| self.record.as_deref().and_then(append)) else {
             return self.flush();
-        }
-        if self.record.fill() >= FLUSH_FILL {
+        };
+        if fill >= FLUSH_FILL {
             let _ = self.nudge.try_send(());
         }
         Ok(())
     }
 
     fn flush(&self) -> io::Result<()> {
-        let mark = self.record.mark();
-        self.device.flush()?;
-        self.record.retire(mark);
-        Ok(())
+        match &self.record {
+            Some(record) => flush(record, &*self.device),
+            None => self.device.flush(),
+        }
     }
+}
+
+fn apply(change: Change<'_>, device: &dyn BlockDevice) -> io::Result<()> {
+    match change {
+        Change::Write(offset, data) => device.write(offset, data),
+        Change::Zero(offset, length) => device.zero(offset, length),
+    }
+}
+
+fn flush(record: &Record, device: &dyn BlockDevice) -> io::Result<()> {
+    let mark = record.mark();
+    device.flush()?;
+    record.retire(mark);
+    Ok(())
+}
+
+/// Makes the recorded changes again and flushes them, and returns how many they were. They stay in
+/// the record until then, so a replay that is cut short can be repeated. Nothing else may use
+/// `device` meanwhile.
+pub fn replay(record: &Record, device: &dyn BlockDevice) -> io::Result<u64> {
+    let count = record.replay(|change| apply(change, device))?;
+    if count > 0 {
+        flush(record, device)?;
+    }
+    Ok(count)
 }
 
 /// Keeps the record short, until the volume is dropped.
@@ -179,15 +205,15 @@ fn flush_in_time(shared: &std::sync::Weak<Shared>, nudged: &Receiver<()>) {
         let Some(shared) = shared.upgrade() else {
             return;
         };
-        let (fill, due) = (
-            shared.record.fill(),
-            waited == Err(RecvTimeoutError::Timeout),
-        );
+        let Some(record) = &shared.record else {
+            return;
+        };
+        let (fill, due) = (record.fill(), waited == Err(RecvTimeoutError::Timeout));
         if fill >= FLUSH_FILL || (due && fill > 0.0) {
             // The changes stay in the record, and the next flush of a client gets the error.
             let _ = shared.attempt(Shared::flush);
         } else if due {
-            shared.record.shrink();
+            record.shrink();
         }
     }
 }
@@ -206,7 +232,11 @@ impl BlockDevice for Kept {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.request(Shared::flush)
+        self.request(Shared::flush)?;
+        if self.untold_loss.swap(false, SeqCst) {
+            return Err(io::Error::other("writes to the last server were lost"));
+        }
+        Ok(())
     }
 
     fn stretches(&self, offset: u64, length: u64) -> io::Result<Vec<Stretch>> {

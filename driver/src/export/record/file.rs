@@ -1,16 +1,13 @@
 //! The changes that were answered and may not be on the drives yet, in a file that outlives the
 //! server but not the machine.
 //!
-//! The file holds a [`Header`], and from [`RING_START`] a ring of entries. Each is an [`Entry`]
-//! and, for a write, its data. An entry counts once the header's tail is past it, so a server that
-//! is killed leaves no half of one. Nothing is ever synced: the record matters only to a device
-//! that is still in the kernel. An empty file is no record. The file's lock is held by whoever
-//! serves or deletes the array's device.
+//! The file holds a [`Header`], a [`Label`], and from [`RING_START`] a ring of entries. Each is an
+//! [`Entry`] and, for a write, its data. An entry counts once the header's tail is past it, so a
+//! server that is killed leaves no half of one. Nothing is ever synced. An empty file is no record.
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::Path;
+use std::os::unix::fs::FileExt;
 
 use nix::sys::statvfs::fstatvfs;
 use parking_lot::Mutex;
@@ -18,6 +15,8 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use super::directory::Locked;
+use super::label::{DriveIdentity, Label};
 use crate::base::frame::Magic;
 use crate::base::units::checksum;
 use crate::base::witness::Epoch;
@@ -29,7 +28,6 @@ pub const LARGEST_RING: u64 = 256 << 20;
 /// The ring takes no more than one part in so many of its file system's free space.
 const SHARE_OF_FREE_SPACE: u64 = 4;
 const ENTRY_BYTES: u64 = size_of::<Entry>() as u64;
-const OWNER_ONLY: u32 = 0o600;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -38,7 +36,7 @@ struct Header {
     checksum: U32,
     version: U32,
     magic: Magic,
-    /// The newest epoch that the device's servers have begun to write to the superblocks.
+    /// The newest epoch that the record's servers have begun to write to the superblocks.
     epoch: U64,
     ring_bytes: U64,
     /// The entries lie from the head to the tail. Both only rise, and wrap around in the ring.
@@ -79,7 +77,7 @@ impl Change<'_> {
     }
 }
 
-/// Why a record cannot vouch for what the device's users were told.
+/// Why a record cannot vouch for what clients were told.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Doubt {
     #[error("the record of its unflushed writes is missing")]
@@ -96,14 +94,48 @@ pub enum Doubt {
 #[derive(Clone, Copy)]
 pub struct Mark(u64);
 
+/// The first page of a record.
+pub struct Contents {
+    /// What the file says, or why it is of no use.
+    header: Result<Header, Doubt>,
+    pub label: Option<Label>,
+}
+
+impl Contents {
+    pub fn read(file: &File) -> Self {
+        let (header, label) = (read_header(file), Label::read(file));
+        Self { header, label }
+    }
+
+    pub fn epoch(&self) -> Option<u64> {
+        self.header.ok().map(|header| header.epoch.get())
+    }
+
+    pub fn is_missing(&self) -> bool {
+        self.header.err() == Some(Doubt::Missing)
+    }
+
+    pub fn is_of_other_version(&self) -> bool {
+        self.header.err() == Some(Doubt::OtherVersion)
+    }
+
+    pub fn may_hold_changes(&self) -> bool {
+        match self.header {
+            Ok(header) => header.used() > 0,
+            Err(doubt) => matches!(doubt, Doubt::Damaged | Doubt::OtherVersion),
+        }
+    }
+}
+
 pub struct Record {
-    file: File,
+    locked: Locked,
+    array: Uuid,
+    came_with_changes: bool,
     state: Mutex<State>,
 }
 
 struct State {
-    /// What the file says, or why it is of no use.
-    header: Result<Header, Doubt>,
+    contents: Contents,
     /// The newest epoch that this process has found on the drives or written to them.
     epoch: u64,
 }
@@ -111,7 +143,7 @@ struct State {
 impl State {
     fn trusted(&self) -> Result<Header, Doubt> {
         // The last round that was begun may have reached no drive.
-        let header = self.header?;
+        let header = self.contents.header?;
         match header.epoch.get().checked_sub(self.epoch) {
             Some(0 | 1) => Ok(header),
             _ => Err(Doubt::WrittenMeanwhile),
@@ -120,19 +152,28 @@ impl State {
 }
 
 impl Record {
-    /// Locks and opens the record of an array. `None` if another process has the lock.
-    pub fn claim(directory: &Path, array: Uuid) -> io::Result<Option<Self>> {
-        let mut options = File::options();
-        options.read(true).write(true).create(true).mode(OWNER_ONLY);
-        let file = options.open(directory.join(format!("unflushed-{array}")))?;
-        match file.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Ok(None),
-            Err(TryLockError::Error(error)) => return Err(error),
+    pub fn new(locked: Locked, array: Uuid) -> Self {
+        let contents = Contents::read(&locked.file);
+        Self {
+            locked,
+            array,
+            // Without a label, only a ublk device that waits shows that they are of this boot.
+            came_with_changes: contents.may_hold_changes() && contents.label.is_some(),
+            state: Mutex::new(State { contents, epoch: 0 }),
         }
-        let header = read_header(&file);
-        let state = Mutex::new(State { header, epoch: 0 });
-        Ok(Some(Self { file, state }))
+    }
+
+    /// Whether an earlier server left changes in it.
+    pub fn came_with_changes(&self) -> bool {
+        self.came_with_changes
+    }
+
+    /// Its id, if it can vouch for what clients were told.
+    #[cfg(any(test, feature = "ublk"))]
+    pub fn check(&self) -> Result<u64, Doubt> {
+        let state = self.state.lock();
+        state.trusted()?;
+        Ok((state.contents.label.as_ref()).map_or(Label::FIRST_ID, |label| label.id))
     }
 
     /// Follows the array's epoch, so that the next server can tell whether anyone came between.
@@ -154,11 +195,15 @@ impl Record {
         }
     }
 
-    /// Starts an empty record, for a new device, with a ring of up to `most` bytes.
-    pub fn begin(&self, most: u64) -> io::Result<()> {
+    /// Starts an empty record with a new id, and a ring of up to `most` bytes.
+    pub fn begin(&self, most: u64, drives: &[DriveIdentity]) -> io::Result<()> {
         let mut state = self.state.lock();
         self.void(&mut state, Doubt::Missing);
-        let space = fstatvfs(&self.file)?;
+        let mut label = Label::new(crate::base::random_id() | 1)?;
+        label.add(drives);
+        label.write(&self.locked.file)?;
+        state.contents.label = Some(label);
+        let space = fstatvfs(&self.locked.file)?;
         let free = space
             .blocks_available()
             .saturating_mul(space.fragment_size());
@@ -173,9 +218,39 @@ impl Record {
         self.store(&mut state, header)
     }
 
-    /// Ends the record, because its device is gone.
-    pub fn end(&self) {
+    pub fn add_drives(&self, drives: &[DriveIdentity]) -> io::Result<()> {
+        let contents = &mut self.state.lock().contents;
+        if contents.header.is_err() {
+            return Ok(());
+        }
+        let label = match &mut contents.label {
+            Some(label) => label,
+            none => none.insert(Label::new(Label::FIRST_ID)?),
+        };
+        if label.add(drives) {
+            label.write(&self.locked.file)?;
+        }
+        Ok(())
+    }
+
+    /// Ends the record, whatever it holds.
+    pub fn remove(&self) {
         self.void(&mut self.state.lock(), Doubt::Missing);
+        self.locked.remove();
+    }
+
+    /// Ends the record, unless it holds changes or is the one that the array's device relies on.
+    pub fn remove_unless_needed(&self, device_record: impl FnOnce(Uuid) -> Option<u64>) {
+        let device_record = device_record(self.array);
+        let mut state = self.state.lock();
+        let is_relied_on = match &state.contents.label {
+            Some(label) => device_record == Some(label.id),
+            None => state.contents.header.is_ok(),
+        };
+        if !is_relied_on && !state.contents.may_hold_changes() {
+            self.void(&mut state, Doubt::Missing);
+            self.locked.remove();
+        }
     }
 
     /// Adds a change. Returns whether that was possible: if not, the caller must flush it.
@@ -207,18 +282,29 @@ impl Record {
 
     /// How much of the ring is in use, from 0 to 1.
     pub fn fill(&self) -> f64 {
-        let header = self.state.lock().header;
+        let header = self.state.lock().contents.header;
         header.map_or(0.0, |it| it.used() as f64 / it.ring_bytes.get() as f64)
     }
 
     pub fn mark(&self) -> Mark {
-        Mark(self.state.lock().header.map_or(0, |it| it.tail.get()))
+        Mark(
+            self.state
+                .lock()
+                .contents
+                .header
+                .map_or(0, |it| it.tail.get()),
+        )
     }
 
     /// Forgets the changes before `mark`, which are on the drives now.
     pub fn retire(&self, mark: Mark) {
         let mut state = self.state.lock();
-        let Some(mut header) = state.header.ok().filter(|it| it.head.get() < mark.0) else {
+        let Some(mut header) = state
+            .contents
+            .header
+            .ok()
+            .filter(|it| it.head.get() < mark.0)
+        else {
             return;
         };
         header.head = mark.0.min(header.tail.get()).into();
@@ -233,8 +319,8 @@ impl Record {
     /// Gives back the ring's memory, if it holds nothing.
     pub fn shrink(&self) {
         let state = self.state.lock();
-        if state.header.is_ok_and(|header| header.used() == 0) {
-            let _ = self.file.set_len(RING_START);
+        if state.contents.header.is_ok_and(|header| header.used() == 0) {
+            let _ = self.locked.file.set_len(RING_START);
         }
     }
 
@@ -271,22 +357,22 @@ impl Record {
     fn write_ring(&self, header: &Header, at: u64, bytes: &[u8]) -> io::Result<()> {
         let (offset, before_end) = header.locate(at, bytes.len());
         let (first, wrapped) = bytes.split_at(before_end);
-        self.file.write_all_at(first, offset)?;
-        self.file.write_all_at(wrapped, RING_START)
+        self.locked.file.write_all_at(first, offset)?;
+        self.locked.file.write_all_at(wrapped, RING_START)
     }
 
     fn read_ring(&self, header: &Header, at: u64, bytes: &mut [u8]) -> io::Result<()> {
         let (offset, before_end) = header.locate(at, bytes.len());
         let (first, wrapped) = bytes.split_at_mut(before_end);
-        self.file.read_exact_at(first, offset)?;
-        self.file.read_exact_at(wrapped, RING_START)
+        self.locked.file.read_exact_at(first, offset)?;
+        self.locked.file.read_exact_at(wrapped, RING_START)
     }
 
     /// A header that cannot be written voids the record: the old one could bring back old data.
     fn store(&self, state: &mut State, mut header: Header) -> io::Result<()> {
         header.checksum = seal_of(&header);
-        state.header = Ok(header);
-        let written = self.file.write_all_at(header.as_bytes(), 0);
+        state.contents.header = Ok(header);
+        let written = self.locked.file.write_all_at(header.as_bytes(), 0);
         written.inspect_err(|error| {
             log::error!("cannot write the record of unflushed writes: {error}");
             self.void(state, Doubt::Missing);
@@ -294,9 +380,10 @@ impl Record {
     }
 
     fn void(&self, state: &mut State, doubt: Doubt) {
-        state.header = Err(doubt);
-        if let Err(error) = self.file.set_len(0) {
+        (state.contents.header, state.contents.label) = (Err(doubt), None);
+        if let Err(error) = self.locked.file.set_len(0) {
             log::error!("cannot empty the record of unflushed writes: {error}");
+            self.locked.remove();
         }
     }
 }

@@ -1,20 +1,25 @@
 //! The record of unflushed changes, on real arrays but without the kernel.
 
+use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use shingle_emulator::{Config, Emulator, Profile};
 use tempfile::TempDir;
 
-use super::UblkRecovery;
-use super::kept::Kept;
-use super::record::{Doubt, LARGEST_RING, Record};
+use super::directory::Directory;
+use super::file::{Change, Doubt, LARGEST_RING, Record};
+use super::kept::{self, Kept};
+use super::label::Label;
+use super::{DriveIdentity, WriteRecord};
 use crate::export::BlockDevice;
+use crate::export::testing::{Call, Recorder};
 use crate::{Array, CreateOptions, Disk, OpenOptions, Scheme};
 
 const MIB: u64 = 1 << 20;
@@ -33,6 +38,10 @@ struct Server {
 }
 
 impl Server {
+    fn replay(&self) -> io::Result<u64> {
+        kept::replay(&self.record, &*self.array)
+    }
+
     /// Like `kill -9`, after which no thread of the server sends another command.
     fn kill(self) {
         let Self {
@@ -76,12 +85,40 @@ impl Machine {
         self.drives.iter().enumerate().map(disk).collect()
     }
 
-    fn server(&self) -> Server {
+    fn write_record(&self, options: &mut OpenOptions) -> WriteRecord {
+        WriteRecord::new(Ok(self.run.path().into()), named("a b c"), options)
+    }
+
+    fn open(&self) -> (WriteRecord, Arc<Array>) {
         let mut options = OpenOptions::default();
-        let recovery = UblkRecovery::new(self.run.path().into(), Duration::ZERO, &mut options);
-        let array = Arc::new(Array::open(&self.disks(), &options).unwrap());
-        let record = Arc::clone(recovery.record.get().unwrap().as_ref().unwrap());
-        let kept = Kept::new(array.clone(), record.clone(), Box::new(|| false)).unwrap();
+        let record = self.write_record(&mut options);
+        (record, Array::open(&self.disks(), &options).unwrap().into())
+    }
+
+    /// Leaves a record of one write, which the array has not had, and returns its path.
+    fn leave_a_write(&self) -> PathBuf {
+        let (record, _array) = self.open();
+        let record = record.0.record().unwrap();
+        record.begin(MIB, &named("a b c")).unwrap();
+        assert!(record.append(Change::Write(0, &[1; 4096])));
+        self.files().pop().unwrap()
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        let entries = fs::read_dir(&self.run).unwrap();
+        entries.map(|entry| entry.unwrap().path()).collect()
+    }
+
+    /// The volume as a new server has it.
+    fn volume(&self) -> Arc<dyn BlockDevice> {
+        let (record, array) = self.open();
+        record.keep(array, || false).unwrap()
+    }
+
+    fn server(&self) -> Server {
+        let (record, array) = self.open();
+        let record = Arc::clone(record.0.record().unwrap());
+        let kept = Kept::new(array.clone(), Some(record.clone()), Arc::new(|| false)).unwrap();
         Server {
             array,
             record,
@@ -91,14 +128,18 @@ impl Machine {
 
     fn first_server(&self, ring: u64) -> Server {
         let server = self.server();
-        server.record.begin(ring).unwrap();
+        server.record.begin(ring, &named("a b c")).unwrap();
         server
     }
 
     fn doubt(&self) -> Option<Doubt> {
-        let error = self.server().kept.replay().err()?;
+        let error = self.server().replay().err()?;
         Some(error.downcast().unwrap())
     }
+}
+
+fn named(drives: &str) -> Vec<DriveIdentity> {
+    drives.split(' ').map(DriveIdentity::named).collect()
 }
 
 fn contents(device: &dyn BlockDevice) -> Vec<u8> {
@@ -151,7 +192,7 @@ fn answered_changes_do_not_vanish_with_the_server_and_the_drives_caches() {
             }
             server = machine.server();
             rescues += usize::from(contents(&*server.array) != model);
-            server.kept.replay().unwrap();
+            server.replay().unwrap();
             assert!(
                 contents(&server.kept) == model,
                 "{scheme}, {ring}, round {round}"
@@ -182,7 +223,7 @@ fn a_replay_does_not_change_which_of_racing_writes_won() {
         let seen = contents(&server.kept);
         server.kill();
         server = machine.server();
-        server.kept.replay().unwrap();
+        server.replay().unwrap();
         assert!(contents(&server.kept) == seen, "round {round}");
     }
 }
@@ -233,12 +274,13 @@ fn a_servers_own_superblock_writes_do_not_void_its_record() {
     server.kill();
     // Nor does a server that finds too few drives, or one that dies before it replays.
     let mut options = OpenOptions::default();
-    let recovery = UblkRecovery::new(machine.run.path().into(), Duration::ZERO, &mut options);
+    let record = machine.write_record(&mut options);
     assert!(Array::open(&machine.disks()[..1], &options).is_err());
-    drop((recovery, options));
+    record.finish();
+    drop((record, options));
     drop(machine.server());
     let server = machine.server();
-    server.kept.replay().unwrap();
+    server.replay().unwrap();
     assert_eq!(contents(&server.kept)[..4096], [2; 4096]);
 }
 
@@ -256,18 +298,8 @@ fn a_damaged_record_is_not_trusted() {
         (5000, Doubt::Damaged),
     ] {
         let machine = Machine::new(Scheme::LOG, 3);
-        let server = machine.first_server(MIB);
-        // Without the flusher, which could empty the record.
-        let Server {
-            array,
-            record,
-            kept,
-        } = server;
-        drop(kept);
-        assert!(record.append(super::record::Change::Write(0, &[1; 4096])));
-        let path = (machine.run.path()).join(format!("unflushed-{}", array.status().uuid));
-        drop((array, record));
-        let file = std::fs::File::options().write(true).open(path).unwrap();
+        let path = machine.leave_a_write();
+        let file = File::options().write(true).open(path).unwrap();
         match at {
             0 | 5000 => file.set_len(at),
             _ => file.write_all_at(&[0xa5], at),
@@ -276,6 +308,135 @@ fn a_damaged_record_is_not_trusted() {
         drop(file);
         assert_eq!(machine.doubt(), Some(doubt), "at {at}");
     }
+}
+
+#[test]
+fn the_first_flush_fails_if_recorded_writes_cannot_be_restored() {
+    let machine = Machine::new(Scheme::LOG, 3);
+    let file = File::options().write(true).open(machine.leave_a_write());
+    file.unwrap().write_all_at(&[0xa5], 5000).unwrap();
+    let volume = machine.volume();
+    assert_eq!(contents(&*volume)[..4096], [0; 4096]);
+    assert!(volume.flush().is_err());
+    volume.flush().unwrap();
+}
+
+#[test]
+fn a_replay_that_is_cut_short_is_repeated() {
+    let machine = Machine::new(Scheme::LOG, 3);
+    machine.leave_a_write();
+    // The drives go away before the flush.
+    let (record, array) = machine.open();
+    let mut failing = Recorder::new();
+    failing.flush_fails = true;
+    assert!(record.keep(Arc::new(failing), || true).is_err());
+    record.finish();
+    drop((record, array));
+    // The server dies after a write.
+    let (record, array) = machine.open();
+    let cut_short = record.0.record().unwrap().replay(|_| {
+        array.write(0, &[1; 512]).unwrap();
+        Err(io::Error::other("killed"))
+    });
+    assert!(cut_short.is_err());
+    drop((record, array));
+    assert_eq!(contents(&*machine.volume())[..4096], [1; 4096]);
+}
+
+#[test]
+fn a_record_from_before_a_restart_of_the_machine_is_removed_unused() {
+    let machine = Machine::new(Scheme::LOG, 3);
+    let path = machine.leave_a_write();
+    let file = File::options().read(true).write(true).open(&path).unwrap();
+    let label = Label::read(&file).unwrap().of_another_boot();
+    label.write(&file).unwrap();
+    assert_eq!(contents(&*machine.volume())[..4096], [0; 4096]);
+    assert!(!path.exists());
+}
+
+#[test]
+fn a_record_fits_its_drives_as_they_change_and_no_others() {
+    let mut label = Label::new(1).unwrap();
+    label.add(&named("a b c d e"));
+    for (drives, fits) in [
+        ("e d c b a", true),
+        ("a b c", true),
+        ("a b c d E", true),
+        ("a b c d e f g h i j k", true),
+        ("A B C D E", false),
+        ("a B C D E", false),
+    ] {
+        assert_eq!(label.fits(&named(drives)), fits, "{drives}");
+    }
+    for successor in 0..100 {
+        label.add(&named(&format!("a {successor}")));
+    }
+    assert!(label.fits(&named("a 97 98 99")) && label.fits(&named("a")));
+}
+
+#[test]
+fn a_sweep_leaves_only_the_records_that_someone_may_need() {
+    let run = tempfile::tempdir().unwrap();
+    let (directory, array) = (Directory(run.path().into()), uuid::Uuid::nil());
+    let start = |drives: &str, has_changes: bool| {
+        let record = directory.claim(array, &named(drives), false).unwrap();
+        record.begin(MIB, &named(drives)).unwrap();
+        assert!(!has_changes || record.append(Change::Zero(0, 1)));
+        record
+    };
+    let left = || {
+        directory.sweep();
+        let is_left = |drive: &&str| directory.find(array, &named(drive), false).is_some();
+        let all = ["served", "relied-on", "waiting", "empty"].into_iter();
+        all.filter(is_left).collect::<Vec<_>>()
+    };
+    let _served = start("served", false);
+    let id = start("relied-on", false).check().unwrap();
+    fs::write(directory.device_path(array), id.to_le_bytes()).unwrap();
+    drop((start("waiting", true), start("empty", false)));
+    assert_eq!(left(), ["served", "relied-on", "waiting"]);
+
+    let long_ago = SystemTime::now() - Duration::from_secs(31 * 24 * 3600);
+    for entry in fs::read_dir(&run).unwrap() {
+        let file = File::open(entry.unwrap().path()).unwrap();
+        file.set_modified(long_ago).unwrap();
+    }
+    assert_eq!(left(), ["served", "relied-on"]);
+}
+
+#[test]
+fn the_record_of_release_0_1_is_only_for_a_ublk_device() {
+    let machine = Machine::new(Scheme::LOG, 3);
+    let path = machine.leave_a_write();
+    let file = File::options().write(true).open(&path).unwrap();
+    file.write_all_at(&[0; 4096 - 48], 48).unwrap();
+    fs::rename(&path, path.to_str().unwrap().rsplit_once('-').unwrap().0).unwrap();
+    assert_eq!(contents(&*machine.volume())[..4096], [0; 4096]);
+
+    let mut options = OpenOptions::default();
+    let record = machine.write_record(&mut options);
+    record.0.for_device.store(true, SeqCst);
+    // The server above has left an empty record with the same epoch.
+    Directory(machine.run.path().into()).sweep();
+    let array = Array::open(&machine.disks(), &options).unwrap();
+    let record = record.0.record().unwrap();
+    assert_eq!(record.check(), Ok(Label::FIRST_ID));
+    assert_eq!(kept::replay(record, &array).unwrap(), 1);
+}
+
+#[test]
+fn without_a_record_each_change_is_flushed() {
+    let device = Arc::new(Recorder::new());
+    let kept = Kept::new(device.clone(), None, Arc::new(|| false)).unwrap();
+    kept.write(0, &[1]).unwrap();
+    kept.zero(5, 2).unwrap();
+    let calls = [
+        Call::Write(0, 1),
+        Call::Flush,
+        Call::Zero(5, 2),
+        Call::Flush,
+    ];
+    assert_eq!(*device.calls.lock(), calls);
 }
 
 /// A volume whose drives go away, and come back without what they had cached.
@@ -329,14 +490,13 @@ impl BlockDevice for Enclosure {
 #[test]
 fn a_flush_that_waited_for_drives_does_not_hide_what_they_lost() {
     let directory = tempfile::tempdir().unwrap();
-    let record = Record::claim(directory.path(), uuid::Uuid::nil())
-        .unwrap()
-        .unwrap();
-    record.begin(MIB).unwrap();
+    let directory = Directory(directory.path().into());
+    let record = directory.claim(uuid::Uuid::nil(), &[], false).unwrap();
+    record.begin(MIB, &[]).unwrap();
     let enclosure = Arc::new(Enclosure::default());
     let watched = Arc::clone(&enclosure);
-    let is_away = Box::new(move || watched.away.load(SeqCst));
-    let kept = Kept::new(enclosure.clone(), Arc::new(record), is_away).unwrap();
+    let is_away = Arc::new(move || watched.away.load(SeqCst));
+    let kept = Kept::new(enclosure.clone(), Some(Arc::new(record)), is_away).unwrap();
     let patient = kept.waiting_for_drives(Duration::MAX);
     patient.write(0, b"kept").unwrap();
 
