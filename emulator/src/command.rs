@@ -106,4 +106,11 @@ impl Transport for Device {
     fn max_transfer(&self) -> usize {
         self.config.max_transfer
     }
+
+    fn name(&self) -> String {
+        match &self.image {
+            Some(image) => image.path().display().to_string(),
+            None => self.config.serial.clone().unwrap_or_default(),
+        }
+    }
 }

@@ -20,6 +20,9 @@ pub enum Profile {
     HaSmr,
     /// An ordinary hard disk that says it is drive-managed.
     DmSmr,
+    /// A hybrid drive with zone domains. Each realm is four conventional zones of 256 MiB or five
+    /// shingled ones, as the host activates it. [`Config::size`] spans the addresses of both.
+    Xmr,
 }
 
 impl Profile {
@@ -31,6 +34,7 @@ impl Profile {
         Self::Ssd,
         Self::HaSmr,
         Self::DmSmr,
+        Self::Xmr,
     ];
 
     /// The name on the command line.
@@ -42,13 +46,14 @@ impl Profile {
             Self::Ssd => "ssd",
             Self::HaSmr => "ha-smr",
             Self::DmSmr => "dm-smr",
+            Self::Xmr => "xmr",
         }
     }
 
     /// The model that such a drive reports.
     pub fn model(self) -> Model {
         match self {
-            Self::Ft | Self::HmSmr => Model::HostManaged,
+            Self::Ft | Self::HmSmr | Self::Xmr => Model::HostManaged,
             Self::HaSmr => Model::HostAware,
             Self::DmSmr => Model::DriveManaged,
             Self::Cmr | Self::Ssd => Model::Conventional,
@@ -107,7 +112,10 @@ pub struct Config {
     /// whatever the tracks leave over is shingled space at the band's end.
     pub zone_size: Option<u64>,
     /// Leading conventional zones. The default is 1%: at least 4 on [`Profile::Ft`], else 1.
+    /// On [`Profile::Xmr`] they are those active at first, rounded up to whole realms.
     pub conventional_zones: Option<u64>,
+    /// [`Profile::Xmr`] only: sequential-or-before zones take the place of conventional ones.
+    pub sequential_or_before: bool,
     /// [`Profile::Ft`] only. The default is 1 MiB, or what `zone_size` allows.
     pub track_size: Option<u64>,
     /// [`Profile::Ft`] only. The default is 5, or what `zone_size` and `track_size` allow.
@@ -151,13 +159,14 @@ impl Config {
     pub fn new(profile: Profile) -> Self {
         Self {
             profile,
-            size: if matches!(profile, Profile::HmSmr | Profile::HaSmr) {
+            size: if matches!(profile, Profile::HmSmr | Profile::HaSmr | Profile::Xmr) {
                 64 << 30
             } else {
                 5 << 30
             },
             zone_size: None,
             conventional_zones: None,
+            sequential_or_before: false,
             track_size: None,
             tracks_per_band: None,
             max_open: 128,

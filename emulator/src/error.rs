@@ -21,6 +21,14 @@ pub enum Error {
     /// Another process owns the image, or the kernel holds the disk.
     #[error("it is in use by another process, or mounted; stop that first")]
     InUse,
+    /// This system does not allow what an [`crate::Interposer`] needs.
+    #[error(
+        "emulated drives cannot be given to a program here: {0}; as root, `shingle emu attach` does without that"
+    )]
+    Forbidden(String),
+    /// The program of an [`crate::Interposer`] could not be started.
+    #[error("{0}")]
+    Program(#[source] io::Error),
     /// The operating system refused or failed.
     #[error(transparent)]
     Io(#[from] io::Error),

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use zbc_sys::{Model, ZoneKind};
 
+use crate::domains::{Plan, UNSHINGLED};
 use crate::{Config, Error, Profile};
 
 /// Every size is a multiple of this.
@@ -24,7 +25,9 @@ pub(crate) struct Geometry {
     /// A drive without zones counts as one conventional zone.
     pub zone: u64,
     pub zones: usize,
+    /// The leading zones without a write pointer, inactive ones included.
     pub conventional: usize,
+    pub domains: Option<Plan>,
     /// Zero without free tracks.
     pub track: u64,
     pub tracks: u32,
@@ -61,7 +64,11 @@ fn band(config: &Config) -> Result<(u64, u64, u32), Error> {
         require(track.is_none() && config.tracks_per_band.is_none(), || {
             "only the `ft` profile has tracks to set".into()
         })?;
-        return Ok((zone.unwrap_or(256 << 20), 0, 0));
+        // A small hybrid drive gets smaller zones, so that it still has several realms.
+        let fitting =
+            (config.profile == Profile::Xmr).then(|| 1 << (config.size / 64).max(GRAIN).ilog2());
+        let usual = fitting.unwrap_or(u64::MAX).min(256 << 20);
+        return Ok((zone.unwrap_or(usual), 0, 0));
     }
     let fitting = zone
         .zip(track)
@@ -130,7 +137,7 @@ impl Geometry {
                 },
             )?;
             zone = size;
-        } else if size % zone <= track {
+        } else if size % zone <= track || config.profile == Profile::Xmr {
             size -= size % zone;
         }
         let zones = size.div_ceil(zone);
@@ -138,9 +145,16 @@ impl Geometry {
             format!("{zones} zones exceed the limit of {MAX_ZONES}; make the zones larger")
         })?;
         let least = if config.profile == Profile::Ft { 4 } else { 1 };
-        let conventional = config
-            .conventional_zones
-            .unwrap_or((zones / 100).max(least));
+        let domains = (config.profile == Profile::Xmr).then(|| Plan::new(config, zones as usize));
+        let domains = domains.transpose()?;
+        require(domains.is_some() || !config.sequential_or_before, || {
+            "only the `xmr` profile has sequential-or-before zones".into()
+        })?;
+        let conventional = match domains {
+            Some(_) if config.sequential_or_before => 0,
+            Some(plan) => plan.all_zones(UNSHINGLED).end as u64,
+            None => (config.conventional_zones).unwrap_or((zones / 100).max(least)),
+        };
         require(!model.is_zoned() || conventional < size / zone, || {
             format!(
                 "{} bytes hold {} zone(s) of {zone} bytes, which leaves no sequential zone after \
@@ -159,10 +173,33 @@ impl Geometry {
             zone: zone >> shift,
             zones: zones as usize,
             conventional: conventional as usize,
+            domains,
             track: track >> shift,
             tracks,
             max_open: limited.then_some(config.max_open as usize),
         })
+    }
+
+    /// What [`Config::conventional_zones`] comes to.
+    pub fn conventional_at_first(&self) -> usize {
+        let active = |plan: Plan| plan.zones(UNSHINGLED, &(0..plan.unshingled_at_first)).end;
+        self.domains.map_or(self.conventional, active)
+    }
+
+    /// The capacity as READ CAPACITY and IDENTIFY DEVICE state it: with domains, that of the first.
+    pub fn stated_capacity(&self) -> u64 {
+        let first = |plan: Plan| self.start(plan.all_zones(UNSHINGLED).end);
+        self.domains.map_or(self.capacity, first)
+    }
+
+    /// Whether the drive calls itself host-managed. One with domains claims to be ordinary.
+    pub fn says_host_managed(&self) -> bool {
+        self.model == Model::HostManaged && self.domains.is_none()
+    }
+
+    /// The length of the table of states: the zones', then any of realms.
+    pub fn entries(&self) -> usize {
+        self.zones + self.domains.map_or(0, |plan| plan.entries())
     }
 
     #[inline]
@@ -193,6 +230,9 @@ impl Geometry {
 
     #[inline]
     pub fn kind(&self, zone: usize) -> ZoneKind {
+        if let Some(plan) = &self.domains {
+            return plan.kind_of(zone);
+        }
         match self.model {
             _ if zone < self.conventional => ZoneKind::Conventional,
             Model::HostAware => ZoneKind::SequentialPreferred,

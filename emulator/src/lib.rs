@@ -27,6 +27,7 @@ mod command;
 mod config;
 mod counters;
 mod device;
+mod domains;
 mod error;
 mod fault;
 mod geometry;
@@ -35,6 +36,7 @@ mod medium;
 mod memory;
 mod pace;
 mod packing;
+mod run;
 mod scsi;
 mod timing;
 mod zone_commands;
@@ -57,6 +59,7 @@ use crate::fault::Faults;
 pub use crate::fault::{Fault, Mishap, Progress};
 use crate::geometry::Geometry;
 use crate::image::Image;
+pub use crate::run::{Interposer, NODE_VARIABLE};
 pub use crate::timing::Timing;
 use crate::zones::Zones;
 
@@ -295,5 +298,9 @@ impl Transport for Emulator {
 
     fn max_transfer(&self) -> usize {
         self.0.max_transfer()
+    }
+
+    fn name(&self) -> String {
+        self.0.name()
     }
 }

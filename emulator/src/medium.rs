@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use ftwrite_ext::{OUTSIDE_FREE_TRACK, PARTIAL_PHYSICAL_BLOCK};
-use zbc_sys::{Data, Model, SenseCode, TransportError};
+use zbc_sys::{Data, SenseCode, TransportError, ZoneKind};
 
 use crate::Progress;
 use crate::device::{Answer, Refusal, Session};
@@ -238,10 +238,10 @@ impl Session<'_> {
             if let Some(payload) = payload {
                 self.overwrite(&bytes, payload, cached)?;
             }
-        } else if geometry.model == Model::HostAware {
-            self.write_anywhere(range, payload)?;
-        } else {
+        } else if geometry.kind(zone) == ZoneKind::SequentialRequired {
             self.append(zone, range, payload, cached)?;
+        } else {
+            self.write_anywhere(range, payload)?;
         }
         if payload.is_some() && zone >= geometry.conventional {
             self.spill(zone, range, head)?;
@@ -322,7 +322,8 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// A host-aware drive takes any write to its sequential zones, and caches none in memory.
+    /// Writes to zones that have a write pointer and can be overwritten. A drive in memory caches
+    /// none of these.
     fn write_anywhere(
         &mut self,
         range: &Range<u64>,

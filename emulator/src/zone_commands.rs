@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use zbc_sys::wire::report::{self, ENTRY};
-use zbc_sys::{SenseCode, Zone, ZoneFilter, ZoneOp};
+use zbc_sys::{Model, SenseCode, Zone, ZoneFilter, ZoneOp};
 use zerocopy::ByteOrder;
 
 use crate::device::{Answer, Refusal, Session};
@@ -33,10 +33,16 @@ impl Session<'_> {
         Ok(zones)
     }
 
-    /// Opens, closes, finishes or resets zones.
+    /// Opens, closes, finishes, resets or sequentializes zones.
     pub fn zone_op(&mut self, op: ZoneOp, lba: u64, count: u16, all: bool) -> Answer {
+        if op == ZoneOp::Sequentialize && self.geometry.model != Model::HostAware {
+            return Err(SenseCode::INVALID_FIELD.into());
+        }
         self.stumble()?;
         let zones = self.named_zones(lba, count, all)?;
+        if let Some(realms) = self.state.zones.realms().filter(|_| !all) {
+            realms.check_zone_op(op, zones.clone())?;
+        }
         self.begin_change()?;
         let state = &*self.state;
         let healthy = zones
@@ -46,6 +52,7 @@ impl Session<'_> {
         let is_chosen = |drive: &Self, zone: usize| {
             selection.covers(drive.state.zones.get(zone).phase)
                 && drive.state.faults.condition(&(zone..zone + 1)).is_none()
+                && (drive.state.zones.realms()).is_none_or(|realms| realms.takes(op, zone))
         };
         if op == ZoneOp::Open && all {
             // Chosen beforehand, because freeing a slot closes zones that must stay closed.

@@ -4,9 +4,12 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rustc_hash::FxHashSet;
-use zbc_sys::{Lba, Model, SenseCode, Zone, ZoneCondition, ZoneKind, ZoneOp};
+use zbc_sys::{
+    DomainControls, DomainId, Lba, Model, SenseCode, Zone, ZoneCondition, ZoneKind, ZoneOp,
+};
 
 use crate::device::Refusal;
+use crate::domains::Realms;
 use crate::geometry::Geometry;
 
 /// The conditions that commands move a zone through, numbered as in an image.
@@ -19,7 +22,10 @@ pub(crate) enum Phase {
     Full = 4,
 }
 
-/// One sequential zone. It packs into 64 bits, all zero when empty.
+/// One zone with a write pointer. It packs into 64 bits, all zero when empty or inactive.
+///
+/// A partly written sequential-or-before zone is reported as open, but is kept as closed: it takes
+/// no open slot, and a loss of power does not change it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ZoneState {
     /// Blocks that hold data, from the zone's floor. Finishing a zone does not raise it.
@@ -87,6 +93,7 @@ pub(crate) struct Unsaved {
 #[derive(Debug, Clone)]
 pub(crate) struct Zones {
     geometry: Geometry,
+    /// Each zone's state, and after them the entries of [`Realms`].
     packed: Vec<u64>,
     /// The implicitly open zones in order, kept only under an open limit.
     implicit: Vec<usize>,
@@ -98,7 +105,7 @@ impl Zones {
     pub fn new(geometry: Geometry) -> Self {
         Self {
             geometry,
-            packed: vec![0; geometry.zones],
+            packed: vec![0; geometry.entries()],
             implicit: Vec::new(),
             explicit: 0,
             unsaved: None,
@@ -108,9 +115,14 @@ impl Zones {
     /// Takes over a saved table, unless it holds a state that no command can reach.
     pub fn restore(geometry: Geometry, saved: &[u64]) -> Option<Self> {
         let mut zones = Self::new(geometry);
+        let (saved, realms) = saved.split_at(geometry.zones);
+        zones.packed[geometry.zones..].copy_from_slice(realms);
+        if zones.realms().is_some_and(|realms| !realms.is_sound()) {
+            return None;
+        }
         for (zone, &bits) in saved.iter().enumerate().filter(|&(_, &bits)| bits != 0) {
             let state = ZoneState::unpack(bits);
-            if zone < geometry.conventional || state.pack() != bits {
+            if zones.describe(zone).write_pointer.is_none() || state.pack() != bits {
                 return None;
             }
             let room = geometry.end(zone) - geometry.floor(zone);
@@ -133,6 +145,35 @@ impl Zones {
     }
 
     #[inline]
+    pub fn realms(&self) -> Option<Realms<'_>> {
+        self.geometry.domains.as_ref().map(|plan| Realms {
+            plan,
+            entries: &self.packed[self.geometry.zones..],
+        })
+    }
+
+    /// Activates a realm, whose zones must be empty.
+    pub fn set_realm(&mut self, realm: usize, domain: DomainId) {
+        self.set_entry(self.geometry.zones + realm, Realms::realm_entry(domain));
+    }
+
+    pub fn set_controls(&mut self, controls: DomainControls) {
+        if let Some(entry) = self.realms().map(|realms| realms.controls_entry(controls)) {
+            self.set_entry(self.packed.len() - 1, entry);
+        }
+    }
+
+    #[inline]
+    fn set_entry(&mut self, index: usize, entry: u64) {
+        self.packed[index] = entry;
+        if let Some(unsaved) = &mut self.unsaved {
+            unsaved
+                .blocks
+                .insert(index / crate::image::ENTRIES_PER_BLOCK);
+        }
+    }
+
+    #[inline]
     pub fn get(&self, zone: usize) -> ZoneState {
         ZoneState::unpack(self.packed[zone])
     }
@@ -140,14 +181,11 @@ impl Zones {
     #[inline]
     pub fn set(&mut self, zone: usize, new: ZoneState) {
         let old = self.get(zone);
-        self.packed[zone] = new.pack();
-        if let Some(unsaved) = &mut self.unsaved {
-            unsaved
-                .blocks
-                .insert(zone / crate::image::ENTRIES_PER_BLOCK);
-            if new.written < old.written {
-                unsaved.resets.insert(zone);
-            }
+        self.set_entry(zone, new.pack());
+        if let Some(unsaved) = &mut self.unsaved
+            && new.written < old.written
+        {
+            unsaved.resets.insert(zone);
         }
         if old.phase == new.phase {
             return;
@@ -174,7 +212,9 @@ impl Zones {
         let (geometry, state) = (&self.geometry, self.get(zone));
         let kind = geometry.kind(zone);
         let condition = match state.phase {
-            _ if kind == ZoneKind::Conventional => ZoneCondition::NotWritePointer,
+            _ if self.realms().is_some_and(|it| it.is_inactive(zone)) => ZoneCondition::Inactive,
+            _ if !kind.has_pointer() => ZoneCondition::NotWritePointer,
+            Phase::Closed if kind == ZoneKind::SequentialOrBefore => ZoneCondition::ImplicitOpen,
             Phase::Empty => ZoneCondition::Empty,
             Phase::Implicit => ZoneCondition::ImplicitOpen,
             Phase::Explicit => ZoneCondition::ExplicitOpen,
@@ -194,11 +234,16 @@ impl Zones {
         &self,
         zone: usize,
         range: &Range<u64>,
-        unrestricted: bool,
+        mut unrestricted: bool,
     ) -> Result<(), Refusal> {
         let geometry = &self.geometry;
         if geometry.model != Model::HostManaged {
             return Ok(());
+        }
+        if let Some(realms) = self.realms() {
+            (realms.check_read(self, geometry, range)).map_err(|code| self.refusal(zone, code))?;
+            unrestricted = realms.controls().unrestricted_reads
+                || geometry.kind(zone) != ZoneKind::SequentialRequired;
         }
         let code = if zone < geometry.conventional {
             (range.end > geometry.start(geometry.conventional))
@@ -220,6 +265,12 @@ impl Zones {
         let geometry = &self.geometry;
         if geometry.model != Model::HostManaged {
             return Ok(());
+        }
+        if let Some(realms) = self.realms() {
+            (realms.check_write(self, geometry, range)).map_err(|code| self.refusal(zone, code))?;
+            if !self.takes_slot(zone) {
+                return Ok(());
+            }
         }
         if range.end > geometry.end(zone.max(geometry.conventional.saturating_sub(1))) {
             return Err(self.refusal(zone, SenseCode::WRITE_BOUNDARY));
@@ -244,6 +295,12 @@ impl Zones {
             code,
             self.describe(zone).write_pointer.map(|pointer| pointer.0),
         )
+    }
+
+    /// Whether a zone with a write pointer counts against the open limit.
+    #[inline]
+    fn takes_slot(&self, zone: usize) -> bool {
+        self.geometry.kind(zone) != ZoneKind::SequentialOrBefore
     }
 
     /// Whether `wanted` more zones can be open. Implicitly open ones give way.
@@ -273,11 +330,15 @@ impl Zones {
     pub fn advance(&mut self, zone: usize, range: &Range<u64>) {
         let mut state = self.get(zone);
         let floor = self.geometry.floor(zone);
-        if matches!(state.phase, Phase::Empty | Phase::Closed) {
-            self.make_room();
-            state.phase = Phase::Implicit;
+        if self.takes_slot(zone) {
+            if matches!(state.phase, Phase::Empty | Phase::Closed) {
+                self.make_room();
+                state.phase = Phase::Implicit;
+            }
+            state.non_sequential |= range.start != floor + state.written;
+        } else if state.phase == Phase::Empty {
+            state.phase = Phase::Closed;
         }
-        state.non_sequential |= range.start != floor + state.written;
         state.written = state.written.max(range.end - floor);
         if range.end == self.geometry.end(zone) {
             state.phase = Phase::Full;
@@ -295,6 +356,7 @@ impl Zones {
     ) -> Result<Selection, Refusal> {
         let selection = Selection { op, all };
         let phases = zones
+            .filter(|&zone| self.takes_slot(zone))
             .map(|zone| self.get(zone).phase)
             .filter(|&phase| selection.covers(phase));
         let mut unopened = phases
@@ -313,13 +375,20 @@ impl Zones {
     pub fn apply(&mut self, Selection { op, all }: Selection, zone: usize) {
         let state = self.get(zone);
         let passes_open = op == ZoneOp::Open || (op == ZoneOp::Finish && !all);
-        if passes_open && matches!(state.phase, Phase::Empty | Phase::Closed) {
+        if passes_open
+            && self.takes_slot(zone)
+            && matches!(state.phase, Phase::Empty | Phase::Closed)
+        {
             self.make_room();
         }
         let new = match op {
             ZoneOp::Open => state.with(Phase::Explicit),
             ZoneOp::Finish => state.with(Phase::Full),
             ZoneOp::Reset => ZoneState::EMPTY,
+            ZoneOp::Sequentialize => ZoneState {
+                non_sequential: false,
+                ..state
+            },
             _ => state.closed(),
         };
         self.set(zone, new);
@@ -352,7 +421,7 @@ impl Selection {
             (ZoneOp::Open, Phase::Closed)
             | (ZoneOp::Close, Phase::Implicit | Phase::Explicit)
             | (ZoneOp::Finish, Phase::Implicit | Phase::Explicit | Phase::Closed) => true,
-            (ZoneOp::Reset, phase) => phase != Phase::Empty,
+            (ZoneOp::Reset | ZoneOp::Sequentialize, phase) => phase != Phase::Empty,
             _ => false,
         }
     }

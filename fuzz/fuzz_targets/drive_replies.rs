@@ -82,7 +82,7 @@ fn exercise(drive: &Drive) {
 libfuzzer_sys::fuzz_target!(|input: (u8, bool, Vec<(u8, Lie)>)| {
     let (profile, ata, lies) = input;
     let mut config = Config::new(Profile::ALL[usize::from(profile) % Profile::ALL.len()]);
-    config.size = 40 << 20;
+    config.size = 50 << 20;
     config.zone_size = config.profile.model().is_zoned().then_some(5 << 20);
     config.protocol = if ata { Protocol::Ata } else { Protocol::Scsi };
     let liar = Liar {

@@ -5,13 +5,14 @@ use zerocopy::LittleEndian;
 use crate::link::{Link, optional};
 use crate::wire::ata::{FEATURE_SENSE_REPORTING, PAGE};
 use crate::wire::ata::{
-    Identify, PageList, PassThrough, Phase, ZonedPage, command, log, swap_pairs,
+    Identify, PageList, PassThrough, Phase, ZonedPage, command, log, swap_pairs, zone_action,
 };
+use crate::wire::domains::{MAX_ZONE_COUNT, feature};
 use crate::wire::report::{self, Report};
 use crate::wire::scsi::{ALL, URSWRZ};
 use crate::wire::{padded, text};
 use crate::{Attachment, Caching, Cdb, Data, Error, Info, Lba, Model, Protocol};
-use crate::{ZoneKind, ZoneOp, ZoneTarget};
+use crate::{DomainControls, ErrorKind, ZoneKind, ZoneOp, ZoneTarget};
 
 const IDENTIFY: &str = "IDENTIFY DEVICE";
 
@@ -24,7 +25,7 @@ pub(crate) fn zone_op(op: ZoneOp, target: ZoneTarget) -> Cdb {
         ZoneTarget::At(lba) => (lba.0, 0),
         ZoneTarget::All => (0, ALL),
     };
-    let feature = u16::from_be_bytes([options, op.code()]);
+    let feature = u16::from_be_bytes([options, zone_action(op)]);
     Cdb::new(&PassThrough::new(
         command::ZAC_OUT,
         Phase::None,
@@ -111,7 +112,7 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
     info.product = text(&swap_pairs(words.model));
     info.revision = text(&swap_pairs(words.firmware));
     info.rotational = words.rotation_rate != Info::SOLID_STATE;
-    set_geometry(&mut info, &words).map_err(Error::bad_reply(IDENTIFY))?;
+    set_geometry(&mut info, &words, sectors(&words))?;
 
     let translated_model = info.model;
     info.model = Model::from_zoned_field(words.additional.get() as u8);
@@ -125,6 +126,11 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
         } else {
             model_by_zones(link, &info)?
         };
+        if info.zone_domains {
+            // IDENTIFY DEVICE counts only the first domain.
+            let last = report(link, Lba(0), report::PARTIAL, PAGE)?.last_lba;
+            set_geometry(&mut info, &words, last.saturating_add(1))?;
+        }
         if info.model == Model::HostManaged {
             info.unrestricted_reads = valid(zoned.capabilities.get()) as u8 & URSWRZ != 0;
             info.set_max_open(valid(zoned.max_open.get()) as u32);
@@ -145,29 +151,57 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
     }
     let silent = words.more_supported & !words.more_enabled & Identify::SENSE_REPORTING != 0;
     if info.model.is_zoned() && silent {
-        let cdb = PassThrough::new(
-            command::SET_FEATURES,
-            Phase::None,
-            FEATURE_SENSE_REPORTING,
-            1,
-            0,
-        );
-        optional(link.run("SET FEATURES", &Cdb::new(&cdb), Data::None))?;
+        match optional(set_feature(link, FEATURE_SENSE_REPORTING, 1, 0)) {
+            // A read-only handle does without.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {}
+            outcome => drop(outcome?),
+        }
     }
     Ok(info)
 }
 
-fn set_geometry(info: &mut Info, words: &Identify) -> Result<(), &'static str> {
-    let extended =
-        words.additional & Identify::EXTENDED_SECTORS != 0 && words.extended_sectors != 0;
-    let sectors = if extended {
-        words.extended_sectors
-    } else {
-        words.sectors
+fn set_feature(link: &Link, feature: u16, count: u16, lba: u64) -> Result<(), Error> {
+    let cdb = PassThrough::new(command::SET_FEATURES, Phase::None, feature, count, lba);
+    link.run("SET FEATURES", &Cdb::new(&cdb), Data::None)
+}
+
+pub(crate) fn domain_controls(link: &Link) -> Result<DomainControls, Error> {
+    let missing = || Error::bad_reply("READ LOG EXT")("the page about zones is missing");
+    let page = read_log(link, log::IDENTIFY, log::PAGE_ZONED)?;
+    let page: ZonedPage = padded(&page.ok_or_else(missing)?);
+    Ok(DomainControls {
+        zone_count: page.zone_count.get() as u32 & MAX_ZONE_COUNT,
+        max_activation: (page.extensions.get() >> 32) as u16,
+        unrestricted_reads: page.capabilities.get() as u8 & URSWRZ != 0,
+    })
+}
+
+pub(crate) fn set_domain_controls(link: &Link, new: DomainControls) -> Result<(), Error> {
+    let old = domain_controls(link)?;
+    if new.zone_count != old.zone_count {
+        set_feature(link, feature::ZONE_COUNT, 0, new.zone_count.into())?;
     }
-    .get();
+    if new.max_activation != old.max_activation {
+        set_feature(link, feature::MAX_ACTIVATION, 0, new.max_activation.into())?;
+    }
+    if new.unrestricted_reads != old.unrestricted_reads {
+        let on = new.unrestricted_reads.into();
+        set_feature(link, feature::UNRESTRICTED_READS, on, 0)?;
+    }
+    Ok(())
+}
+
+fn sectors(words: &Identify) -> u64 {
+    if words.additional & Identify::EXTENDED_SECTORS != 0 && words.extended_sectors != 0 {
+        words.extended_sectors.get()
+    } else {
+        words.sectors.get()
+    }
+}
+
+fn set_geometry(info: &mut Info, words: &Identify, sectors: u64) -> Result<(), Error> {
     if sectors >> 48 != 0 {
-        return Err("the capacity exceeds 48 bits");
+        return Err(Error::bad_reply(IDENTIFY)("the capacity exceeds 48 bits"));
     }
     let layout = words.sector_layout.get();
     let has = |flag| layout & Identify::VALID_MASK == Identify::VALID && layout & flag != 0;
@@ -182,4 +216,5 @@ fn set_geometry(info: &mut Info, words: &Identify) -> Result<(), &'static str> {
         0
     };
     info.set_geometry(sectors, size, exponent)
+        .map_err(Error::bad_reply(IDENTIFY))
 }

@@ -55,9 +55,9 @@ pub enum Error {
     /// The drive reported success, and not all of the data moved.
     #[error("the reply to {command} is unusable: only part of the data moved")]
     ShortTransfer { command: &'static str },
-    /// A change was meant for a drive with zone domains.
+    /// A drive with zone domains refuses to report realms.
     #[error(
-        "the drive has zone domains: each part of it is conventional, shingled or inactive as its owner has set it, and Shingle can report its zones but does not write to it"
+        "the drive has zone domains but reports no realms, and Shingle needs those to convert it or to keep an array on it"
     )]
     ZoneDomains,
     /// The buffer is not a whole number of logical blocks.

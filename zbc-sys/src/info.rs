@@ -82,7 +82,8 @@ pub struct Info {
     /// Who deals with shingling.
     pub model: Model,
     /// Whether the host can switch parts of the drive between conventional and shingled. Such a
-    /// drive counts as host-managed, whatever it claims, and writes to it are refused.
+    /// drive counts as host-managed, whatever it claims, and its capacity spans the addresses of
+    /// all its domains. See [`crate::Drive::zone_domains`].
     pub zone_domains: bool,
     /// The command set in use.
     pub protocol: Protocol,

@@ -20,6 +20,8 @@ mod ata;
 #[allow(clippy::undocumented_unsafe_blocks)]
 #[rustfmt::skip]
 mod bindings;
+mod command;
+mod domain;
 mod drive;
 mod error;
 mod info;
@@ -29,17 +31,23 @@ mod scsi;
 mod sense;
 #[allow(unsafe_code)]
 mod sg;
+mod trace;
 mod transport;
 mod turns;
 #[doc(hidden)]
 pub mod wire;
 mod zone;
 
-pub use drive::Drive;
+pub use command::Command;
+pub use domain::{
+    Activation, ActivationTarget, Domain, DomainControls, DomainId, Realm, Unmet, ZoneChange,
+};
+pub use drive::{Drive, ZoneDomains};
 pub use error::{Error, ErrorKind};
 pub use info::{Attachment, Caching, Info, Model, Protocol};
 pub use link::Trouble;
 pub use sense::{AtaRegisters, Sense, SenseCode, SenseFormat};
 pub use sg::{Access, SgIo};
+pub use trace::traced;
 pub use transport::{Cdb, Data, Reply, Status, Transport, TransportError};
 pub use zone::{Lba, Zone, ZoneCondition, ZoneFilter, ZoneKind, ZoneOp, ZoneTarget};

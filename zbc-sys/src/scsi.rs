@@ -1,14 +1,16 @@
 //! The SCSI command set: SPC, SBC and ZBC.
 
-use zerocopy::{BigEndian, FromZeros};
+use zerocopy::{BigEndian, FromZeros, IntoBytes};
 
 use crate::link::{Link, optional};
+use crate::wire::domains::ControlPage;
 use crate::wire::report::{self, Report};
 #[allow(clippy::wildcard_imports)] // This module is the user of all of them.
 use crate::wire::scsi::*;
 use crate::wire::{padded, text};
 use crate::{
-    Attachment, Caching, Cdb, Data, Error, Info, Lba, Model, Protocol, ZoneOp, ZoneTarget,
+    Attachment, Caching, Cdb, Data, DomainControls, Error, Info, Lba, Model, Protocol, ZoneOp,
+    ZoneTarget,
 };
 
 /// The most that old bridges, which read only one length byte, can be asked for.
@@ -151,7 +153,8 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
 
     let capacity = read_capacity(link)?;
     let mut last_lba = capacity.last_lba.get();
-    if info.model.is_zoned() && capacity.basis & RC_BASIS_MASK != RC_BASIS_WHOLE {
+    let is_whole = capacity.basis & RC_BASIS_MASK == RC_BASIS_WHOLE && !info.zone_domains;
+    if info.model.is_zoned() && !is_whole {
         last_lba = report(link, Lba(0), report::PARTIAL, crate::wire::ata::PAGE)?.last_lba;
     }
     info.set_geometry(
@@ -178,8 +181,9 @@ fn limit_transfers(link: &Link, info: &mut Info) -> Result<(), Error> {
 /// blocks as the drive does and knows the 16-byte commands.
 pub(crate) fn prefer_for_data(link: &Link, info: &mut Info) -> Result<(), Error> {
     let same_blocks = optional(read_capacity(link))?.is_some_and(|capacity| {
+        // Of a drive with zone domains it shows only the first, and still reaches all.
         capacity.block_size == info.logical_block_size
-            && capacity.last_lba == info.capacity_blocks - 1
+            && (capacity.last_lba == info.capacity_blocks - 1 || info.zone_domains)
     });
     // A read of no blocks does not wake a sleeping drive.
     let nothing = transfer(opcode::READ_16, Lba(0), 0);
@@ -225,6 +229,56 @@ pub(crate) fn caching(link: &Link) -> Result<Caching, Error> {
         write_cache: flag(WRITE_CACHE_ON),
         look_ahead: flag(LOOK_AHEAD_OFF).map(|off| !off),
     })
+}
+
+/// The size of the header of MODE SENSE(10) and MODE SELECT(10).
+const MODE_HEADER: usize = 8;
+
+/// The mode page of a drive with zone domains, as long as the drive makes it.
+fn control_page(link: &Link) -> Result<Vec<u8>, Error> {
+    const NAME: &str = "MODE SENSE";
+    const LENGTH: u16 = 512;
+    /// Set in the page code of a reply if the page can be saved, and reserved otherwise.
+    const SAVEABLE: u8 = 0x80;
+    let [code, subpage] = ControlPage::CODES;
+    let cdb = Cdb10 {
+        opcode: opcode::MODE_SENSE_10,
+        lba: [code & 0x3F, subpage, 0, 0].into(),
+        length: LENGTH.into(),
+        ..Cdb10::new_zeroed()
+    };
+    let reply = link.fetch(NAME, &Cdb::new(&cdb), LENGTH.into())?;
+    let [.., high, low] = padded::<[u8; MODE_HEADER]>(&reply);
+    let start = MODE_HEADER + usize::from(u16::from_be_bytes([high, low]));
+    let rest = reply.get(start..).unwrap_or_default();
+    let found: ControlPage = padded(rest);
+    let is_it = [found.page & !SAVEABLE, found.subpage] == ControlPage::CODES;
+    match rest.get(..4 + usize::from(found.length.get())) {
+        Some([_, page @ ..]) if is_it && page.len() + 1 >= ControlPage::USED => {
+            Ok([&[code], page].concat())
+        }
+        _ => Err(Error::bad_reply(NAME)("it lacks the page about domains")),
+    }
+}
+
+pub(crate) fn domain_controls(link: &Link) -> Result<DomainControls, Error> {
+    Ok(padded::<ControlPage>(&control_page(link)?).get())
+}
+
+pub(crate) fn set_domain_controls(link: &Link, controls: DomainControls) -> Result<(), Error> {
+    const PAGE_FORMAT: u8 = 0x10;
+    let mut page = control_page(link)?;
+    let mut fields: ControlPage = padded(&page);
+    fields.set(controls);
+    page[..ControlPage::USED].copy_from_slice(&fields.as_bytes()[..ControlPage::USED]);
+    let list = [&[0; MODE_HEADER], &page[..]].concat();
+    let cdb = Cdb10 {
+        opcode: opcode::MODE_SELECT_10,
+        flags: PAGE_FORMAT,
+        length: (list.len() as u16).into(),
+        ..Cdb10::new_zeroed()
+    };
+    link.run("MODE SELECT", &Cdb::new(&cdb), Data::Out(&list))
 }
 
 fn read_capacity(link: &Link) -> Result<Capacity16, Error> {

@@ -10,7 +10,7 @@ use std::ffi::{c_int, c_ushort};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 use std::{io, ptr};
@@ -22,8 +22,7 @@ use nix::sys::stat::{major, minor};
 use crate::bindings::{SG_DXFER_FROM_DEV, SG_DXFER_NONE, SG_DXFER_TO_DEV, SG_MAX_QUEUE, sg_io_hdr};
 use crate::transport::DEFAULT_TIMEOUT;
 use crate::turns::Turns;
-use crate::wire::scsi::opcode;
-use crate::{Data, Reply, Status, Transport, TransportError};
+use crate::{Command, Data, Reply, Status, Transport, TransportError};
 
 mod ioctl {
     use super::{c_int, c_ushort, sg_io_hdr};
@@ -42,6 +41,8 @@ mod ioctl {
 /// An sg node queues at the head unless told otherwise. The C library's header lacks this flag.
 const SG_FLAG_Q_AT_TAIL: u32 = 0x10;
 const SG_MAJOR: u64 = 21;
+/// Pseudo-terminals, which stand in for sg nodes under `shingle emu run`.
+const TERMINAL_MAJORS: std::ops::RangeInclusive<u64> = 136..=143;
 const SENSE_BYTES: usize = 96;
 /// No Linux page is smaller, so a segment holds at least this much.
 const SEGMENT_BYTES: usize = 4096;
@@ -70,7 +71,8 @@ mod driver {
 /// How a device is opened.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
-    /// For reading, beside any other user.
+    /// For reading, beside any other user. A command that [changes](Command::changes) the drive
+    /// is refused.
     ReadOnly,
     /// For reading and writing, as the only owner. The claim ends with the process.
     Exclusive,
@@ -80,6 +82,7 @@ pub enum Access {
 #[derive(Debug)]
 pub struct SgIo {
     file: File,
+    path: PathBuf,
     max_transfer: usize,
     timeout: Duration,
     access: Access,
@@ -104,7 +107,8 @@ impl SgIo {
         let metadata = fs::metadata(&path)?;
         let (major, minor) = (major(metadata.rdev()), minor(metadata.rdev()));
         let is_disk = metadata.file_type().is_block_device();
-        if !(is_disk || metadata.file_type().is_char_device() && major == SG_MAJOR) {
+        let may_be_sg = major == SG_MAJOR || TERMINAL_MAJORS.contains(&major);
+        if !(is_disk || metadata.file_type().is_char_device() && may_be_sg) {
             return Err(unsupported("it is neither an sg node nor a disk"));
         }
         let sysfs = format!("/sys/dev/block/{major}:{minor}");
@@ -115,6 +119,7 @@ impl SgIo {
         }
         let exclusive = access == Access::Exclusive;
         let flags = libc::O_NONBLOCK
+            | libc::O_NOCTTY
             | if exclusive && is_disk {
                 libc::O_EXCL
             } else {
@@ -153,6 +158,7 @@ impl SgIo {
         };
         Ok(Self {
             file,
+            path: path.as_ref().into(),
             max_transfer,
             timeout: DEFAULT_TIMEOUT,
             access,
@@ -246,9 +252,9 @@ fn disk_limit(file: &File, sysfs: &str) -> io::Result<usize> {
 impl Transport for SgIo {
     fn execute(&self, cdb: &[u8], data: Data<'_>) -> Result<Reply, TransportError> {
         let (bytes, limit) = (data.len(), self.max_transfer);
-        // The kernel would let these through, since the node is open for writing.
-        let changes = matches!(data, Data::Out(_)) || cdb.first() == Some(&opcode::ZBC_OUT);
-        if changes && self.access == Access::ReadOnly && self.queue.is_some() {
+        // The kernel lets anything through for root, and on a node that is open for writing.
+        let changes = || matches!(data, Data::Out(_)) || Command::of(cdb).changes;
+        if self.access == Access::ReadOnly && changes() {
             return Err(io::Error::from(Errno::EPERM).into());
         }
         let (direction, buffer) = match data {
@@ -290,6 +296,10 @@ impl Transport for SgIo {
 
     fn timeout(&self) -> Duration {
         self.timeout
+    }
+
+    fn name(&self) -> String {
+        self.path.display().to_string()
     }
 }
 

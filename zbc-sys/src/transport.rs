@@ -21,6 +21,11 @@ pub trait Transport: Send + Sync {
     fn timeout(&self) -> Duration {
         DEFAULT_TIMEOUT
     }
+
+    /// What the log calls the device.
+    fn name(&self) -> String {
+        "drive".into()
+    }
 }
 
 /// The data phase of a command.

@@ -77,7 +77,7 @@ macro_rules! coded {
                 match code { $($code => Some(Self::$variant),)* _ => None }
             }
 
-            /// The code in a command, on both protocols.
+            /// The code in a SCSI command. ATA has the same, but for [`ZoneOp::Sequentialize`].
             pub fn code(self) -> u8 {
                 match self { $(Self::$variant => $code,)* }
             }
@@ -173,6 +173,8 @@ coded! {
         Open = 0x03 "OPEN ZONE",
         /// Make the zone empty, which discards its data.
         Reset = 0x04 "RESET WRITE POINTER",
+        /// Have the drive rewrite in order a sequential-preferred zone that was written out of order.
+        Sequentialize = 0x10 "SEQUENTIALIZE ZONE",
     }
 }
 
@@ -182,7 +184,8 @@ pub enum ZoneTarget {
     /// The zone that starts here.
     At(Lba),
     /// Open: the closed zones. Close: the open ones. Finish: the open and closed ones, but not
-    /// the empty ones. Reset: the open, closed and full ones.
+    /// the empty ones. Reset: the open, closed and full ones. Sequentialize: those written out
+    /// of order.
     All,
 }
 

@@ -4,14 +4,16 @@ pub(crate) mod pages;
 
 use ftwrite_ext::wire as ftwrite;
 use zbc_sys::wire::ata::{self, PAGE, PassThrough, SplitLba, command};
+use zbc_sys::wire::domains::feature;
 use zbc_sys::wire::padded;
 use zbc_sys::wire::scsi::{ALL, opcode};
 use zbc_sys::{
-    AtaRegisters, Data, Reply, Sense, SenseCode, SenseFormat, Status, TransportError, ZoneOp,
+    AtaRegisters, Data, Protocol, Reply, Sense, SenseCode, SenseFormat, Status, TransportError,
 };
 use zerocopy::{IntoBytes, LittleEndian};
 
 use crate::device::{Answer, Refusal, Session, deliver};
+use crate::domains::Request;
 use crate::medium::Head;
 use crate::{Config, Translator};
 
@@ -106,6 +108,8 @@ fn dispatch(
 ) -> Answer {
     /// The device register's FUA bit in a queued command.
     const QUEUED_FUA: u8 = 0x80;
+    /// Beside an action: the count of zones is in a register that ATA PASS-THROUGH(16) lacks.
+    const COUNT_IN_AUXILIARY: u8 = 0x20;
     let sectors = |count: u16| {
         if count == 0 {
             1 << 16
@@ -136,15 +140,25 @@ fn dispatch(
         }
         command::FLUSH_CACHE | command::FLUSH_CACHE_EXT => drive.flush(),
         command::ZAC_OUT if zoned => {
-            let op = ZoneOp::from_code(action).ok_or(SenseCode::INVALID_FIELD)?;
+            let op = ata::zone_op(action).ok_or(SenseCode::INVALID_FIELD)?;
             drive.zone_op(op, lba, count, options & ALL != 0)
         }
         command::ZAC_IN if zoned => {
             let length = usize::from(count) * PAGE;
-            if action != 0 || length == 0 || length > data.len() {
+            if action & COUNT_IN_AUXILIARY != 0 || length == 0 || length > data.len() {
                 return Err(SenseCode::INVALID_FIELD.into());
             }
-            let mut reply = drive.report::<LittleEndian>(lba, options, length)?;
+            let mut reply = match action {
+                0 => drive.report::<LittleEndian>(lba, options, length)?,
+                _ => drive.domain_command::<LittleEndian>(&Request {
+                    protocol: Protocol::Ata,
+                    action,
+                    lba,
+                    option: options,
+                    zones: None,
+                    allowed: length,
+                })?,
+            };
             reply.resize(length, 0);
             Ok(deliver(&reply, length, data))
         }
@@ -154,19 +168,29 @@ fn dispatch(
             Ok(deliver(&reply, reply.len(), data))
         }
         command::STANDBY_IMMEDIATE => drive.standby(),
-        command::SET_FEATURES => set_features(drive, feature),
+        command::SET_FEATURES => set_features(drive, feature, count, lba),
         other => answer_in_registers(drive, other, registers).map(|()| 0),
     }
 }
 
-fn set_features(drive: &mut Session<'_>, feature: u16) -> Answer {
+fn set_features(drive: &mut Session<'_>, code: u16, count: u16, lba: u64) -> Answer {
     const ENABLE_WRITE_CACHE: u16 = 0x02;
     const DISABLE_WRITE_CACHE: u16 = 0x82;
-    match feature & 0xFF {
+    match code & 0xFF {
         ENABLE_WRITE_CACHE => drive.set_write_cache(true)?,
         DISABLE_WRITE_CACHE => drive.set_write_cache(false)?,
         // It is always on, as ZAC demands.
         ata::FEATURE_SENSE_REPORTING => {}
+        feature::ZONE_COUNT => {
+            drive.change_domain_controls(|it| it.zone_count = lba.try_into().unwrap_or(0))?;
+        }
+        feature::MAX_ACTIVATION => {
+            let limit = lba.try_into().map_err(|_| SenseCode::INVALID_FIELD)?;
+            drive.change_domain_controls(|it| it.max_activation = limit)?;
+        }
+        feature::UNRESTRICTED_READS => {
+            drive.change_domain_controls(|it| it.unrestricted_reads = count & 1 != 0)?;
+        }
         _ => return Err(SenseCode::INVALID_FIELD.into()),
     }
     Ok(0)

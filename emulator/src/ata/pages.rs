@@ -33,7 +33,10 @@ pub(crate) fn zoned_field(drive: &Session<'_>) -> u8 {
 }
 
 pub(crate) fn reads_anywhere(drive: &Session<'_>) -> bool {
-    drive.config.unrestricted_reads || drive.geometry.model == Model::HostAware
+    match drive.domain_controls() {
+        Some(controls) => controls.unrestricted_reads,
+        None => drive.config.unrestricted_reads || drive.geometry.model == Model::HostAware,
+    }
 }
 
 /// The optimal numbers of open and of non-sequential zones, and the most open ones.
@@ -52,8 +55,7 @@ pub(crate) fn free_tracks(drive: &Session<'_>) -> ftwrite::Page {
 
 /// The registers after a reset or a diagnostic that passed.
 pub(crate) fn signature(drive: &Session<'_>) -> AtaRegisters {
-    let managed = drive.geometry.model == Model::HostManaged;
-    let signature = if managed {
+    let signature = if drive.geometry.says_host_managed() {
         ata::HOST_MANAGED_SIGNATURE
     } else {
         0
@@ -74,7 +76,7 @@ pub(crate) fn identify(drive: &Session<'_>) -> Identify {
     const WRITE_FUA: u16 = 1 << 6;
     const LOG_DMA: u16 = 1 << 3;
     const INTEGRITY_SIGNATURE: u8 = 0xA5;
-    let geometry = drive.geometry;
+    let capacity = drive.geometry.stated_capacity();
     let second = Identify::LBA_48 | BOTH_FLUSHES;
     let third = Identify::VALID | Identify::LOGGING | WRITE_FUA;
     let more = (Identify::VALID | Identify::SENSE_REPORTING | LOG_DMA).into();
@@ -83,7 +85,7 @@ pub(crate) fn identify(drive: &Session<'_>) -> Identify {
         firmware: swap_pairs(field(REVISION)),
         model: swap_pairs(field(&product(drive))),
         capabilities: DMA_AND_LBA.into(),
-        sectors_28: (geometry.capacity.min((1 << 28) - 1) as u32).into(),
+        sectors_28: (capacity.min((1 << 28) - 1) as u32).into(),
         additional: (Identify::EXTENDED_SECTORS | u16::from(zoned_field(drive))).into(),
         major_version: ATA_8_TO_ACS_4.into(),
         supported: [
@@ -100,13 +102,13 @@ pub(crate) fn identify(drive: &Session<'_>) -> Identify {
             third,
         ]
         .map(Into::into),
-        sectors: geometry.capacity.into(),
+        sectors: capacity.into(),
         sector_layout: sector_layout(drive).into(),
         sector_words: (drive.config.sector.logical() / 2).into(),
         more_supported: more,
         more_enabled: more,
         rotation_rate: rotation_rate(drive).into(),
-        extended_sectors: geometry.capacity.into(),
+        extended_sectors: capacity.into(),
         integrity: [INTEGRITY_SIGNATURE, 0],
         ..Identify::new_zeroed()
     };
@@ -187,7 +189,7 @@ fn identify_page(drive: &Session<'_>, page: u8) -> Option<Vec<u8>> {
             let layout = (u64::from(geometry.physical > 1) * LONG_PHYSICAL)
                 | (u64::from(logical > 512) * LONG_LOGICAL);
             words(&[
-                geometry.capacity,
+                geometry.stated_capacity(),
                 layout | u64::from(geometry.physical.ilog2()) << 16,
                 logical / 2,
             ])
@@ -223,15 +225,39 @@ fn identify_page(drive: &Session<'_>, page: u8) -> Option<Vec<u8>> {
         log::PAGE_ZONED if geometry.model.is_zoned() => {
             let [optimal_open, optimal_non_sequential, max_open] =
                 open_limits(drive).map(u64::from);
-            words(&[
+            let limits = [
                 reads_anywhere(drive).into(),
                 0,
                 optimal_open,
                 optimal_non_sequential,
                 max_open,
-                0,
-            ])
+            ];
+            words(&[&limits[..], &version_and_domains(drive)].concat())
         }
         _ => return None,
     })
+}
+
+/// The words of the zoned page from offset 48 on.
+fn version_and_domains(drive: &Session<'_>) -> Vec<u64> {
+    const ZAC_2_REVISION_15: u64 = 0x3612;
+    /// Domains, realms, REPORT REALMS, and that each of the three settings can be changed.
+    const FEATURES: u64 = 0x6F;
+    const CONVENTIONAL: u64 = 0x01;
+    const REQUIRED_AND_GAP: u64 = 0x14;
+    const SEQUENTIAL_OR_BEFORE: u64 = 0x08;
+    let Some(controls) = drive.domain_controls() else {
+        return vec![0];
+    };
+    let unshingled = if drive.config.sequential_or_before {
+        SEQUENTIAL_OR_BEFORE
+    } else {
+        CONVENTIONAL
+    };
+    vec![
+        ZAC_2_REVISION_15,
+        FEATURES | u64::from(controls.max_activation) << 32,
+        controls.zone_count.into(),
+        unshingled | REQUIRED_AND_GAP,
+    ]
 }

@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::fcntl::{FallocateFlags, FcntlArg, fallocate, fcntl};
 use nix::unistd::{Whence, lseek};
@@ -19,6 +19,7 @@ const ALIGNMENT: usize = 4096;
 #[derive(Debug)]
 pub(super) struct Backing {
     file: File,
+    pub path: PathBuf,
     pub is_disk: bool,
 }
 
@@ -74,7 +75,11 @@ impl Backing {
                 TryLockError::Error(error) => error.into(),
             })?;
         }
-        Ok(Self { file, is_disk })
+        Ok(Self {
+            file,
+            path: path.into(),
+            is_disk,
+        })
     }
 
     pub fn size(&self) -> io::Result<u64> {

@@ -60,7 +60,8 @@ zbc_sys::layout! {
         write_cache: u8,
         garbage_when_unwritten: u8,
         mapped: u8,
-        unused: [u8; 3],
+        sequential_or_before: u8,
+        unused: [u8; 2],
         serial: [u8; 20],
         /// The bits of a double: [`Config::pace`], or zero.
         pace: U64,
@@ -99,7 +100,7 @@ pub fn encode_header(config: &Config, geometry: &Geometry, mapped: bool) -> Vec<
         max_open: config.max_open.into(),
         size: (geometry.capacity << geometry.shift).into(),
         zone_size: (zoned * (geometry.zone << geometry.shift)).into(),
-        conventional_zones: (zoned * geometry.conventional as u64).into(),
+        conventional_zones: (zoned * geometry.conventional_at_first() as u64).into(),
         track_size: (geometry.track << geometry.shift).into(),
         tracks_per_band: geometry.tracks.into(),
         max_transfer: (config.max_transfer as u32).into(),
@@ -112,6 +113,7 @@ pub fn encode_header(config: &Config, geometry: &Geometry, mapped: bool) -> Vec<
         write_cache: config.write_cache.into(),
         garbage_when_unwritten: config.garbage_when_unwritten.into(),
         mapped: mapped.into(),
+        sequential_or_before: config.sequential_or_before.into(),
         serial: padded(config.serial.as_deref().unwrap_or_default().as_bytes()),
         pace: config.pace.map_or(0, f64::to_bits).into(),
         ..Header::new_zeroed()
@@ -152,6 +154,7 @@ pub fn decode_header(block: &[u8]) -> Result<(Config, Geometry, bool), Error> {
         translator: pick(TRANSLATORS, header.translator)?,
         sense_format: pick(SENSE_FORMATS, header.sense_format)?,
         unrestricted_reads: header.unrestricted_reads != 0,
+        sequential_or_before: header.sequential_or_before != 0,
         write_cache: header.write_cache != 0,
         garbage_when_unwritten: header.garbage_when_unwritten != 0,
         serial: Some(
@@ -269,7 +272,11 @@ impl Layout {
                 "the fault table fails its checksum",
                 ENTRIES_PER_BLOCK,
             ),
-            zones: table(b"ZONE", "the zone table fails its checksum", geometry.zones),
+            zones: table(
+                b"ZONE",
+                "the zone table fails its checksum",
+                geometry.entries(),
+            ),
             slabs: table(b"SLAB", "the slab table fails its checksum", slabs as usize),
             data: end.next_multiple_of(DATA_ALIGNMENT),
         }

@@ -147,6 +147,10 @@ impl Image {
         Ok((image, config))
     }
 
+    pub fn path(&self) -> &Path {
+        &self.backing.path
+    }
+
     pub fn geometry(&self) -> Geometry {
         self.geometry
     }

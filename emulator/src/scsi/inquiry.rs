@@ -1,10 +1,10 @@
 //! INQUIRY and its pages of vital product data.
 
 use ftwrite_ext::wire as ftwrite;
+use zbc_sys::Protocol;
 use zbc_sys::wire::scsi::{
     self, BlockLimits, Cdb6, Characteristics, Inquiry, VpdHeader, ZonedCharacteristics, vpd,
 };
-use zbc_sys::{Model, Protocol};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::{has_ftwrite, invalid};
@@ -32,8 +32,8 @@ pub(super) fn answer(drive: &Session<'_>, cdb: Cdb6) -> Result<Vec<u8>, Refusal>
     Ok([header.as_bytes(), &body].concat())
 }
 
-fn device_type(drive: &Session<'_>) -> u8 {
-    let managed = drive.geometry.model == Model::HostManaged && drive.config.scsi_shows_zones();
+pub(crate) fn device_type(drive: &Session<'_>) -> u8 {
+    let managed = drive.geometry.says_host_managed() && drive.config.scsi_shows_zones();
     if managed {
         scsi::TYPE_HOST_MANAGED
     } else {
@@ -111,7 +111,8 @@ fn page(drive: &Session<'_>, number: u8) -> Option<Vec<u8>> {
             let [optimal_open, optimal_non_sequential, max_open] =
                 pages::open_limits(drive).map(Into::into);
             let zoned = ZonedCharacteristics {
-                flags: u8::from(pages::reads_anywhere(drive)),
+                flags: geometry.domains.map_or(0, |_| scsi::EXTENSION_DOMAINS << 4)
+                    | u8::from(pages::reads_anywhere(drive)),
                 optimal_open,
                 optimal_non_sequential,
                 max_open,

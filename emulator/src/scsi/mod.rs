@@ -5,6 +5,7 @@ mod mode;
 mod supported;
 
 use ftwrite_ext::wire as ftwrite;
+use zbc_sys::wire::domains::action;
 use zbc_sys::wire::padded;
 use zbc_sys::wire::scsi::{
     self, ACTION_MASK, Capacity10, Capacity16, Cdb6, Cdb10, Cdb12, Cdb16, opcode,
@@ -12,7 +13,9 @@ use zbc_sys::wire::scsi::{
 use zbc_sys::{Data, Protocol, Reply, Sense, SenseCode, SenseFormat, TransportError, ZoneOp};
 use zerocopy::{BigEndian, FromBytes, FromZeros, IntoBytes};
 
+pub(crate) use self::inquiry::device_type;
 use crate::device::{Answer, Refusal, Session, deliver};
+use crate::domains::Request;
 use crate::medium::Head;
 
 /// RDPROTECT and WRPROTECT: the drive has no protection information.
@@ -203,7 +206,7 @@ fn dispatch_rare(drive: &mut Session<'_>, code: u8, cdb: &[u8], data: Data<'_>) 
             (sense, allowed.into())
         }
         opcode::READ_CAPACITY_10 => {
-            let last = u32::try_from(drive.geometry.capacity - 1).unwrap_or(u32::MAX);
+            let last = u32::try_from(drive.geometry.stated_capacity() - 1).unwrap_or(u32::MAX);
             let reply = Capacity10 {
                 last_lba: last.into(),
                 block_size: drive.config.sector.logical().into(),
@@ -217,14 +220,7 @@ fn dispatch_rare(drive: &mut Session<'_>, code: u8, cdb: &[u8], data: Data<'_>) 
                 cdb.length.get() as usize,
             )
         }
-        opcode::ZBC_IN if drive.config.scsi_shows_zones() => {
-            let cdb = with_action(cdb, scsi::REPORT_ZONES)?;
-            let allowed = cdb.length.get() as usize;
-            (
-                drive.report::<BigEndian>(cdb.lba.get(), cdb.options, allowed)?,
-                allowed,
-            )
-        }
+        opcode::ZBC_IN if drive.config.scsi_shows_zones() => zbc_in(drive, parse(cdb)?)?,
         // A list of eight bytes, holding LUN 0.
         opcode::REPORT_LUNS => (
             [&8u32.to_be_bytes()[..], &[0; 12]].concat(),
@@ -246,6 +242,32 @@ fn dispatch_rare(drive: &mut Session<'_>, code: u8, cdb: &[u8], data: Data<'_>) 
         _ => return Err(SenseCode::INVALID_OPCODE.into()),
     };
     Ok(deliver(&reply, allowed, data))
+}
+
+/// A reply about zones, domains or realms, and the length that the host allows it.
+fn zbc_in(drive: &mut Session<'_>, cdb: Cdb16) -> Result<(Vec<u8>, usize), Refusal> {
+    let (lba, length) = (cdb.lba.get(), cdb.length.get());
+    // An activation shares the length's field with its count of zones.
+    let (zones, allowed) = match cdb.flags & ACTION_MASK {
+        scsi::REPORT_ZONES => {
+            let allowed = length as usize;
+            return Ok((
+                drive.report::<BigEndian>(lba, cdb.options, allowed)?,
+                allowed,
+            ));
+        }
+        action::ACTIVATE | action::QUERY => (Some(length >> u16::BITS), length as u16 as usize),
+        _ => (None, (length as usize).min(drive.config.max_transfer)),
+    };
+    let reply = drive.domain_command::<BigEndian>(&Request {
+        protocol: Protocol::Scsi,
+        action: cdb.flags,
+        lba,
+        option: cdb.options,
+        zones,
+        allowed,
+    })?;
+    Ok((reply, allowed))
 }
 
 fn with_action(cdb: &[u8], action: u8) -> Result<Cdb16, Refusal> {
@@ -270,9 +292,9 @@ fn power_sense(drive: &Session<'_>) -> SenseCode {
 
 fn capacity(drive: &Session<'_>) -> Capacity16 {
     Capacity16 {
-        last_lba: (drive.geometry.capacity - 1).into(),
+        last_lba: (drive.geometry.stated_capacity() - 1).into(),
         block_size: drive.config.sector.logical().into(),
-        basis: if drive.config.scsi_shows_zones() {
+        basis: if drive.config.scsi_shows_zones() && drive.geometry.domains.is_none() {
             scsi::RC_BASIS_WHOLE
         } else {
             0

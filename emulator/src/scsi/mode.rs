@@ -1,7 +1,11 @@
-//! MODE SENSE and MODE SELECT. A host can switch the write cache and the sense format.
+//! MODE SENSE and MODE SELECT. A host can switch the write cache and the sense format, and
+//! change the settings of a drive with zone domains.
 
+use zbc_sys::wire::domains::{ControlPage, MAX_ZONE_COUNT};
+use zbc_sys::wire::padded;
 use zbc_sys::wire::scsi::{Cdb6, Cdb10, opcode};
-use zbc_sys::{Data, SenseCode};
+use zbc_sys::{Data, DomainControls, SenseCode};
+use zerocopy::IntoBytes;
 
 use super::{invalid, parse};
 use crate::device::{Answer, Refusal, Session};
@@ -77,18 +81,22 @@ pub(super) fn sense(drive: &Session<'_>, cdb: &[u8]) -> Result<(Vec<u8>, usize),
     for (code, length) in PAGES
         .into_iter()
         .filter(|&(code, _)| wanted == code || wanted == ALL_PAGES)
+        .filter(|_| matches!(request.subpage, 0 | ALL_SUBPAGES))
     {
         let on = (code == CACHING && write_cache) || (code == CONTROL && descriptor_sense);
         pages.extend([code, length, u8::from(on) * SWITCH]);
         pages.resize(pages.len() + usize::from(length) - 1, 0);
     }
-    if pages.is_empty() || !matches!(request.subpage, 0 | ALL_SUBPAGES) {
+    if let Some(page) = control_page(drive, &request) {
+        pages.extend(page.as_bytes());
+    }
+    if pages.is_empty() {
         return invalid();
     }
     let mut descriptor = Vec::new();
     if request.flags & NO_BLOCK_DESCRIPTOR == 0 {
         descriptor.extend(
-            u32::try_from(drive.geometry.capacity)
+            u32::try_from(drive.geometry.stated_capacity())
                 .unwrap_or(u32::MAX)
                 .to_be_bytes(),
         );
@@ -105,6 +113,36 @@ pub(super) fn sense(drive: &Session<'_>, cdb: &[u8]) -> Result<(Vec<u8>, usize),
         vec![rest + 3, 0, device, described]
     };
     Ok(([header, descriptor, pages].concat(), request.length))
+}
+
+/// The page of a drive with zone domains, if it is asked for.
+fn control_page(drive: &Session<'_>, request: &Request) -> Option<ControlPage> {
+    let is_wanted = match request.page & PAGE_MASK {
+        CONTROL => [ControlPage::CODES[1], ALL_SUBPAGES].contains(&request.subpage),
+        page => (page, request.subpage) == (ALL_PAGES, ALL_SUBPAGES),
+    };
+    let mut controls = drive.domain_controls().filter(|_| is_wanted)?;
+    match request.page >> 6 {
+        1 => {
+            controls.zone_count = MAX_ZONE_COUNT;
+            controls.max_activation = u16::MAX;
+            controls.unrestricted_reads = true;
+        }
+        2 => controls = drive.geometry.domains?.controls,
+        _ => {}
+    }
+    Some(ControlPage::new(controls))
+}
+
+/// The settings in such a page, of which nothing else may differ from what the drive sends.
+fn parse_control_page(drive: &Session<'_>, page: &[u8]) -> Result<DomainControls, SenseCode> {
+    let controls = padded::<ControlPage>(page).get();
+    let is_sound = drive.geometry.domains.is_some()
+        && ControlPage::new(controls).as_bytes() == page
+        && (1..=MAX_ZONE_COUNT).contains(&controls.zone_count);
+    is_sound
+        .then_some(controls)
+        .ok_or(SenseCode::INVALID_PARAMETER)
 }
 
 pub(super) fn select(drive: &mut Session<'_>, cdb: &[u8], data: &Data<'_>) -> Answer {
@@ -127,7 +165,14 @@ pub(super) fn select(drive: &mut Session<'_>, cdb: &[u8], data: &Data<'_>) -> An
     let mut pages = rest.get(described.into()..).ok_or(CUT_SHORT)?;
     let (mut write_cache, mut descriptor_sense) =
         (drive.state.write_cache, drive.state.descriptor_sense);
+    let mut controls = None;
     while let [code, length, rest @ ..] = pages {
+        if pages.starts_with(&ControlPage::CODES) {
+            let page;
+            (page, pages) = (pages.split_at_checked(size_of::<ControlPage>())).ok_or(CUT_SHORT)?;
+            controls = Some(parse_control_page(drive, page)?);
+            continue;
+        }
         let (body, later) = rest.split_at_checked((*length).into()).ok_or(CUT_SHORT)?;
         let code = code & PAGE_MASK;
         let changeable = if code == ERROR_RECOVERY { 0 } else { SWITCH };
@@ -143,6 +188,9 @@ pub(super) fn select(drive: &mut Session<'_>, cdb: &[u8], data: &Data<'_>) -> An
             _ => {}
         }
         pages = later;
+    }
+    if let Some(controls) = controls {
+        drive.change_domain_controls(|current| *current = controls)?;
     }
     drive.state.descriptor_sense = descriptor_sense;
     drive.set_write_cache(write_cache)?;

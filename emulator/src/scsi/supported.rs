@@ -1,8 +1,9 @@
 //! REPORT SUPPORTED OPERATION CODES.
 
 use ftwrite_ext::wire as ftwrite;
-use zbc_sys::ZoneOp;
+use zbc_sys::wire::domains::action;
 use zbc_sys::wire::scsi::{self, ACTION_MASK, Cdb12, opcode};
+use zbc_sys::{Model, ZoneOp};
 
 use super::{cdb_length, has_ftwrite, invalid};
 use crate::device::{Refusal, Session};
@@ -52,6 +53,13 @@ fn commands(drive: &Session<'_>) -> Vec<(u8, Option<u8>)> {
             [ZoneOp::Close, ZoneOp::Finish, ZoneOp::Open, ZoneOp::Reset]
                 .map(|op| (opcode::ZBC_OUT, op.code())),
         );
+        if drive.geometry.model == Model::HostAware {
+            actions.push((opcode::ZBC_OUT, ZoneOp::Sequentialize.code()));
+        }
+        if drive.geometry.domains.is_some() {
+            let more = action::REPORT_REALMS..=action::QUERY;
+            actions.extend(more.map(|action| (opcode::ZBC_IN, action)));
+        }
     }
     let actions = actions
         .into_iter()

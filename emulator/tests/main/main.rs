@@ -1,6 +1,7 @@
 //! The emulator, driven through `zbc-sys` and with raw command bytes.
 
 mod commands;
+mod domains;
 mod faults;
 mod field_reports;
 mod free_tracks;

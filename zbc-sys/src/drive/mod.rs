@@ -1,11 +1,13 @@
 //! The safe handle to a drive.
 
+mod domains;
 mod write;
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
+pub use self::domains::ZoneDomains;
 use crate::link::Link;
 use crate::wire::ata::{PAGE, PassThrough, Phase, command};
 use crate::wire::report::{ENTRY, PARTIAL, Report};
@@ -60,7 +62,7 @@ impl Drive {
 
     fn identify(transport: Arc<dyn Transport>, protocol: Option<Protocol>) -> Result<Self, Error> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        let link = Link::new(transport);
+        let link = Link::new(crate::traced(transport));
         let mut info = scsi::inquire(&link)?;
         info = match protocol {
             Some(Protocol::Ata) => ata::identify(&link, info)?,
@@ -216,10 +218,9 @@ impl Drive {
         self.link.ping(name, &cdb)
     }
 
-    /// Opens, closes, finishes or resets zones.
+    /// Opens, closes, finishes, resets or sequentializes zones.
     pub fn zone_op(&self, op: ZoneOp, target: ZoneTarget) -> Result<(), Error> {
         self.require_zones()?;
-        self.refuse_domains()?;
         if let ZoneTarget::At(lba) = target {
             self.check_range(lba, 1)?;
         }
@@ -328,9 +329,6 @@ impl Drive {
             return Err(Error::PartialBlock { bytes, block_size });
         }
         self.check_range(lba, self.blocks_in(bytes))?;
-        if matches!(data, Data::Out(_) | Data::ElidedOut(_)) {
-            self.refuse_domains()?;
-        }
         let mut done = 0;
         while done < bytes {
             let end = bytes.min(done + self.info().max_transfer);
@@ -347,14 +345,6 @@ impl Drive {
 
     fn order(&self, name: &'static str, cdb: &[u8]) -> Result<(), Error> {
         self.link.run(name, cdb, Data::None)
-    }
-
-    #[inline]
-    fn refuse_domains(&self) -> Result<(), Error> {
-        if self.info().zone_domains {
-            return Err(Error::ZoneDomains);
-        }
-        Ok(())
     }
 
     #[inline]

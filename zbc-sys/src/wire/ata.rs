@@ -4,6 +4,7 @@ use zerocopy::big_endian::U16;
 use zerocopy::little_endian as le;
 
 use super::scsi::opcode;
+use crate::ZoneOp;
 
 pub mod command {
     pub const REQUEST_SENSE_DATA_EXT: u8 = 0x0B;
@@ -139,7 +140,9 @@ layout! {
         pub optimal_non_sequential: le::U64,
         pub max_open: le::U64,
         pub version: le::U64,
+        /// The most zones in one activation are bits 47 to 32.
         pub extensions: le::U64,
+        pub zone_count: le::U64,
     }
 }
 
@@ -168,6 +171,23 @@ impl Identify {
 impl ZonedPage {
     /// In `extensions`: zone domains, and zone realms.
     pub const DOMAINS_OR_REALMS: u64 = 0x03;
+}
+
+/// The action of ZAC MANAGEMENT OUT.
+pub fn zone_action(op: ZoneOp) -> u8 {
+    match op {
+        ZoneOp::Sequentialize => 0x05,
+        other => other.code(),
+    }
+}
+
+/// The reverse of [`zone_action`].
+#[inline]
+pub fn zone_op(action: u8) -> Option<ZoneOp> {
+    if action == zone_action(ZoneOp::Sequentialize) {
+        return Some(ZoneOp::Sequentialize);
+    }
+    ZoneOp::from_code(action).filter(|&op| op != ZoneOp::Sequentialize)
 }
 
 /// Converts between text and an ATA string, which swaps each pair of bytes.

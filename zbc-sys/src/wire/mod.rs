@@ -16,6 +16,7 @@ macro_rules! layout {
 }
 
 pub mod ata;
+pub mod domains;
 pub mod report;
 pub mod scsi;
 pub(crate) mod sense;

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use zbc_sys::{Attachment, Drive, Error, Lba, Model, Protocol, Reply, SenseCode};
-use zbc_sys::{Data, ZoneOp, ZoneTarget};
+use zbc_sys::Data;
+use zbc_sys::{Attachment, Drive, Lba, Model, Protocol, Reply, SenseCode};
 
 use crate::captures::Captures;
 use crate::retries::sense;
@@ -56,6 +56,7 @@ impl Sata {
                     (_, 0) => put(8, &[1, 9]),
                     _ => put(56, &(1 << 63 | self.extensions).to_le_bytes()),
                 },
+                (PASS_THROUGH, Some(0x4A)) => put(8, &(2 * SECTORS - 1).to_le_bytes()),
                 _ => return Ok(Reply::good(data.len())),
             }
             Ok(reply(&page, data))
@@ -113,7 +114,7 @@ fn opening_a_sata_drive_runs_no_diagnostic() {
 }
 
 #[test]
-fn a_drive_with_zone_domains_is_not_called_conventional_or_written_to() {
+fn a_drive_with_zone_domains_is_not_called_conventional() {
     let mut captures = Captures::load("512");
     for capture in &mut captures.0 {
         match capture.cdb[..3] {
@@ -122,7 +123,11 @@ fn a_drive_with_zone_domains_is_not_called_conventional_or_written_to() {
             _ => {}
         }
     }
-    let scsi = scripted(move |cdb, data| captures.identify(cdb, data, |_| panic!("{cdb:x?}")));
+    let scsi = scripted(move |cdb, data| {
+        captures.identify(cdb, data, |data| {
+            Ok(captures.get("report-zones-fresh").answer(data))
+        })
+    });
     let sata = |extensions| {
         Sata {
             device_type: 0,
@@ -136,13 +141,10 @@ fn a_drive_with_zone_domains_is_not_called_conventional_or_written_to() {
         let info = drive.info();
         assert!(info.zone_domains && info.attachment != Attachment::HidesZones);
         assert_eq!(info.model, Model::HostManaged);
-        for outcome in [
-            drive.write(Lba(0), &[0; 512]),
-            drive.zone_op(ZoneOp::Reset, ZoneTarget::All),
-        ] {
-            assert!(matches!(outcome, Err(Error::ZoneDomains)));
-        }
+        assert!(drive.zone_domains().is_some());
     }
+    // IDENTIFY DEVICE counts the first domain, and the zone report all of them.
+    assert_eq!(sata(1).info().capacity_blocks, 2 * SECTORS);
     assert!(!PLAIN.device().drive().info().zone_domains);
 }
 
