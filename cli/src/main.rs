@@ -13,7 +13,7 @@ struct Cli {
     /// Print one JSON object instead of text
     #[arg(long, global = true)]
     json: bool,
-    /// Log more; repeat for more still
+    /// Log more; repeat for more still. -vvv logs every command that is sent to a drive
     #[arg(short, long, global = true, action = clap::ArgAction::Count)]
     verbose: u8,
     #[command(subcommand)]

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use ftwrite_ext::FtWrite;
 use serde_json::json;
-use zbc_sys::{Access, Lba, Model, SenseCode, ZoneKind};
+use zbc_sys::{Access, Lba, Model, SenseCode, ZoneCondition, ZoneKind};
 
 use super::device::Dev;
 use super::guard::Consent;
@@ -58,6 +58,38 @@ fn on_drive(device: &Device, lba: u64, blocks: u64) -> Outcome<Range<u64>> {
     Ok(lba..lba + blocks)
 }
 
+/// Refuses a write that touches a gap or an inactive zone, or that would leave a hole in a
+/// sequential-or-before one.
+fn refuse_unusable(device: &Device, range: &Range<u64>) -> Outcome {
+    let physical = device.blocks(device.drive.info().physical_block_size.into());
+    for zone in device.walk(Lba(range.start)) {
+        let zone = zone?;
+        let (start, end) = (range.start.max(zone.start.0), range.end.min(zone.end().0));
+        if start >= end {
+            break;
+        }
+        let pointer = zone
+            .write_pointer
+            .filter(|_| zone.kind == ZoneKind::SequentialOrBefore);
+        let problem = match pointer {
+            _ if zone.kind == ZoneKind::Gap => "a gap zone, which has no blocks".into(),
+            _ if zone.condition == ZoneCondition::Inactive => {
+                "an inactive zone; `shingle zone activate` converts its realm".into()
+            }
+            Some(Lba(pointer))
+                if start > pointer || (end > pointer && !end.is_multiple_of(physical)) =>
+            {
+                format!(
+                    "a sequential-or-before zone; start at or below its write pointer, {pointer}, and end on a physical block"
+                )
+            }
+            _ => continue,
+        };
+        return Err(device.failure(format_args!("block {start} is in {problem}")));
+    }
+    Ok(())
+}
+
 impl Read {
     pub fn run(self, json: bool) -> Outcome {
         if json {
@@ -78,20 +110,23 @@ impl Read {
             }
             bytes.resize(((end - range.start) * block_size) as usize, 0);
             drive.read(Lba(range.start), &mut bytes).map_err(failed)?;
-            let printed = if out.is_terminal() {
-                dump(&mut out, range.start * block_size, &bytes)
-            } else {
-                out.write_all(&bytes)
-            };
-            printed.map_err(Failure::Output)?;
+            print_blocks(&mut out, range.start * block_size, &bytes).map_err(Failure::Output)?;
             range.start = end;
         }
         out.flush().map_err(Failure::Output)
     }
 }
 
-fn dump(out: &mut impl io::Write, offset: u64, bytes: &[u8]) -> io::Result<()> {
+/// Writes the bytes as they are, but to a terminal in hexadecimal, counted from `offset`.
+pub(super) fn print_blocks(
+    out: &mut io::StdoutLock<'_>,
+    offset: u64,
+    bytes: &[u8],
+) -> io::Result<()> {
     const WIDTH: usize = 16;
+    if !out.is_terminal() {
+        return out.write_all(bytes);
+    }
     for (offset, line) in (offset..).step_by(WIDTH).zip(bytes.chunks(WIDTH)) {
         let hex: Vec<_> = line.iter().map(|byte| format!("{byte:02x}")).collect();
         let text: String = line
@@ -123,6 +158,9 @@ impl Write {
         )?;
 
         // The drive sees the write in pieces, and would accept those before the one at fault.
+        if info.zone_domains {
+            refuse_unusable(&device, &range)?;
+        }
         if let Some(zone) = zone {
             let last = drive
                 .zone_at(Lba(range.end - 1))
@@ -146,7 +184,7 @@ impl Write {
             if !range.end.is_multiple_of(device.blocks(physical.into())) {
                 return Err(device.failure(format_args!("unaligned write: in a sequential zone a write must end on a physical block of {physical} bytes; pad the input")));
             }
-            if zone.condition == zbc_sys::ZoneCondition::Full {
+            if zone.condition == ZoneCondition::Full {
                 return Err(device.failure(format_args!(
                     "the zone at block {} is full; reset it before writing to it",
                     zone.start

@@ -56,7 +56,7 @@ fn signature(head: &[u8]) -> Option<&'static str> {
     SIGNATURES.iter().find(found).map(|signature| signature.2)
 }
 
-fn is_zero(bytes: &[u8]) -> bool {
+pub(super) fn is_zero(bytes: &[u8]) -> bool {
     bytes
         .first()
         .is_none_or(|&first| first == 0 && bytes[1..] == bytes[..bytes.len() - 1])
@@ -115,11 +115,14 @@ impl Device {
 
     /// The length of a free track, or 0 on a drive without them.
     pub(super) fn track_blocks(&self) -> u64 {
-        self.drive
-            .free_tracks()
-            .ok()
-            .flatten()
-            .map_or(0, |tracks| tracks.track_blocks.into())
+        self.checked_track_blocks().unwrap_or(0)
+    }
+
+    /// The same, where a failure to find out must not pass for a drive without them.
+    pub(super) fn checked_track_blocks(&self) -> Outcome<u64> {
+        let tracks = self.drive.free_tracks();
+        let tracks = tracks.map_err(|error| self.failure(error))?;
+        Ok(tracks.map_or(0, |tracks| tracks.track_blocks.into()))
     }
 
     /// The file system, volume or partition table that the drive begins with.
@@ -176,12 +179,13 @@ impl Device {
                     .drive
                     .zone_at(Lba(start))
                     .map_err(|error| self.failure(error))?;
-                let in_place =
-                    if info.model == Model::HostAware || zone.kind == ZoneKind::Conventional {
-                        zone.end()
-                    } else {
-                        zone.start + track
-                    };
+                let in_place = match zone.kind {
+                    _ if zone.condition == ZoneCondition::Inactive => zone.start,
+                    _ if info.model == Model::HostAware => zone.end(),
+                    ZoneKind::Conventional => zone.end(),
+                    ZoneKind::SequentialOrBefore => zone.write_pointer.unwrap_or(zone.end()),
+                    _ => zone.start + track,
+                };
                 end = end.min(in_place.0);
                 if start >= end {
                     // A real drive has thousands of such zones, and each look costs a command.

@@ -160,6 +160,23 @@ impl Dev {
     pub fn open(&self, access: Access) -> Outcome<Device> {
         Ok(self.link.open(&self.path, access)?)
     }
+
+    /// Opens it as its owner if the command `changes` it, and otherwise for reading.
+    pub fn open_to(&self, changes: bool) -> Outcome<Device> {
+        self.open(if changes {
+            Access::Exclusive
+        } else {
+            Access::ReadOnly
+        })
+    }
+
+    /// See [`Link::patient`].
+    pub fn patient(&self, seconds: u32) -> Self {
+        Self {
+            path: self.path.clone(),
+            link: self.link.patient(seconds),
+        }
+    }
 }
 
 impl Link {
@@ -171,7 +188,10 @@ impl Link {
     /// zoned drive for an ordinary one.
     pub fn open_member(&self, path: &Path, access: Access) -> Result<Device, OpenError> {
         let device = self.open(path, access)?;
-        let hides_zones = |drive: Drive| drive.info().attachment == Attachment::HidesZones;
+        let hides_zones = |drive: Drive| {
+            drive.info().attachment == Attachment::HidesZones
+                || (drive.info().zone_domains && !device.drive.info().zone_domains)
+        };
         if self.protocol == Some(Protocol::Scsi)
             && Drive::new(device.transport.clone()).is_ok_and(hides_zones)
         {
@@ -179,6 +199,14 @@ impl Link {
             return Err(Problem(Cause::NotADrive, problem.into()).at(path));
         }
         Ok(device)
+    }
+
+    /// The same options, with another default for the timeout.
+    pub(super) fn patient(self, seconds: u32) -> Self {
+        Self {
+            timeout: self.timeout.or(Some(seconds)),
+            ..self
+        }
     }
 
     /// The same options, with the command set left to detection.
@@ -210,7 +238,7 @@ pub fn open_all(paths: &[PathBuf], access: Access) -> Outcome<Vec<Device>> {
     Link::default().open_all(paths, access)
 }
 
-fn refuse_repeats(paths: &[PathBuf]) -> Outcome {
+pub(super) fn refuse_repeats(paths: &[PathBuf]) -> Outcome {
     let identity = |path: &PathBuf| {
         let metadata = fs::metadata(path).ok()?;
         let sysfs = Sysfs::of(&metadata);
@@ -370,5 +398,9 @@ impl Transport for Claimed {
 
     fn timeout(&self) -> Duration {
         self.node.timeout()
+    }
+
+    fn name(&self) -> String {
+        self.node.name()
     }
 }

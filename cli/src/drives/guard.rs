@@ -76,6 +76,9 @@ impl Device {
             Err(DiskError::DamagedSuperblock) => {
                 Some("a member of an array, with a damaged label".into())
             }
+            Err(DiskError::RealmsConverted) => {
+                Some("a member of an array, with realms that were converted since".into())
+            }
             // What cannot be read is no evidence; it still counts as data and needs confirmation.
             Err(_) => None,
         }

@@ -5,7 +5,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use nix::sys::stat::{major, minor};
-use shingle_emulator::Emulator;
+use shingle_emulator::{Emulator, NODE_VARIABLE};
 
 /// SCSI device types, as sysfs writes them: an ordinary and a host-managed disk.
 const DISK_TYPES: [&str; 2] = ["0", "20"];
@@ -221,11 +221,18 @@ fn is_disk(folder: &Path) -> bool {
     attribute(folder, "device/type").is_some_and(|kind| DISK_TYPES.contains(&kind.as_str()))
 }
 
+/// The nodes that `shingle emu run` has given this process.
+fn given_nodes() -> impl Iterator<Item = PathBuf> {
+    (0..u16::MAX)
+        .map_while(|number| Some(std::env::var_os(format!("{NODE_VARIABLE}{number}"))?.into()))
+}
+
 /// The nodes of the machine's SCSI and SATA disks, sg nodes first. This reads only sysfs.
 pub fn scsi_disks() -> Vec<PathBuf> {
     let folders = ["/sys/class/scsi_generic", "/sys/class/block"].map(entries);
     let disks = folders.iter().flatten().filter(|folder| is_disk(folder));
-    disks.map(|folder| node_of(folder)).collect()
+    let nodes = disks.map(|folder| node_of(folder));
+    nodes.chain(given_nodes()).collect()
 }
 
 /// One path for each of the machine's disks, the sg node where there is one, and one for each
@@ -246,5 +253,6 @@ pub fn machine_drives() -> Vec<PathBuf> {
     generic
         .chain(others)
         .map(|folder| node_of(&folder))
+        .chain(given_nodes())
         .collect()
 }

@@ -64,7 +64,8 @@ impl Map {
             written,
             room,
             failed,
-            conventional: zone.kind == ZoneKind::Conventional,
+            conventional: zone.kind == ZoneKind::Conventional
+                && zone.condition != ZoneCondition::Inactive,
         };
         match self.cells.last_mut() {
             Some(last) if last.zones < 1 << self.scale => *last = last.merge(cell),

@@ -1,14 +1,18 @@
 //! Commands for drives, and what the array commands need to open and guard them.
 
+mod activate;
 mod blocks;
 pub mod check;
+mod clone;
 mod contents;
 mod device;
+mod domains;
 mod emu;
 mod guard;
 mod machine;
 mod map;
 mod probe;
+mod raw;
 mod zone;
 mod zones;
 
@@ -21,7 +25,7 @@ use crate::failure::Outcome;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Make, attach and damage emulated drives
+    /// Make, attach and damage emulated drives, or run a program on them
     #[command(subcommand)]
     Emu(emu::Command),
     /// Identify drives; all of the machine's when none is named. Never writes
@@ -30,7 +34,11 @@ pub enum Command {
     Check(check::Check),
     /// Report a drive's zones
     Zones(zones::Zones),
-    /// Open, close, finish or reset zones
+    /// Report the zone domains of a hybrid drive, and show or change its settings
+    Domains(domains::Domains),
+    /// Report the realms of a hybrid drive, and the domain in which each is active
+    Realms(domains::Realms),
+    /// Open, close, finish, reset or sequentialize zones, or convert realms
     #[command(subcommand)]
     Zone(zone::Command),
     /// Copy blocks of a drive to standard output
@@ -39,6 +47,10 @@ pub enum Command {
     Write(blocks::Write),
     /// Overwrite blocks of a free track
     Ftwrite(blocks::Write),
+    /// Send any command block, and decode the answer
+    Raw(raw::Raw),
+    /// Copy a drive or image with its zones' pointers and conditions, past what cannot be read
+    Clone(clone::CloneDrive),
 }
 
 impl Command {
@@ -48,6 +60,10 @@ impl Command {
             Self::Probe(command) => command.run(json),
             Self::Check(command) => command.run(json),
             Self::Zones(command) => command.run(json),
+            Self::Domains(command) => command.run(json),
+            Self::Realms(command) => command.run(json),
+            Self::Raw(command) => command.run(json),
+            Self::Clone(command) => command.run(json),
             Self::Zone(command) => command.run(json),
             Self::Read(command) => command.run(json),
             Self::Write(command) => command.write(json),

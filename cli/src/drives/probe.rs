@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use ftwrite_ext::FtWrite;
 use serde::Serialize;
 use serde_json::json;
-use zbc_sys::{Access, Attachment, Caching, Lba, Model, Protocol, ZoneFilter};
+use zbc_sys::{Access, Attachment, Caching, Drive, Lba, Model, Protocol, ZoneFilter, ZoneKind};
 
 use super::device::Link;
 use super::{Device, machine_drives};
@@ -147,7 +147,8 @@ impl Description {
                 .then(|| drive.zone_at(Lba(0)))
                 .transpose()?
                 .map(|zone| bytes(zone.length)),
-            conventional_zones: count(ZoneFilter::NotWritePointer).unwrap_or(0),
+            conventional_zones: count(ZoneFilter::NotWritePointer)
+                .map_or(0, |count| count.saturating_sub(gaps(drive))),
             max_open_zones: info.max_open_zones,
             unrestricted_reads: info.unrestricted_reads,
             track_size_bytes: tracks.map(|tracks| bytes(tracks.track_blocks.into())),
@@ -233,6 +234,18 @@ impl Description {
     }
 }
 
+/// How many gap zones a drive with zone domains has. Like conventional ones, they have no pointer.
+fn gaps(drive: &Drive) -> usize {
+    let listed = drive
+        .zone_domains()
+        .map(|_| drive.zones_matching(Lba(0), usize::MAX, ZoneFilter::NotWritePointer));
+    let zones = listed.and_then(Result::ok).unwrap_or_default();
+    zones
+        .iter()
+        .filter(|zone| zone.kind == ZoneKind::Gap)
+        .count()
+}
+
 /// Settings that slow a drive down, and how to change them.
 fn speed_notes(caching: Caching, queue_depth: Option<u32>) -> impl Iterator<Item = String> {
     let notes = [
@@ -267,7 +280,7 @@ fn notes(device: &Device) -> Vec<String> {
         (
             info.zone_domains,
             "The drive has zone domains: each part of it is conventional, shingled or inactive as its owner \
-             has set it. Shingle reports its zones, but does not write to it.",
+             has set it. `shingle realms` lists the parts, and `shingle zone activate` converts them.",
         ),
         (
             info.model == Model::DriveManaged,

@@ -1,8 +1,9 @@
 //! `shingle zone`.
 
 use serde_json::json;
-use zbc_sys::{Access, Lba, Zone, ZoneFilter, ZoneOp, ZoneTarget};
+use zbc_sys::{Access, Lba, Zone, ZoneCondition, ZoneFilter, ZoneKind, ZoneOp, ZoneTarget};
 
+use super::activate::Activate;
 use super::contents::is_written;
 use super::device::Dev;
 use super::guard::Consent;
@@ -20,6 +21,10 @@ pub enum Command {
     Finish(Arguments),
     /// Make a zone empty, which discards its data; with --all, every sequential zone
     Reset(Arguments),
+    /// Have a host-aware drive put in order a zone that was written out of order; it keeps its data
+    Sequentialize(Arguments),
+    /// Convert realms of a hybrid drive to conventional or sequential zones, which discards their data
+    Activate(Activate),
 }
 
 #[derive(Debug, clap::Args)]
@@ -28,6 +33,9 @@ pub struct Arguments {
     dev: Dev,
     #[command(flatten)]
     which: Which,
+    /// This many zones, from the one that is named on
+    #[arg(long, value_name = "N", conflicts_with = "all", value_parser = clap::value_parser!(u32).range(1..))]
+    count: Option<u32>,
     #[command(flatten)]
     consent: Consent,
 }
@@ -48,100 +56,157 @@ struct Which {
 
 impl Command {
     pub fn run(self, json: bool) -> Outcome {
-        let (
-            op,
-            done,
-            Arguments {
-                dev,
-                which,
-                consent,
-            },
-        ) = match self {
-            Self::Open(arguments) => (ZoneOp::Open, "opened", arguments),
-            Self::Close(arguments) => (ZoneOp::Close, "closed", arguments),
-            Self::Finish(arguments) => (ZoneOp::Finish, "finished", arguments),
-            Self::Reset(arguments) => (ZoneOp::Reset, "reset", arguments),
-        };
-        let device = dev.open(Access::Exclusive)?;
-        let (drive, name) = (&device.drive, device.path.display());
-        let chosen = which.find(&device)?;
-        consent.check_membership(&device)?;
-        if op == ZoneOp::Reset && !consent.yes {
-            let track = device.track_blocks();
-            let (count, what) = match chosen {
-                Some((index, zone)) => (is_written(&zone, track).into(), format!("zone {index}")),
-                None => device
-                    .written_zones(track)
-                    .map(|count| (count, format!("{count} zone(s)")))?,
-            };
-            let known = device
-                .signature()
-                .map(|known| format!(", which holds {known}"))
-                .unwrap_or_default();
-            confirm(
-                &format!("this discards the data in {what} of {name}{known}"),
-                count == 0,
-            )?;
+        match self {
+            Self::Open(it) => it.run(ZoneOp::Open, "opened", json),
+            Self::Close(it) => it.run(ZoneOp::Close, "closed", json),
+            Self::Finish(it) => it.run(ZoneOp::Finish, "finished", json),
+            Self::Reset(it) => it.run(ZoneOp::Reset, "reset", json),
+            Self::Sequentialize(it) => it.run(ZoneOp::Sequentialize, "sequentialized", json),
+            Self::Activate(command) => command.run(json),
         }
-        let target = chosen.map_or(ZoneTarget::All, |(_, zone)| ZoneTarget::At(zone.start));
-        let act = || {
-            drive.zone_op(op, target)?;
-            drive.flush()?;
-            chosen
-                .map(|(index, zone)| {
-                    Ok::<_, zbc_sys::Error>((index, drive.zone_at(zone.start)?.condition))
-                })
-                .transpose()
+    }
+}
+
+impl Arguments {
+    fn run(self, op: ZoneOp, done: &str, json: bool) -> Outcome {
+        let device = self.dev.open(Access::Exclusive)?;
+        let (drive, name) = (&device.drive, device.path.display());
+        let failed = |error| device.failure(error);
+        let chosen = self
+            .which
+            .find(&device, op, self.count.unwrap_or(1) as usize)?;
+        self.consent.check_membership(&device)?;
+        if op == ZoneOp::Reset && !self.consent.yes {
+            confirm_reset(&device, chosen.as_deref())?;
+        }
+        let Some(chosen) = chosen else {
+            let sent = drive.zone_op(op, ZoneTarget::All);
+            sent.and_then(|()| drive.flush()).map_err(failed)?;
+            if json {
+                say!("{}", json!({ "all": true }));
+            } else {
+                say!("{name}: {done} every zone that can be {done}");
+            }
+            return Ok(());
         };
-        match (act().map_err(|error| device.failure(error))?, json) {
-            (Some((index, condition)), true) => say!(
-                "{}",
-                json!({ "index": index, "condition": condition.to_string() })
-            ),
-            (Some((index, condition)), false) => say!("{name}: zone {index} is {condition}"),
-            (None, true) => say!("{}", json!({ "all": true })),
-            (None, false) => say!("{name}: {done} every zone that can be {done}"),
+        // One command for each zone, because Linux's translator refuses a count.
+        let send = |(sent, (index, zone)): (usize, &(usize, Zone))| {
+            drive
+                .zone_op(op, ZoneTarget::At(zone.start))
+                .map_err(|error| match sent {
+                    0 => failed(error),
+                    _ => device.failure(format_args!(
+                        "zone {index}: {error}; the {sent} zone(s) before it were {done}"
+                    )),
+                })
+        };
+        let sent = chosen.iter().enumerate().try_for_each(send);
+        sent.and(drive.flush().map_err(failed))?;
+        let mut rows = Vec::new();
+        for ((index, _), zone) in chosen.iter().zip(device.walk(chosen[0].1.start)) {
+            let condition = zone?.condition;
+            if json {
+                rows.push(json!({ "index": index, "condition": condition.to_string() }));
+            } else {
+                say!("{name}: zone {index} is {condition}");
+            }
+        }
+        match (&rows[..], self.count) {
+            ([], _) => {}
+            ([only], None) => say!("{only}"),
+            _ => say!("{}", json!({ "zones": rows })),
         }
         Ok(())
     }
 }
 
+/// Asks if resetting these zones, or with `None` all, would discard data.
+fn confirm_reset(device: &Device, chosen: Option<&[(usize, Zone)]>) -> Outcome {
+    let track = device.track_blocks();
+    let count = match chosen {
+        Some(zones) => zones.iter().filter(|it| is_written(&it.1, track)).count(),
+        None => device.written_zones(track)?,
+    };
+    let what = match chosen {
+        Some([(index, _)]) => format!("zone {index}"),
+        _ => format!("{count} zone(s)"),
+    };
+    let known = device.signature().map(|it| format!(", which holds {it}"));
+    let (name, known) = (device.path.display(), known.unwrap_or_default());
+    let danger = format!("this discards the data in {what} of {name}{known}");
+    confirm(&danger, count == 0)
+}
+
+/// Why the drive would refuse the command for this zone.
+fn objection(op: ZoneOp, zone: &Zone) -> Option<String> {
+    let kind = zone.kind;
+    Some(match op {
+        _ if !kind.has_pointer() => {
+            format!("is {kind} and has no write pointer; name a sequential zone")
+        }
+        _ if zone.condition == ZoneCondition::Inactive => {
+            "is inactive; `shingle zone activate` converts its realm".into()
+        }
+        ZoneOp::Sequentialize if kind != ZoneKind::SequentialPreferred => format!(
+            "is {kind}, and only the sequential-preferred zones of a host-aware drive can be sequentialized"
+        ),
+        ZoneOp::Open | ZoneOp::Close if kind == ZoneKind::SequentialOrBefore => {
+            format!("is {kind}, so it can only be finished or reset")
+        }
+        _ => return None,
+    })
+}
+
 impl Which {
-    /// The one zone that was named, with its index.
-    fn find(&self, device: &Device) -> Outcome<Option<(usize, Zone)>> {
+    /// The `wanted` zones from the one that was named, with their indices, if `op` suits them all.
+    fn find(
+        &self,
+        device: &Device,
+        op: ZoneOp,
+        wanted: usize,
+    ) -> Outcome<Option<Vec<(usize, Zone)>>> {
         let failed = |error| device.failure(error);
         let count = device
             .drive
             .count_zones(Lba(0), ZoneFilter::All)
             .map_err(failed)?;
-        let (index, zone) = match (self.zone, self.lba) {
-            (Some(index), _) if index >= count => {
-                return Err(device.failure(format_args!(
-                    "zone {index} is out of range: the drive has {count} zones, counted from 0"
-                )));
-            }
-            (Some(index), _) => (index, nth_zone(device, index)?),
-            (None, Some(lba)) => (
-                device.zone_index(Lba(lba)).map_err(failed)?,
-                device.drive.zone_at(Lba(lba)).map_err(failed)?,
-            ),
+        let first = match (self.zone, self.lba) {
+            (Some(index), _) => index,
+            (None, Some(lba)) => device.zone_index(Lba(lba)).map_err(failed)?,
             (None, None) => return Ok(None),
         };
-        if !zone.kind.has_pointer() {
+        let last = first.saturating_add(wanted - 1);
+        if last >= count {
             return Err(device.failure(format_args!(
-                "zone {index} is {} and has no write pointer; name a sequential zone",
-                zone.kind
+                "zone {last} is out of range: the drive has {count} zones, counted from 0"
             )));
         }
-        match self.lba {
-            Some(lba) if lba != zone.start.0 => Err(device.failure(format_args!(
-                "block {lba} is not the start of a zone: zone {index} starts at {}",
-                zone.start
-            ))),
-            _ => Ok(Some((index, zone))),
+        let start = match self.lba {
+            Some(lba) => Lba(lba),
+            None => nth_zone(device, first)?.start,
+        };
+        let mut zones = Vec::new();
+        for (index, zone) in (first..=last).zip(device.walk(start)) {
+            let zone = zone?;
+            if let Some(problem) = objection(op, &zone) {
+                return Err(device.failure(format_args!("zone {index} {problem}")));
+            }
+            if zone.start < start {
+                return Err(device.failure(format_args!(
+                    "block {start} is not the start of a zone: zone {index} starts at {}",
+                    zone.start
+                )));
+            }
+            zones.push((index, zone));
         }
+        if zones.len() < wanted {
+            return Err(device.failure(FEWER_ZONES));
+        }
+        Ok(Some(zones))
     }
 }
+
+const FEWER_ZONES: &str = "the drive reports fewer zones than it counts";
 
 fn nth_zone(device: &Device, index: usize) -> Outcome<Zone> {
     // Nearly every drive has zones of one size, which saves reporting them all.
@@ -166,5 +231,5 @@ fn nth_zone(device: &Device, index: usize) -> Outcome<Zone> {
             return zone;
         }
     }
-    Err(device.failure("the drive reports fewer zones than it counts"))
+    Err(device.failure(FEWER_ZONES))
 }

@@ -218,7 +218,7 @@ impl Summary {
 
 /// The written blocks of a sequential zone, and all that it has behind its free track.
 fn fill(zone: &Zone, track: u64) -> (u64, u64) {
-    let room = if zone.kind.has_pointer() {
+    let room = if zone.kind.has_pointer() && zone.condition != ZoneCondition::Inactive {
         zone.length.saturating_sub(track)
     } else {
         0

@@ -5,6 +5,7 @@ mod clients;
 mod creating;
 mod damage;
 mod growing;
+mod hybrid;
 mod killing;
 mod operating;
 mod reconnecting;

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::Folder;
 
-fn named(report: &Value, status: &str) -> Vec<String> {
+pub fn named(report: &Value, status: &str) -> Vec<String> {
     let checks = report["checks"].as_array().unwrap().iter();
     let matching = checks.filter(|check| check["status"] == status);
     matching

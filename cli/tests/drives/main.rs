@@ -1,16 +1,22 @@
 //! The commands for single drives, run as a user runs them, on emulator images.
 
 mod checking;
+mod cloning;
+mod converting;
 mod creating;
 mod guarding;
 mod misbehaving;
 mod moving;
 mod reporting;
+mod running;
+mod sending;
 
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
+
+const SHINGLE: &str = env!("CARGO_BIN_EXE_shingle");
 
 /// A folder to run commands in. It starts with `4k` and `8k`, files of one and two blocks.
 struct Folder(tempfile::TempDir);
@@ -45,7 +51,7 @@ impl Folder {
     }
 
     fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_shingle"));
+        let mut command = Command::new(SHINGLE);
         command
             .args(line.split_whitespace())
             .current_dir(self.0.path())

@@ -18,6 +18,11 @@ pub enum DiskError {
     /// The drive belongs to an array, but neither copy of its superblock is intact.
     #[error("both copies of its superblock are damaged")]
     DamagedSuperblock,
+    /// The drive has zone domains, and its realms are not active as when it joined its array.
+    #[error(
+        "its realms were converted after it joined its array, so its data has moved or is gone; rebuild onto it"
+    )]
+    RealmsConverted,
 }
 
 /// Why an array was not created. Only [`CreateError::Io`] leaves the drives changed.

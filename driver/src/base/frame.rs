@@ -59,6 +59,16 @@ pub(crate) fn seal(out: &mut Vec<u8>, magic: Magic, version: u32, body: &[&[u8]]
     block[..size_of::<Header>()].copy_from_slice(header.as_bytes());
 }
 
+/// Replaces the last bytes of a sealed block, and seals it again. Any other block is left alone.
+pub(crate) fn amend(block: &mut [u8], tail: &[u8]) {
+    let at = std::mem::offset_of!(Header, checksum)..CHECKED_FROM;
+    if block[at.clone()] == checksum(&block[CHECKED_FROM..]).to_le_bytes() {
+        block[BLOCK_SIZE - tail.len()..].copy_from_slice(tail);
+        let sum = checksum(&block[CHECKED_FROM..]);
+        block[at].copy_from_slice(&sum.to_le_bytes());
+    }
+}
+
 /// Checks a block and returns its body.
 pub(crate) fn open(block: &[u8], magic: Magic) -> Result<&[u8], Rejected> {
     let (header, body) = Header::ref_from_prefix(block).map_err(|_| Rejected::Foreign)?;

@@ -1,14 +1,19 @@
 //! What a drive offers an array, and what an array takes from each drive.
 
+use std::ops::Range;
+
 use ftwrite_ext::{FreeTracks, FtWrite};
 use serde::{Deserialize, Serialize};
-use zbc_sys::{Drive, Lba, Model, Zone, ZoneKind};
+use zbc_sys::{Drive, Lba, Model, Zone, ZoneDomains, ZoneKind};
 
 use crate::base::error::DiskError;
-use crate::base::units::{BLOCK_BYTES, DriveBlock, MAX_BLOCKS, ZoneIndex};
+use crate::base::frame;
+use crate::base::units::{BLOCK_BYTES, DriveBlock, MAX_BLOCKS, ZoneIndex, checksum};
 
 /// Zones asked for at a time while looking for the end of the conventional ones.
 const REPORT_BATCH: usize = 1024;
+/// The end of a superblock is kept for [`Geometry::stamp`].
+pub(super) const STAMP_BYTES: usize = size_of::<u32>();
 
 /// A drive's layout in 4 KiB blocks.
 #[derive(Clone, Debug)]
@@ -19,11 +24,15 @@ pub(crate) struct Geometry {
     pub conventional: u64,
     pub zones: Option<Zones>,
     pub free_tracks: Option<FreeTracks>,
+    /// On a drive with zone domains, a checksum of which domain each realm is active in.
+    realms: Option<u32>,
 }
 
 /// The sequential zones that follow the conventional ones.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Zones {
+    /// Where the first begins: right after the conventional ones, unless the drive has domains.
+    pub start: u64,
     pub count: u64,
     /// The same without stopping at a zone that is read-only or offline, and how many are.
     pub regular: u64,
@@ -39,11 +48,6 @@ pub(crate) struct Zones {
 impl Geometry {
     pub fn of(drive: &Drive) -> Result<Self, DiskError> {
         let info = drive.info();
-        if info.zone_domains {
-            return Err(DiskError::Unsupported(
-                zbc_sys::Error::ZoneDomains.to_string(),
-            ));
-        }
         let (logical, physical) = (info.logical_block_size, info.physical_block_size);
         if [logical, physical]
             .iter()
@@ -54,15 +58,24 @@ impl Geometry {
             )));
         }
         let sectors = BLOCK_BYTES / u64::from(logical);
-        let blocks = (info.capacity_blocks / sectors).min(MAX_BLOCKS);
+        let mut blocks = (info.capacity_blocks / sectors).min(MAX_BLOCKS);
         let mut geometry = Self {
             sectors,
             conventional: blocks,
             zones: None,
             free_tracks: None,
+            realms: None,
         };
-        let first = match info.model {
-            Model::HostManaged | Model::HostAware => first_sequential(drive)?,
+        let active = drive.zone_domains().map(Active::of).transpose()?;
+        if let Some(active) = &active {
+            geometry.conventional = (active.conventional_end.0 / sectors).min(blocks);
+            geometry.realms = Some(active.checksum);
+            blocks = (active.sequential.end.0 / sectors).min(blocks);
+        }
+        let first = match (active, info.model) {
+            (Some(active), _) if active.sequential.is_empty() => None,
+            (Some(active), _) => Some(drive.zone_at(active.sequential.start)?),
+            (None, Model::HostManaged | Model::HostAware) => first_sequential(drive)?,
             _ => None,
         };
         // A host-aware drive takes writes anywhere, so it can do without conventional zones.
@@ -83,10 +96,12 @@ impl Geometry {
                 "its zones or tracks are not whole 4 KiB blocks".into(),
             ));
         }
-        geometry.conventional = (first.start.0 / sectors).min(blocks);
+        let start = (first.start.0 / sectors).min(blocks);
+        geometry.conventional = geometry.conventional.min(start);
         let pitch = first.length / sectors;
-        let count = (blocks - geometry.conventional) / pitch;
+        let count = (blocks - start) / pitch;
         geometry.zones = Some(Zones {
+            start,
             count,
             regular: count,
             bad: 0,
@@ -105,7 +120,8 @@ impl Geometry {
             return Ok(geometry);
         };
         let pitch = zones.pitch * geometry.sectors;
-        let start = |index: u64| Lba(geometry.conventional * geometry.sectors + index * pitch);
+        let first = zones.start * geometry.sectors;
+        let start = |index: u64| Lba(first + index * pitch);
         let mut reached = 0;
         while reached < zones.regular {
             let batch = drive.zones(start(reached), 16 * REPORT_BATCH)?;
@@ -133,6 +149,26 @@ impl Geometry {
     /// Where the two copies of the superblock lie.
     pub fn superblocks(&self) -> Option<[DriveBlock; 2]> {
         (self.conventional >= 2).then(|| [DriveBlock(0), DriveBlock(self.conventional - 1)])
+    }
+
+    /// A superblock as this drive stores it. With zone domains it ends in the checksum of the
+    /// realms, since converting one moves addresses, and the drive keeps no record of that.
+    pub fn stamp(&self, block: &[u8]) -> Vec<u8> {
+        let mut block = block.to_vec();
+        if let Some(realms) = self.realms {
+            frame::amend(&mut block, &realms.to_le_bytes());
+        }
+        block
+    }
+
+    /// Fails if the realms have changed since this superblock was stamped.
+    pub fn check_stamp(&self, block: &[u8]) -> Result<(), DiskError> {
+        match self.realms {
+            Some(realms) if !block.ends_with(&realms.to_le_bytes()) => {
+                Err(DiskError::RealmsConverted)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Says what the drive lacks, if it cannot hold this footprint.
@@ -181,8 +217,50 @@ impl Geometry {
     pub fn band_start(&self, footprint: &Footprint, zone: ZoneIndex) -> DriveBlock {
         let real = self.zones.map_or(0, |zones| zones.all);
         DriveBlock(match self.sequential(zone) {
-            Some(zones) => self.conventional + zone.0 * zones.pitch,
+            Some(zones) => zones.start + zone.0 * zones.pitch,
             None => footprint.conventional + (zone.0 - real) * footprint.zone_blocks,
+        })
+    }
+}
+
+/// What an array can use of a drive with zone domains.
+struct Active {
+    /// The end of the conventional realms that follow one another from block 0.
+    conventional_end: Lba,
+    /// The longest run of shingled realms.
+    sequential: Range<Lba>,
+    checksum: u32,
+}
+
+impl Active {
+    fn of(drive: ZoneDomains<'_>) -> Result<Self, DiskError> {
+        let realms = drive.realms().map_err(|error| match error {
+            zbc_sys::Error::ZoneDomains => DiskError::Unsupported(error.to_string()),
+            other => other.into(),
+        })?;
+        let domains = drive.domains()?;
+        let runs = |kind| {
+            let domain = domains.iter().find(|domain| domain.kind == Some(kind));
+            let active = realms
+                .iter()
+                .filter(|realm| Some(realm.active) == domain.map(|it| it.id));
+            let extents: Vec<_> = active
+                .filter_map(|realm| realm.extent(realm.active))
+                .collect();
+            let runs = extents.chunk_by(|one, next| one.end == next.start);
+            runs.map(|run| run[0].start..run[run.len() - 1].end)
+                .collect::<Vec<_>>()
+        };
+        let leading = runs(ZoneKind::Conventional)
+            .into_iter()
+            .find(|run| run.start.0 == 0);
+        let shingled = runs(ZoneKind::SequentialRequired).into_iter();
+        let longest = shingled.max_by_key(|run| run.end.0 - run.start.0);
+        let active: Vec<u8> = realms.iter().map(|realm| realm.active.0).collect();
+        Ok(Self {
+            conventional_end: leading.unwrap_or_default().end,
+            sequential: longest.unwrap_or_default(),
+            checksum: checksum(&active),
         })
     }
 }

@@ -144,8 +144,11 @@ impl Members {
         self.run(&mut self.working().collect::<Vec<_>>(), |(slot, member)| {
             for at in member.damaged_copies(&current) {
                 let is_repaired = may_write
-                    && member.try_write(at, &current.encode(*slot), Purpose::Metadata)
-                        == Ok(Ok(()))
+                    && member.try_write(
+                        at,
+                        &member.geometry.stamp(&current.encode(*slot)),
+                        Purpose::Metadata,
+                    ) == Ok(Ok(()))
                     && member.flush().is_ok();
                 (member.has_damaged_superblock).fetch_or(!is_repaired, Relaxed);
                 let outcome = if is_repaired {
@@ -167,7 +170,7 @@ impl Member {
     /// One copy is durable before the other is touched, since 512-byte sectors can tear a block.
     pub fn write_superblock(&self, block: &[u8]) -> Result<(), Fault> {
         for at in self.geometry.superblocks().into_iter().flatten() {
-            self.write_metadata(at, block)?;
+            self.write_metadata(at, &self.geometry.stamp(block))?;
             self.flush()?;
         }
         self.has_damaged_superblock.store(false, Relaxed);

@@ -9,6 +9,7 @@ use crate::base::error::DiskError;
 use crate::base::frame::{self, Magic, Rejected, encode};
 use crate::base::stats::Totals;
 use crate::base::units::{BLOCK_SIZE, Slot};
+use crate::member::geometry::STAMP_BYTES;
 use crate::member::lineage::Lineage;
 use crate::member::notes::Notes;
 use crate::member::{Geometry, MemberId};
@@ -128,7 +129,7 @@ impl Superblock {
         let (mut envelope, mut block) = (Vec::new(), Vec::new());
         encode(&mut envelope, &(slot, self.with_plan(())));
         let SealedPlan { bytes, version } = &self.plan;
-        let room = frame::BODY_SIZE.saturating_sub(envelope.len() + bytes.len());
+        let room = frame::BODY_SIZE.saturating_sub(envelope.len() + bytes.len() + STAMP_BYTES);
         let notes = self.notes.encode(&self.lineage, room);
         frame::seal(&mut block, MAGIC, *version, &[&envelope, bytes, &notes]);
         block
@@ -180,7 +181,7 @@ impl<P: Contents> Superblock<P> {
                 Err(error) if error.kind() == ErrorKind::Medium => trouble = Some(error.into()),
                 Err(error) => return Err(error.into()),
                 Ok(()) => match Self::decode(&block) {
-                    Ok(copy) => intact.push(copy),
+                    Ok(copy) => intact.push(geometry.check_stamp(&block).map(|()| copy)?),
                     Err(Rejected::Newer(version)) => return Err(DiskError::NewerVersion(version)),
                     Err(Rejected::Damaged) => trouble = Some(DiskError::DamagedSuperblock),
                     Err(Rejected::Foreign) => {}

@@ -267,8 +267,8 @@ impl Member {
 
     /// The zone of a zoned drive that holds a block, free track included.
     pub(super) fn zone_at(&self, block: DriveBlock) -> Option<ZoneIndex> {
-        let beyond = block.0.checked_sub(self.geometry.conventional)?;
-        Some(ZoneIndex(beyond / self.geometry.zones?.pitch))
+        let zones = self.geometry.zones?;
+        Some(ZoneIndex(block.0.checked_sub(zones.start)? / zones.pitch))
     }
 
     pub(super) fn target(&self, zone: ZoneIndex) -> ZoneTarget {

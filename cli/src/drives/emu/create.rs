@@ -23,18 +23,21 @@ pub struct Create {
     /// The file to make, or the disk or partition to take over
     path: PathBuf,
     /// ft: 5 MiB bands with free tracks; hm-smr: a stock host-managed drive; cmr, ssd: no zones;
-    /// ha-smr: host-aware; dm-smr: drive-managed
+    /// ha-smr: host-aware; dm-smr: drive-managed; xmr: a hybrid with zone domains and realms
     #[arg(long, value_name = "P", default_value = "ft", value_parser = one_of(Profile::ALL.iter().map(|&profile| (profile.name(), profile))))]
     profile: Profile,
-    /// The capacity [default: 5G; 64G for hm-smr and ha-smr; on a disk, all that fits]
+    /// The capacity [default: 5G; 64G for hm-smr, ha-smr and xmr; on a disk, all that fits]
     #[arg(long, value_name = "S", value_parser = parse_size)]
     size: Option<u64>,
     /// The size of a zone [default: the tracks of one band for ft, else 256M]
     #[arg(long, value_name = "S", value_parser = parse_size)]
     zone_size: Option<u64>,
-    /// Conventional zones at the start [default: 1%; at least 4 for ft, else 1]
+    /// Conventional zones at the start [default: 1%; at least 4 for ft, one realm for xmr, else 1]
     #[arg(long, value_name = "N")]
     conventional: Option<u64>,
+    /// Give an xmr drive sequential-or-before zones in place of conventional ones
+    #[arg(long)]
+    sequential_or_before: bool,
     /// How many zones may be open at once; 0 means any number
     #[arg(long, value_name = "N", default_value_t = 128)]
     max_open: u32,
@@ -98,6 +101,7 @@ impl Create {
         config.size = self.size.unwrap_or(config.size);
         config.zone_size = self.zone_size;
         config.conventional_zones = self.conventional;
+        config.sequential_or_before = self.sequential_or_before;
         config.max_open = self.max_open;
         config.sector = self.sector;
         config.protocol = self.protocol;

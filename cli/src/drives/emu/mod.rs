@@ -2,6 +2,7 @@
 
 mod create;
 mod fault;
+mod run;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -30,6 +31,8 @@ pub enum Command {
         #[arg(long)]
         read_only: bool,
     },
+    /// Run a program to which emulated drives are SCSI devices. Needs no root
+    Run(run::Run),
     /// Add a fault to an emulated drive, also while it is in use; list or clear its faults
     Fault(fault::Inject),
 }
@@ -39,6 +42,7 @@ impl Command {
         match self {
             Self::Create(command) => command.run(json),
             Self::Attach { path, read_only } => attach(&path, read_only, json),
+            Self::Run(command) => command.run(),
             Self::Fault(command) => command.run(json),
         }
     }
@@ -52,8 +56,7 @@ fn failure(path: &Path, error: shingle_emulator::Error) -> Failure {
     }
 }
 
-fn attach(path: &Path, read_only: bool, json: bool) -> Outcome {
-    const SIGNAL_POLL: Duration = Duration::from_millis(50);
+fn open_image(path: &Path, read_only: bool) -> Outcome<Emulator> {
     if let Ok(metadata) = fs::metadata(path)
         && !read_only
     {
@@ -64,7 +67,12 @@ fn attach(path: &Path, read_only: bool, json: bool) -> Outcome {
     } else {
         Access::Exclusive
     };
-    let emulator = Emulator::open(path, access).map_err(|error| failure(path, error))?;
+    Emulator::open(path, access).map_err(|error| failure(path, error))
+}
+
+fn attach(path: &Path, read_only: bool, json: bool) -> Outcome {
+    const SIGNAL_POLL: Duration = Duration::from_millis(50);
+    let emulator = open_image(path, read_only)?;
     let failed = |error: &dyn std::fmt::Display| {
         Failure::device(format_args!("{}: {error}", path.display()))
     };

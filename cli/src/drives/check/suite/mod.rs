@@ -2,6 +2,7 @@
 //! It writes only to zones that are empty, and leaves them empty. It prints nothing.
 
 mod data;
+mod domains;
 mod free_tracks;
 mod limits;
 mod pattern;
@@ -63,6 +64,14 @@ const FTWRITE: &[Check] = &[
     ("FTWrite with no slot free", free_tracks::needs_no_slot),
 ];
 
+/// Likewise, on a drive with zone domains.
+const DOMAINS: &[Check] = &[
+    ("domains and realms", domains::reports),
+    ("activation queries", domains::queries),
+    ("inactive and gap zones", domains::unusable_zones),
+    ("converting a realm", domains::conversion),
+];
+
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Options {
@@ -100,8 +109,6 @@ pub enum Error {
         "every open slot is held by an explicitly open zone; free one with `shingle zone close`"
     )]
     NoOpenSlot,
-    #[error("{}", zbc_sys::Error::ZoneDomains)]
-    ZoneDomains,
     #[error("interrupted; the zones that it wrote to are empty again")]
     Interrupted,
 }
@@ -183,9 +190,7 @@ pub fn examine(
     options: &Options,
     progress: Progress<'_>,
 ) -> Result<Report, Error> {
-    if drive.info().zone_domains {
-        return Err(Error::ZoneDomains);
-    }
+    let has_domains = drive.info().zone_domains;
     let (track, site) = survey(drive).unwrap_or_else(|problem| {
         let anomaly = Some(problem);
         (
@@ -197,7 +202,8 @@ pub fn examine(
         )
     });
     if site.zones > 0 && site.anomaly.is_none() {
-        if site.spares.len() < 2 {
+        // A hybrid drive may well be all conventional, and its domains can still be checked.
+        if site.spares.len() < 2 && !has_domains {
             return Err(Error::TooFewEmptyZones(site.spares.len()));
         }
         let limit = drive.info().max_open_zones;
@@ -209,6 +215,7 @@ pub fn examine(
     let suites = [
         (STANDARD, false),
         (if track > 0 { FTWRITE } else { &[] }, true),
+        (if has_domains { DOMAINS } else { &[] }, false),
     ];
     let each: usize = suites.iter().map(|(checks, _)| checks.len()).sum();
     let mut run = Run {
@@ -242,7 +249,7 @@ pub fn examine(
         left_as_found(trial, track)
     })?;
 
-    let (log_can_use, verdict) = verdict::on_log(drive, &run.checks);
+    let (log_can_use, verdict) = verdict::on_log(drive, &site, &run.checks);
     Ok(Report {
         passed: report::first_failure(&run.checks).is_none(),
         log_can_use,

@@ -43,7 +43,8 @@ pub(super) struct Site {
     pub failed: u64,
     /// The first thing in the report that cannot be right.
     pub anomaly: Option<String>,
-    /// Changes if any zone's write pointer does, or it becomes or stops being empty or full.
+    /// Changes if any zone's write pointer does, or it becomes or stops being empty, full or
+    /// inactive.
     pub digest: u64,
 }
 
@@ -61,7 +62,8 @@ impl Site {
                 site.count(&zone);
                 site.consider(drive, &zone, track);
                 // A drive may close an open zone whenever it likes.
-                (zone.write_pointer, zone.condition == ZoneCondition::Empty).hash(&mut digest);
+                let lasting = [ZoneCondition::Empty, ZoneCondition::Inactive];
+                (zone.write_pointer, lasting.map(|it| zone.condition == it)).hash(&mut digest);
                 next = zone.end();
             }
         }
@@ -74,7 +76,7 @@ impl Site {
         let condition = zone.condition;
         self.zones += 1;
         self.zone_blocks.get_or_insert(zone.length);
-        if zone.kind == ZoneKind::Conventional {
+        if zone.kind == ZoneKind::Conventional && condition != ZoneCondition::Inactive {
             self.conventional += 1;
             self.first_conventional.get_or_insert(zone.start);
         }

@@ -77,6 +77,7 @@ pub(super) fn measure(trial: &Trial<'_>, stream_bytes: usize) -> Step {
     if trial.site.zones == 0 {
         return measure_ordinary(trial, stream_bytes);
     }
+    trial.zone(1)?;
     let spares = &trial.site.spares;
     let zone_bytes = trial.bytes(spares[0].floor, spares[0].end);
     let streamed = &spares[..stream_bytes.div_ceil(zone_bytes).clamp(1, spares.len() / 2)];

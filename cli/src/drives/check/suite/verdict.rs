@@ -11,7 +11,7 @@ use crate::size::format_size;
 /// The size of the array that is planned to see whether the drive suits.
 const DRIVES: usize = 5;
 
-pub(super) fn on_log(drive: &Drive, checks: &[Finding]) -> (bool, String) {
+pub(super) fn on_log(drive: &Drive, site: &Site, checks: &[Finding]) -> (bool, String) {
     if let Some(cause) = first_failure(checks) {
         return (false, format!("Do not use `log` on this drive: {cause}."));
     }
@@ -21,7 +21,7 @@ pub(super) fn on_log(drive: &Drive, checks: &[Finding]) -> (bool, String) {
     match Array::preview(&disks, &options) {
         Ok(preview) => {
             let size = format_size(preview.capacity_bytes);
-            let caveat = if drive.info().model.is_zoned() {
+            let caveat = if site.spares.len() > 1 {
                 ""
             } else {
                 " Its writes were not tested, because it has no empty zones to write to."
