@@ -30,7 +30,7 @@ struct Bench {
 
 fn drive(clock: &Clock) -> Disk {
     let mut config = Config::new(Profile::HmSmr);
-    (config.size, config.write_cache) = (20_000_000_000_000, false);
+    config.size = 20_000_000_000_000;
     let emulator = Emulator::in_memory(&config).unwrap();
     emulator.set_clock(clock);
     Disk::new("drive", emulator.drive().unwrap())

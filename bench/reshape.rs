@@ -18,7 +18,7 @@ enum Change {
 
 fn drive(clock: &Clock) -> (Emulator, Disk) {
     let mut config = Config::new(Profile::HmSmr);
-    (config.size, config.write_cache) = (20_000_000_000_000, false);
+    config.size = 20_000_000_000_000;
     let emulator = Emulator::in_memory(&config).unwrap();
     emulator.set_clock(clock);
     let disk = Disk::new("drive", emulator.drive().unwrap());

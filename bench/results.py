@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Measures the write amplification in docs/results.md and the README, and rewrites it in place.
 
-`--only log` rewrites every figure of the `log` scheme, and the chart. `--only ft-raid` takes over an
-hour of processor time.
+`--only log` rewrites every figure of the `log` scheme, and the chart. `--only ft-raid` takes about a
+quarter of an hour of processor time.
 """
 
 import argparse
@@ -19,8 +19,8 @@ README = ROOT / "README.md"
 CHART = ROOT / "docs/write-amplification.svg"
 OLTP = "oltp.disksim.gz"
 CLOUDPHYSICS = "cloudphysics.msr.csv.gz"
-SCHEMES = "smr-raid5,ft-c-f,ft-c-m,ft-raid,raid5"
-IN_PLACE = "smr-raid5 --fifo-in-place"
+IN_PLACE = "smr-raid5+in-place"
+SCHEMES = f"smr-raid5,{IN_PLACE},ft-c-f,ft-c-m,ft-raid,ft-pack,raid5"
 # What a separate counting model of the same rules gives.
 MODEL: dict[str, dict[str, float]] = {
     OLTP: {"smr-raid5": 14.18, IN_PLACE: 3.69, "ft-c-f": 6.76, "ft-c-m": 3.25, "ft-raid": 3.85},
@@ -42,7 +42,32 @@ LOG_LOADS: dict[str, float | None] = {
 }
 # Loads so small that an FT-buffer has one or two bands.
 SMALL_LOADS = [OLTP, "--workload zipf"]
-OTHER_PAPERS = "praid5,ls-raid,ha-raid"
+# Each paper's mechanisms, with the word that picks their tests in `cargo test --workspace`.
+MECHANISMS: dict[str, dict[str, str]] = {
+    "ft-raid": {
+        "FT-mapping, figure 4": "ft_mapping_is_figure_4",
+        "FT-GC, figure 6": "ft_gc_is_figure_6",
+        "Shingled-GC, figure 7": "shingled_gc_is_figure_7",
+        "FIFO and MOST": "each_policy_evicts",
+    },
+    "praid5": {
+        "rings and piggyback GC, figures 3 to 5": "piggyback_gc_is_figures",
+        "destaging the coldest blocks of a group": "coldest_blocks_of_one_group",
+        "rebuilding only what was written, figure 8": "a_rebuild_copies_only",
+    },
+    "ls-raid": {
+        "groups of disks": "s_raid_fills_one_group",
+        "incremental parity, read ahead": "a_line_costs_ls_raid",
+        "superblocks on disks that are awake": "other_groups_sleep",
+        "waking the next group early": "next_group",
+    },
+    "ha-raid": {
+        "DAMS, figure 2": "counts_halve",
+        "the sliding window, figure 3": "the_window_slides",
+        "each block to a disk of its kind, figure 4": "disk_of_its_kind_at_once",
+        "stripes with parity, figure 12": "parity_rotates_over",
+    },
+}
 PARTS = ["data", "parity", "gc", "metadata", "padding"]
 
 Result = dict[str, Any]
@@ -79,6 +104,7 @@ def trace_row(name: str, result: Result, model: float | None) -> list[str]:
         f"{result['write_amplification']:.2f}",
         f"{share(result, 'parity'):.2f}",
         str(result["gc_count"]),
+        str(result["band_rewrites"]),
         f"{result['modelled_seconds']:.0f}",
         f"{result['usable_fraction']:.1%}",
         f"{model:.2f} ({bare / model - 1:+.0%})" if model else "-",
@@ -96,16 +122,12 @@ def rewrite(path: Path, name: str, text: str) -> None:
 
 
 def traces(shingle: Shingle) -> str:
-    columns = ["write amplification", "of it parity", "GCs", "modelled seconds", "usable",
+    columns = ["write amplification", "of it parity", "GCs", "band rewrites", "modelled seconds", "usable",
                "counting model (ours differs by)"]
     tables = []
     for trace, model in MODEL.items():
         results = shingle.replay(f"{trace} --copies 10 --scheme {SCHEMES}")
-        named = [(result["scheme"], result) for result in results]
-        buffer = str(results[0]["buffer_bytes"] // len(results[0]["disks"]))
-        in_place = shingle.replay(f"{trace} --copies 10 --scheme {IN_PLACE}", "--buffer", buffer)
-        named.insert(1, (IN_PLACE, in_place[0]))
-        rows = (trace_row(name, result, model.get(name)) for name, result in named)
+        rows = (trace_row(result["scheme"], result, model.get(result["scheme"])) for result in results)
         tables.append(table([f"`{trace}`", *columns], rows))
     return "\n\n".join(tables)
 
@@ -127,11 +149,14 @@ def headline(charted: dict[str, Result], logged: dict[str, Result]) -> str:
     def total(result: Result) -> str:
         return f"{result['write_amplification']:.2f}"
 
+    absorbed = charted["log"]["absorbed_bytes"] / charted["log"]["user_bytes_written"]
     return textwrap.fill(
         "On ten overlaid copies of a public OLTP trace, with a flush every 100 writes, emulated drives "
-        f"count {total(charted['log'])} bytes written for each user byte under `log`, "
-        f"{total(charted['ft-raid'])} under `ft-raid`, and {total(charted['smr-raid5'])} under RAID 5 on "
-        "SMR drives. `log`'s worst case is random 4 KiB writes to a full volume: "
+        f"count {total(charted['log'])} bytes written for each user byte under `log`, which absorbs "
+        f"{absorbed:.0%} of the writes in memory between flushes and has far more room to work in. They count "
+        f"{total(charted['ft-pack'])} under `ft-pack`, {total(charted['ft-raid'])} under `ft-raid`, and "
+        f"{total(charted['smr-raid5'])} under RAID 5 on SMR drives, or {total(charted[IN_PLACE])} if its buffer "
+        "updates in place. `log`'s worst case is random 4 KiB writes to a full volume: "
         f"{total(logged[RANDOM])}, or {total(logged[f'{RANDOM} --flush-every 1'])} with a flush after each.",
         width=110,
     )
@@ -167,29 +192,30 @@ def log(shingle: Shingle) -> str:
     return table(header, (row(load, target) for load, target in LOG_LOADS.items()))
 
 
-def ft_raid(shingle: Shingle) -> str:
-    """At full length, because a shorter load leaves its buffer too few bands."""
-    return shingle.run("reproduce", "--markdown", "--paper", "ft-raid", "--full").strip()
+def with_mechanisms(name: str, section: str) -> str:
+    """Starts a paper's first table with its mechanisms."""
+    before, rule, after = section.strip().partition("| --- | --- | --- | --- |\n")
+    rows = (f"| {what} | mechanism | test `{test}` | yes |\n" for what, test in MECHANISMS[name].items())
+    return before + rule + "".join(rows) + after
 
 
-def papers(shingle: Shingle) -> str:
-    return shingle.run("reproduce", "--markdown", "--paper", OTHER_PAPERS, "--requests", "200000").strip()
+def paper(name: str) -> Callable[[Shingle], str]:
+    return lambda shingle: with_mechanisms(name, shingle.run("reproduce", "--markdown", "--paper", name))
 
 
 SECTIONS: dict[str, Callable[[Shingle], str]] = {
     "log": log,
     "traces": traces,
     "small": lambda shingle: by_bands(shingle, SMALL_LOADS),
-    "ft-raid": ft_raid,
-    "papers": papers,
+    **{name: paper(name) for name in MECHANISMS},
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(description: str | None, sections: dict[str, Callable[[Shingle], str]]) -> None:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("traces", type=Path, help=f"a folder with {OLTP} and {CLOUDPHYSICS}")
     parser.add_argument("--shingle", type=Path, help="the binary (default: a release build)")
-    parser.add_argument("--only", choices=SECTIONS, action="append", help="just this section")
+    parser.add_argument("--only", choices=sections, action="append", help="just this section")
     options = parser.parse_args()
     for needed in [options.traces / OLTP, options.traces / CLOUDPHYSICS]:
         if not needed.is_file():
@@ -197,9 +223,9 @@ def main() -> None:
     if options.shingle is None:
         subprocess.run(["cargo", "build", "--release", "-p", "shingle"], cwd=ROOT, check=True)
     shingle = Shingle(options.shingle or ROOT / "target/release/shingle", options.traces)
-    for name in options.only or SECTIONS:
-        rewrite(PAGE, name, SECTIONS[name](shingle))
+    for name in options.only or sections:
+        rewrite(PAGE, name, sections[name](shingle))
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, SECTIONS)

@@ -69,7 +69,7 @@ fn stream(clock: &Clock, bytes: u64, request: impl Fn(u64), finish: impl Fn()) -
 
 fn drive(clock: &Clock, profile: Profile, count: u32) -> Disk {
     let mut config = Config::new(profile);
-    (config.size, config.write_cache) = (200 << 30, false);
+    config.size = 200 << 30;
     config.tracks_per_band = (profile == Profile::Ft).then_some(count);
     let emulator = Emulator::in_memory(&config).unwrap();
     emulator.set_clock(clock);
@@ -84,7 +84,7 @@ fn measure(scheme: &str, profile: Profile, count: u32) -> [f64; 5] {
             .write_elided(Lba(offset / 512), REQUEST as usize)
             .unwrap();
     };
-    let one_drive = stream(&clock, BYTES_EACH, write, || ());
+    let one_drive = stream(&clock, BYTES_EACH, write, || raw.drive().flush().unwrap());
 
     let disks: Vec<_> = (0..count).map(|_| drive(&clock, profile, count)).collect();
     let (mut options, mut simulation) = (CreateOptions::default(), Simulation::default());

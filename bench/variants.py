@@ -1,74 +1,88 @@
 #!/usr/bin/env python3
-"""Sets ft-pack beside ft-c-m, PRaid5 beside raid5 and HA-RAID beside raid0, in Markdown tables.
+"""Runs the experiments of docs/results.md that change one thing at a time, and rewrites their tables.
 
-They are the tables of docs/results.md that `bench/run results` does not write.
+They find what modelled time is spent on, what PRaid5 needs, and what HA-RAID does on public traces.
 """
 
-import argparse
-from pathlib import Path
+from tempfile import NamedTemporaryFile
 
-from results import CLOUDPHYSICS, OLTP, ROOT, Result, Shingle, table
+from results import CLOUDPHYSICS, OLTP, ROOT, Result, Shingle, main, table
 
-BUFFERED = ["smr-raid5", "ft-c-f", "ft-c-m", "ft-raid", "ft-pack"]
-SSDS = "--disks 8 --ssd --queue-depth 32"
-MDS = "--workload msr --like mds_0 --scheme praid5,raid5 --cache-ssd"
-SHORT = "--requests 200000 --cache-size 2M"
-RINGS = [SHORT, f"{SHORT} --spare 50%", f"{SHORT} --empty", f"{SHORT} --chunk 4K", "--cache-size 12M"]
+# Only transfers take time on it.
+NO_SEEKS = "rpm = 0\nlatency_us = 0\ntransfer_mb_per_s = 255\n"
+WEB = "--workload msr --like web_0 --requests 100000 --copies 10"
+MDS = "--workload msr --like mds_0 --requests 200000 --scheme praid5,raid5 --cache-ssd --cache-size 2M --chunk 512K"
+RINGS = ["", "--spare 50%", "--empty"]
+SSDS = "--disks 8 --ssd --parity 0 --spare 90%"
+OFF = "--hot-threshold 1000000000 --decay-interval 2000000 --window-period 1000000000"
 
 
-def packing(shingle: Shingle) -> str:
-    def row(trace: str) -> list[str]:
-        results = shingle.replay(f"{trace} --copies 10 --scheme {','.join(BUFFERED)}")
-        cells = (f"{r['write_amplification']:.2f} ({r['gc_count']}, {r['band_rewrites']})" for r in results)
-        return [f"`{trace}`", *cells]
+def disk(paper: str) -> list[str]:
+    return ["--disk", str(ROOT / f"replay/disks/{paper}.toml")]
 
-    return table(["TRACE", *(f"`{scheme}`" for scheme in BUFFERED)], map(row, (OLTP, CLOUDPHYSICS)))
+
+def seeks(shingle: Shingle) -> str:
+    schemes = ["smr-raid5", "ft-raid", "raid5"]
+
+    def row(title: str, *flags: str) -> list[str]:
+        results = shingle.replay(f"{OLTP} --scheme {','.join(schemes)}", *flags)
+        return [title, *(f"{result['modelled_seconds']:.0f}" for result in results)]
+
+    with NamedTemporaryFile("w", suffix=".toml") as file:
+        file.write(NO_SEEKS)
+        file.flush()
+        rows = [
+            row("The default disk"),
+            row("`--queue-depth 32`", "--queue-depth", "32"),
+            row("`--host-cache 8G`", "--host-cache", "8G"),
+            row("A disk as fast that needs no seeks", "--disk", file.name),
+        ]
+    return table(["modelled seconds", *(f"`{scheme}`" for scheme in schemes)], rows)
+
+
+def fifo(shingle: Shingle) -> str:
+    schemes = ["ft-c-f", "ft-c-f+in-place", "ft-c-m"]
+
+    def row(cache: str) -> list[str]:
+        results = shingle.replay(f"{WEB} --scheme {','.join(schemes)} --host-cache {cache}", *disk("ft-raid"))
+        return [cache, *(f"{r['modelled_seconds']:.0f} ({r['band_rewrites']})" for r in results)]
+
+    return table(["`--host-cache`", *(f"`{scheme}`" for scheme in schemes)], map(row, ("256M", "0")))
 
 
 def rings(shingle: Shingle) -> str:
     def row(flags: str) -> list[str]:
-        results = shingle.replay(f"{MDS} {flags}")
+        results = shingle.replay(f"{MDS} {flags}", *disk("praid5"))
         rates = [r["user_bytes_written"] / 1e6 / r["modelled_seconds"] for r in results]
         # The last two drives are the cache's.
-        written = [sum(disk["bytes_written"] for disk in r["disks"][:-2]) // 10**6 for r in results]
-        return [f"`{flags}`", *(f"{rate:.2f}" for rate in rates), *map(str, written)]
+        written = [sum(drive["bytes_written"] for drive in r["disks"][:-2]) // 10**6 for r in results]
+        return [f"`{flags}`" if flags else "none", *(f"{rate:.2f}" for rate in rates), *map(str, written)]
 
     header = ["FLAGS", "`praid5`, MB/s", "`raid5`, MB/s", "`praid5`, MB written", "`raid5`, MB written"]
     return table(header, map(row, RINGS))
 
 
 def balance(shingle: Shingle) -> str:
-    def row(trace: str, scheme: str) -> list[str]:
-        result: Result = shingle.replay(f"{trace} {SSDS} --scheme {scheme}")[0]
-        shares = [window["disk_shares"] for window in result["timeline"]]
-        written = [disk["bytes_written"] for disk in result["disks"]]
+    def row(trace: str, title: str, flags: str) -> list[str]:
+        runs: list[Result] = [
+            shingle.replay(f"{trace} {flags} --queue-depth {depth}", *disk("ha-raid"))[0] for depth in (1, 32)
+        ]
+        written = [drive["bytes_written"] for drive in runs[0]["disks"]]
         return [
-            f"`{trace}`, `{scheme.split()[0]}`",
-            f"{result['latency_ms']['mean']:.2f}",
-            str(sum(disk["writes"] for disk in result["disks"])),
-            f"{max(window[0] for window in shares):.0%}",
-            f"{max(max(window[1:]) for window in shares):.0%}",
-            f"{(written[0] - max(written[1:])) / 1e6:.1f}",
-            f"{result['metadata_bytes_written'] / 1e6:.1f}",
+            f"`{trace}`, {title}",
+            *(f"{run['latency_ms']['mean']:.3f}" for run in runs),
+            f"{min(written) / sum(written):.1%} to {max(written) / sum(written):.1%}",
+            f"{runs[0]['absorbed_bytes'] / runs[0]['user_bytes_written']:.0%}",
         ]
 
-    header = ["trace and scheme", "modelled mean ms", "write commands", "peak share of disk 0",
-              "of any other", "MB more written to disk 0", "MB of metadata"]
-    schemes = ["raid0", "ha-raid --parity 0 --spare 90%"]
-    return table(header, (row(trace, scheme) for trace in (OLTP, CLOUDPHYSICS) for scheme in schemes))
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("traces", type=Path, help=f"a folder with {OLTP} and {CLOUDPHYSICS}")
-    parser.add_argument("--shingle", type=Path, default=ROOT / "target/release/shingle")
-    options = parser.parse_args()
-    for needed in [options.shingle, options.traces / OLTP, options.traces / CLOUDPHYSICS]:
-        if not needed.is_file():
-            parser.error(f"{needed} is missing")
-    shingle = Shingle(options.shingle, options.traces)
-    print(packing(shingle), rings(shingle), balance(shingle), sep="\n\n")
+    arrays = {
+        "`raid0`": "--scheme raid0 --disks 8 --ssd",
+        "`ha-raid`": f"--scheme ha-raid {SSDS}",
+        "mechanism off": f"--scheme ha-raid {SSDS} {OFF}",
+    }
+    header = ["trace and scheme", "mean ms at depth 1", "at depth 32", "disks' shares of the writes", "absorbed"]
+    return table(header, (row(trace, *array) for trace in (OLTP, CLOUDPHYSICS) for array in arrays.items()))
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, {"seeks": seeks, "fifo": fifo, "rings": rings, "balance": balance})

@@ -40,6 +40,7 @@ pub use array::{
 };
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
 pub use base::model_clock::ModelClock;
+pub use base::policy::{BufferedBand, CleaningPolicy, ClosedSegment, EvictionPolicy, Policies};
 pub use base::stats::Stats;
 pub use base::units::BLOCK_SIZE;
 #[cfg(feature = "fuzzing")]

@@ -24,6 +24,7 @@ struct Times {
     earlier_done: AtomicU64,
     independent_writes: AtomicBool,
     in_turn: bool,
+    unwatched: bool,
 }
 
 pub(crate) fn nanoseconds(time: Duration) -> u64 {
@@ -52,6 +53,19 @@ impl Clock {
             in_turn: true,
             ..Times::default()
         }))
+    }
+
+    /// A drive's own clock, which no caller can read.
+    pub(crate) fn unwatched() -> Self {
+        Self(Arc::new(Times {
+            unwatched: true,
+            ..Times::default()
+        }))
+    }
+
+    #[inline]
+    pub(crate) fn is_watched(&self) -> bool {
+        !self.0.unwatched
     }
 
     /// When the next command is issued.

@@ -14,8 +14,7 @@ use crate::fault::Faults;
 use crate::geometry::Geometry;
 use crate::image::Image;
 use crate::memory::Memory;
-use crate::pace::{Pacer, Work};
-use crate::timing::Timeline;
+use crate::pace::{Pacer, Timeline, Work};
 use crate::zones::Zones;
 use crate::{Config, Counters, Error, Fault};
 
@@ -61,6 +60,7 @@ pub(crate) struct Device {
 }
 
 #[derive(Clone)]
+#[allow(clippy::struct_excessive_bools)] // They are a drive's independent switches.
 pub(crate) struct State {
     pub zones: Zones,
     /// The medium and its cache, unless there is an image.
@@ -78,6 +78,8 @@ pub(crate) struct State {
     /// As in [`Config::pace`].
     pub pace: Option<f64>,
     pub write_cache: bool,
+    /// See [`crate::Emulator::defer_zone_table`].
+    pub defers_zones: bool,
     pub descriptor_sense: bool,
     /// The power or the link was lost, and the host has not been told.
     pub attention: Option<SenseCode>,
@@ -115,6 +117,7 @@ impl Device {
             timeline: Timeline::new(config.timing, geometry.capacity << geometry.shift),
             pace: config.pace,
             write_cache: config.write_cache,
+            defers_zones: false,
             descriptor_sense: config.sense_format == Some(SenseFormat::Descriptor),
             attention: None,
             deferred: None,
@@ -158,6 +161,7 @@ pub(crate) fn random_serial() -> String {
 
 impl Drop for Device {
     fn drop(&mut self) {
+        self.state.get_mut().defers_zones = false;
         if let Err(refusal) = self.session().save() {
             log::warn!("an image was not saved on closing: {refusal:?}");
         }
@@ -245,6 +249,9 @@ impl<'a> Session<'a> {
             return Ok(());
         };
         self.take_turn();
+        if self.state.defers_zones {
+            return Ok(self.unlocked(|| image.commit(&[]))?);
+        }
         let unsaved = self
             .state
             .zones

@@ -170,6 +170,18 @@ impl Emulator {
         self.0.state.lock().timeline.restart(clock.clone());
     }
 
+    /// Models a write-back page cache of this size between the host and the drive, or with 0 none.
+    /// It changes only the times on the [`Clock`]: the drive still counts every command. Flushes
+    /// and FUA do not empty it; [`Self::write_back_host_cache`] does.
+    pub fn set_host_cache(&self, bytes: u64) {
+        self.0.state.lock().timeline.set_host_cache(bytes);
+    }
+
+    /// Takes the modelled time that writing back every dirty page of the host cache needs.
+    pub fn write_back_host_cache(&self) {
+        self.0.state.lock().timeline.write_back_host_cache();
+    }
+
     /// Replaces [`Config::pace`] for later commands, so that a test can fill a drive at once and
     /// then make it slow. Neither [`Self::config`] nor an image's header changes.
     pub fn set_pace(&self, pace: Option<f64>) -> Result<(), Error> {
@@ -182,6 +194,12 @@ impl Emulator {
     /// most of the room where they are an array's tables and journals. An image is not affected.
     pub fn set_compression(&self, enabled: bool) {
         self.0.state.lock().memory.packs = enabled;
+    }
+
+    /// Keeps an image's zone states in memory until it is closed, so that a timed run on a disk
+    /// sees no I/O but the host's. A crash meanwhile may lose flushed data.
+    pub fn defer_zone_table(&self) {
+        self.0.state.lock().defers_zones = true;
     }
 
     /// Switches the write cache, after writing it back.
@@ -218,7 +236,7 @@ impl Emulator {
             "only an in-memory drive can be forked"
         );
         let mut state = self.0.state.lock().clone();
-        state.timeline.restart(Clock::new());
+        state.timeline.restart(Clock::unwatched());
         let (config, geometry) = (self.0.config.clone(), self.0.geometry);
         Self(Arc::new(Device::with_state(config, geometry, None, state)))
     }
@@ -258,6 +276,8 @@ impl Emulator {
             Some(fault) => outcome = add_fault(faults, fault, image::MAX_INJECTED),
             None => faults.0.clear(),
         })?;
+        // Closing it is what tells the owner of a disk.
+        drop(image);
         std::thread::sleep(image::FAULT_POLL);
         outcome
     }

@@ -79,7 +79,7 @@ impl Session<'_> {
             self.config.unrestricted_reads,
         )?;
         let bytes = geometry.bytes(&range);
-        self.state.timeline.transfer(&bytes, false);
+        self.state.timeline.read(&bytes);
         self.aftermath.work = Some(Work::Read(bytes));
         if faulty && let Some(bad) = self.state.faults.first_unreadable(&range) {
             return Err(Refusal::Sense(SenseCode::UNREADABLE, Some(bad)));
@@ -264,7 +264,7 @@ impl Session<'_> {
         };
         *commands += 1;
         *total += whole.end - whole.start;
-        state.timeline.transfer(&bytes, true);
+        state.timeline.write(&bytes, cached);
         self.aftermath.work = Some(Work::Write { bytes, cached });
         if !cached && self.image.is_some() {
             self.save()?;
@@ -306,7 +306,9 @@ impl Session<'_> {
         let state = &mut *self.state;
         match &state.zones.unsaved {
             // The saved pointer must stop covering the old data before any of that is replaced.
-            Some(unsaved) if unsaved.resets.contains(&zone) => self.save()?,
+            Some(unsaved) if unsaved.resets.contains(&zone) && !state.defers_zones => {
+                self.save()?;
+            }
             Some(_) => {}
             None if cached => state.cache.note_zone(zone, state.zones.get(zone)),
             None => state.cache.settle_zone(zone),

@@ -90,6 +90,19 @@ pub enum Error {
         /// The cause.
         source: Box<Error>,
     },
+    /// A [custom scheme](crate::lab::CustomScheme) failed, or was caught with a wrong block.
+    #[error("{name}, after {done} requests: {source}")]
+    CustomRun {
+        /// The scheme's name.
+        name: String,
+        /// How many of the trace's requests were done.
+        done: u64,
+        /// The cause.
+        source: Box<Error>,
+    },
+    /// What a custom scheme returned.
+    #[error(transparent)]
+    Custom(crate::lab::SchemeError),
     /// A chart or a table could not be made.
     #[error("{0}")]
     Render(String),
@@ -100,7 +113,7 @@ impl Error {
     pub fn is_bad_input(&self) -> bool {
         match self {
             Self::Trace(error) => !matches!(error, TraceError::Spool(_)),
-            Self::Run { source, .. } => source.is_bad_input(),
+            Self::Run { source, .. } | Self::CustomRun { source, .. } => source.is_bad_input(),
             Self::Create { source, .. } => matches!(source, CreateError::InvalidOption(_)),
             Self::InvalidOption(_)
             | Self::UnknownScheme(_)

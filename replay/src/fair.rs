@@ -4,10 +4,10 @@
 use shingle_driver::Scheme;
 
 use crate::Result;
+use crate::lab::{Contender, Experiment};
 use crate::progress::Monitor;
 use crate::results::{Measurement, Report, Settings};
-use crate::rig::{CACHE_COPIES, Design, Tuning, conventional_in, has_ft_buffer};
-use crate::run::compare;
+use crate::rig::{CACHE_COPIES, Design, Hardware, Tuning, conventional_in, has_ft_buffer};
 use crate::size::format_size;
 use crate::trace::Trace;
 
@@ -60,7 +60,7 @@ pub fn equalise_buffers(designs: &mut [Design], tuning: &Tuning) {
     }
 }
 
-/// Like [`compare`]. If nothing flushes the trace, each array that absorbs 1% or more of its
+/// Like [`compare`](crate::run::compare). If nothing flushes the trace, each array that absorbs 1% or more of its
 /// writes in memory is also run with flushes: see [`Measurement::with_flushes`].
 pub fn compare_with_flushes(
     trace: &Trace,
@@ -68,31 +68,8 @@ pub fn compare_with_flushes(
     settings: &Settings,
     monitor: &dyn Monitor,
 ) -> Result<Vec<Measurement>> {
-    let runs: Vec<_> = designs
-        .iter()
-        .map(|design| (design.clone(), settings.clone()))
-        .collect();
-    let mut results = compare("Replaying", trace, &runs, monitor)?;
-    if trace.summary().flushes > 0 || settings.flush_every.is_some() {
-        return Ok(results);
-    }
-    let flushing = Settings {
-        flush_every: Some(FLUSH_EVERY),
-        ..settings.clone()
-    };
-    let flattered = (results.iter_mut().zip(designs))
-        .filter(|(result, _)| result.per_user_byte(result.absorbed_bytes) >= Some(NOTABLE_SHARE));
-    let (flattered, again): (Vec<_>, Vec<_>) = flattered
-        .map(|(result, design)| (result, (design.clone(), flushing.clone())))
-        .unzip();
-    for (result, flushed) in
-        flattered
-            .into_iter()
-            .zip(compare("Replaying with flushes", trace, &again, monitor)?)
-    {
-        result.with_flushes = Some(Box::new(flushed));
-    }
-    Ok(results)
+    let contenders: Vec<_> = designs.iter().cloned().map(Contender::from).collect();
+    Experiment::new(settings.clone(), Hardware::default()).compare(trace, &contenders, monitor)
 }
 
 /// Why a report's figures may say less about the schemes than they seem to.

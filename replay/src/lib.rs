@@ -4,7 +4,8 @@
 //! [`Design`](rig::Design) says which array to build for it. [`run::emulate`] builds that array on
 //! emulated drives, replays the trace through the driver that serves real data, and returns a
 //! [`Measurement`](results::Measurement). [`fair`] compares several arrays on equal terms, and
-//! [`output`] turns measurements into tables and charts.
+//! [`output`] turns measurements into tables and charts. [`lab`] adds other disks, and policies and
+//! schemes of one's own.
 //!
 //! ```
 //! use shingle_replay::progress::Silent;
@@ -30,6 +31,7 @@
 mod choice;
 mod error;
 pub mod fair;
+pub mod lab;
 mod memory;
 pub mod output;
 mod parallel;

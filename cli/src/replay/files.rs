@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use shingle_replay::output::Figure;
 use tempfile::NamedTempFile;
 
 use crate::failure::{Failure, Outcome};
@@ -63,5 +64,39 @@ impl PendingFile {
             Ok(())
         };
         write().map_err(|error| Failure::Device(self.cause(&error)))
+    }
+}
+
+/// A page, and beside `NAME.html` a folder `NAME-figures` with each figure as SVG and as CSV.
+pub struct PendingPage(PendingFile);
+
+impl PendingPage {
+    pub fn new(path: &Path) -> Outcome<Self> {
+        PendingFile::new(path, &["html", "htm"]).map(Self)
+    }
+
+    /// Each figure comes with what its files' names begin with.
+    pub fn write<'a>(
+        &self,
+        page: &str,
+        figures: impl IntoIterator<Item = (&'a str, &'a Figure)>,
+    ) -> Outcome {
+        self.0.write(page)?;
+        let mut folder = self.0.path.with_extension("").into_os_string();
+        folder.push("-figures");
+        let folder = PathBuf::from(folder);
+        for (prefix, figure) in figures {
+            std::fs::create_dir_all(&folder).map_err(|error| {
+                Failure::device(format_args!(
+                    "cannot make the folder {}: {error}",
+                    folder.display()
+                ))
+            })?;
+            for (extension, text) in [("svg", figure.svg()?), ("csv", figure.csv()?)] {
+                let path = folder.join(format!("{prefix}{}.{extension}", figure.name));
+                PendingFile { path }.write(&text)?;
+            }
+        }
+        Ok(())
     }
 }

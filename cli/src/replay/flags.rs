@@ -3,8 +3,8 @@
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use shingle_replay::Choice;
 use shingle_replay::results::Settings;
-use shingle_replay::trace::{Columns, Format, ReadOptions, TimeUnit, Unit};
-use shingle_replay::workload::{Kind, MAX_REQUESTS, Volume, Workload};
+use shingle_replay::trace::{Columns, Format, ReadOptions, TimeUnit, Trace, Unit};
+use shingle_replay::workload::{Imitated, Kind, MAX_REQUESTS, Workload};
 
 use crate::size::{parse_percent, parse_size};
 
@@ -24,20 +24,20 @@ pub struct SettingsFlags {
     /// Overlay the trace this many times, request by request, at shifted addresses
     #[arg(long, value_name = "N", default_value_t = 1,
           value_parser = clap::value_parser!(u64).range(1..=1000))]
-    copies: u64,
+    pub copies: u64,
     /// Write real payloads and check every read
     #[arg(long)]
     verify: bool,
     /// Add a flush after every N writes
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
-    flush_every: Option<u64>,
+    pub flush_every: Option<u64>,
     /// Issue requests at the trace's times instead of back to back
     #[arg(long)]
-    pace: bool,
+    pub pace: bool,
     /// Requests in flight when they run back to back
     #[arg(long, value_name = "N", default_value_t = 1, conflicts_with = "pace",
           value_parser = clap::value_parser!(u16).range(1..=1024))]
-    queue_depth: u16,
+    pub queue_depth: u16,
 }
 
 impl From<SettingsFlags> for Settings {
@@ -103,47 +103,48 @@ pub struct WorkloadFlags {
     #[arg(id = "workload", long, value_name = "KIND", ignore_case = true, value_parser = choices::<Kind>())]
     kind: Option<Kind>,
     /// The volume that `msr` imitates [default: rsrch_0]
-    #[arg(long, value_name = "VOLUME", requires = "workload", ignore_case = true, value_parser = choices::<Volume>())]
+    #[arg(long, value_name = "VOLUME", requires = "workload", ignore_case = true, value_parser = choices::<Imitated>())]
     #[allow(clippy::doc_markdown, reason = "this is help text")]
-    like: Option<Volume>,
+    like: Option<Imitated>,
     /// The same seed gives the same load [default: 0]
     #[arg(long, value_name = "N", requires = "workload")]
-    seed: Option<u64>,
+    pub seed: Option<u64>,
     /// How many requests [default: twice the volume's worth; for `msr`, the real count]
     #[arg(long, value_name = "N", requires = "workload",
           value_parser = clap::value_parser!(u64).range(1..=MAX_REQUESTS))]
-    requests: Option<u64>,
+    pub requests: Option<u64>,
     /// The volume's size [default: 1G]
     #[arg(long, requires = "workload", value_parser = parse_size)]
-    size: Option<u64>,
+    pub size: Option<u64>,
     /// The size of each request [default: 1M for `sequential`, otherwise 4K]
     #[arg(long, value_name = "SIZE", requires = "workload", value_parser = parse_size)]
-    request_size: Option<u64>,
+    pub request_size: Option<u64>,
     /// The share of reads [default: none]
     #[arg(long, value_name = "PERCENT", requires = "workload", value_parser = parse_reads)]
-    reads: Option<f64>,
+    pub reads: Option<f64>,
     /// The mean number of requests in a burst, which is one sequential run [default: 1]
     #[arg(long, value_name = "N", requires = "workload",
           value_parser = clap::value_parser!(u32).range(1..))]
-    run_length: Option<u32>,
+    pub run_length: Option<u32>,
     /// The exponent of `zipf`, from 0 to 4 [default: 0.99]
     #[arg(long, value_name = "S", requires = "workload")]
-    skew: Option<f64>,
+    pub skew: Option<f64>,
 }
 
-impl From<WorkloadFlags> for Workload {
-    fn from(flags: WorkloadFlags) -> Self {
-        Self {
-            kind: flags.kind,
-            like: flags.like,
-            seed: flags.seed,
-            requests: flags.requests,
-            size: flags.size,
-            request_size: flags.request_size,
-            reads: flags.reads,
-            run_length: flags.run_length,
-            skew: flags.skew,
-        }
+impl WorkloadFlags {
+    pub fn generate(&self) -> shingle_replay::Result<Trace> {
+        let workload = Workload {
+            kind: self.kind,
+            like: None,
+            seed: self.seed,
+            requests: self.requests,
+            size: self.size,
+            request_size: self.request_size,
+            reads: self.reads,
+            run_length: self.run_length,
+            skew: self.skew,
+        };
+        workload.generate_like(self.like)
     }
 }
 

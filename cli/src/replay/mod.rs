@@ -7,6 +7,7 @@ pub mod progress;
 mod reproduce;
 pub mod rig;
 pub mod run;
+mod sweep;
 
 pub use shingle_replay::{results, trace};
 

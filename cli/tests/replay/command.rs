@@ -241,6 +241,82 @@ fn scratch_drives_are_timed_and_not_overwritten_unasked() {
 }
 
 #[test]
+fn emulated_scratch_drives_run_the_five_schemes_at_depth_and_count_as_in_memory() {
+    let folder = Folder::new();
+    for name in ["a", "b", "c", "d", "e"] {
+        folder.text(&format!("emu create {name} --size 60M"));
+    }
+    let line = "replay --workload uniform --size 20M --requests 600 --reads 20% --buffer 200K \
+                --flush-every 10 --queue-depth 4 --verify --scheme smr-raid5,ft-c-f,ft-c-m,ft-raid,raid5";
+    let [memory, drives] =
+        ["", " --drives a,b,c,d,e"].map(|more| folder.json(&format!("{line}{more}")));
+    for scheme in 0..5 {
+        let (memory, drives) = (&memory["results"][scheme], &drives["results"][scheme]);
+        for key in [
+            "scheme",
+            "zone_bytes",
+            "data_bytes_written",
+            "parity_bytes_written",
+            "blocks_verified",
+        ] {
+            assert_eq!(memory[key], drives[key], "{key} of {}", memory["scheme"]);
+        }
+    }
+    assert_eq!(folder.json("probe a")["drives"][0]["ftwrite"], true);
+}
+
+#[test]
+fn several_traces_and_a_sweep_give_a_run_for_each_and_figures_with_their_data() {
+    let folder = Folder::new();
+    folder.write("u.spc", &TRACE.replace("4096", "8192"));
+    folder.write("d.toml", "rpm = 5400\n");
+    let line = "replay t.spc u.spc --scheme raid5,smr-raid5+in-place --disk d.toml --host-cache 1G";
+    let report = folder.json(&format!("{line} --sweep copies=1,3 --report r.html"));
+    assert_eq!(report["sweep"], "copies");
+    let runs = report["runs"].as_array().unwrap();
+    let written: Vec<_> = runs
+        .iter()
+        .map(|run| &run["results"][1]["user_bytes_written"])
+        .collect();
+    assert_eq!(written, [3 * 4096, 9 * 4096, 4 * 4096, 12 * 4096]);
+    assert_eq!(runs[3]["value"], "3");
+    let data = folder.read("r-figures/gc-count-2.csv");
+    let [one, three] = [2, 3].map(|run| &runs[run]["results"][1]["gc_count"]);
+    assert_eq!(
+        data,
+        format!("copies,raid5,smr-raid5+in-place\n1,0,{one}\n3,0,{three}\n")
+    );
+    assert!(
+        folder
+            .read("r-figures/time-1.svg")
+            .contains("stroke-dasharray")
+    );
+    assert_eq!(
+        folder
+            .text(&format!("{line} --csv --chart c.svg"))
+            .lines()
+            .count(),
+        5
+    );
+    assert!(folder.read("c.svg").contains("url(#hatch1)"));
+
+    for (flags, cause) in [
+        ("--sweep colour=1", "choose from disks"),
+        ("--sweep copies=1,0", "invalid value '0'"),
+        ("--sweep copies", "write it like"),
+        ("--sweep skew=1", "give --workload"),
+        ("--sweep queue-depth=2 --pace", "leave one of them out"),
+        ("--scheme log+in-place", "leave out +in-place"),
+        ("--disk t.spc", "t.spc, line 1"),
+        ("--disk none", "cannot read"),
+    ] {
+        folder.fails(&format!("replay t.spc {flags}"), 2, cause);
+    }
+    let sizes = folder.json("replay --workload uniform --scheme raid0 --sweep requests=5,7");
+    assert_eq!(sizes["runs"][1]["trace"]["requests"], 7);
+}
+
+#[test]
 fn reproduce_uses_the_traces_it_finds_and_labels_the_rest_synthetic() {
     let folder = Folder::new();
     let row = |n: u64| {
@@ -250,7 +326,26 @@ fn reproduce_uses_the_traces_it_finds_and_labels_the_rest_synthetic() {
         )
     };
     folder.write("mds_0.csv", &(0..300).map(row).collect::<String>());
-    let report = folder.json("reproduce --traces . --requests 2000");
+    let report = folder.json("reproduce --traces . --requests 2000 --report r.html");
+    for name in [
+        "ft-raid-figure-9",
+        "praid5-table-4",
+        "ls-raid-figure-8",
+        "ha-raid-figure-8c",
+    ] {
+        assert!(
+            folder
+                .read("r.html")
+                .contains(&folder.read(&format!("r-figures/{name}.svg")))
+        );
+        assert!(
+            folder
+                .read(&format!("r-figures/{name}.csv"))
+                .lines()
+                .count()
+                > 1
+        );
+    }
     let papers = report["papers"].as_array().unwrap();
     let synthetic: Vec<_> = papers.iter().map(|paper| &paper["synthetic"]).collect();
     assert_eq!(synthetic, [false, false, true, true]);

@@ -8,6 +8,7 @@ mod diagnosis;
 mod dump;
 mod gather;
 mod label;
+mod policies;
 mod rejoin;
 mod repair;
 mod replace;

@@ -6,6 +6,7 @@ pub(crate) mod lost;
 pub(crate) mod marks;
 pub(crate) mod model_clock;
 pub(crate) mod parity;
+pub(crate) mod policy;
 pub(crate) mod range_locks;
 pub(crate) mod stats;
 pub(crate) mod threads;

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::scheme::Scheme;
 use crate::base::error::IoResult;
 use crate::base::frame;
+use crate::base::policy::SharedPolicies;
 use crate::base::units::Slot;
 use crate::engines::{cache, ha_raid, log, ring, striped};
 use crate::member::superblock::Contents;
@@ -21,6 +22,8 @@ pub(crate) struct Plan {
     pub outline: Outline,
     engine: EnginePlan,
     cache: Option<cache::CachePlan>,
+    #[serde(skip)]
+    pub policies: SharedPolicies,
 }
 
 /// Superblocks hold positions in this list, so new engines go at its end.
@@ -71,6 +74,7 @@ impl Plan {
             outline,
             engine,
             cache,
+            policies: SharedPolicies::default(),
         };
         if !plan.is_valid() {
             return Err(invalid(
@@ -222,7 +226,7 @@ impl Plan {
         Self {
             outline,
             engine,
-            ..*self
+            ..self.clone()
         }
     }
 
@@ -244,9 +248,11 @@ impl Plan {
 
     pub fn open(&self, members: &Arc<Members>) -> IoResult<Box<dyn Engine>> {
         let engine = match &self.engine {
-            EnginePlan::Striped(plan) => striped::open(members, plan),
+            EnginePlan::Striped(plan) => striped::open(members, plan, &self.policies),
             EnginePlan::HaRaid(plan) => Box::new(ha_raid::Log::open(members, plan)?),
-            EnginePlan::Log(plan) => Box::new(log::Log::open(members, plan)?),
+            EnginePlan::Log(plan) => {
+                Box::new(log::Log::open(members, plan, self.policies.clone())?)
+            }
             EnginePlan::Ring(plan) => Box::new(ring::Ring::open(members, plan)?),
         };
         let Some(cache) = &self.cache else {

@@ -59,7 +59,7 @@ const TABLE: &[Entry] = table! {
         "parity on free tracks, data through a MOST conventional buffer";
     "smr-raid5" Zoned 1..=1, Striped striped::smr_raid5, "buffer fifo-in-place"
         "RAID 5 through a FIFO conventional buffer";
-    "raid5" Ordinary 1..=1, Striped striped::raid5, "cache-size cache cache-watermark"
+    "raid5" Ordinary 1..=1, Striped striped::raid5, "chunk cache-size cache cache-watermark"
         "RAID 5, written in place";
     "raid0" Ordinary 0..=0, Striped striped::raid0, ""
         "striping without parity";

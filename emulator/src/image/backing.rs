@@ -82,6 +82,15 @@ impl Backing {
         })
     }
 
+    /// A path to the very node that is open.
+    pub fn path(&self) -> std::path::PathBuf {
+        format!(
+            "/proc/self/fd/{}",
+            std::os::fd::AsRawFd::as_raw_fd(&self.file)
+        )
+        .into()
+    }
+
     pub fn size(&self) -> io::Result<u64> {
         (&self.file).seek(SeekFrom::End(0))
     }

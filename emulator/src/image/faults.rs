@@ -4,8 +4,11 @@
 //! a number of blocks, a time in nanoseconds, or a countdown: the commands to spare in the upper
 //! half, and those to strike in the lower.
 
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use nix::errno::Errno;
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use zbc_sys::Lba;
 
 use super::format::position;
@@ -17,6 +20,26 @@ use crate::{Error, Fault, Mishap, Progress};
 const KIND_SHIFT: u32 = 56;
 const VALUE_MASK: u64 = (1 << KIND_SHIFT) - 1;
 const PROGRESSES: &[Progress] = &[Progress::NotDone, Progress::HalfDone, Progress::Done];
+
+/// Tells when another process may have changed the table, without reading it.
+#[derive(Debug)]
+pub struct Writers(Inotify);
+
+impl Writers {
+    /// `None` where the kernel will not watch the node, so that the table must be polled.
+    pub fn watch(node: &Path) -> Option<Self> {
+        let inotify = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok()?;
+        inotify
+            .add_watch(node, AddWatchFlags::IN_CLOSE_WRITE)
+            .ok()?;
+        Some(Self(inotify))
+    }
+
+    /// Whether anyone who had the node open for writing has closed it since the last call.
+    pub fn any_closed(&self) -> bool {
+        !matches!(self.0.read_events(), Err(Errno::EAGAIN))
+    }
+}
 
 pub fn encode(fault: Fault) -> [u64; 2] {
     let countdown = |after: u32, count: u32| u64::from(after) << u32::BITS | u64::from(count);

@@ -47,6 +47,8 @@ pub(crate) struct Image {
     broken: AtomicBool,
     /// When the fault table was last read, and what it held.
     polled: Mutex<(Instant, Faults)>,
+    /// Spares a disk the seek to that table while nobody can have changed it.
+    writers: Option<faults::Writers>,
 }
 
 impl Image {
@@ -127,8 +129,10 @@ impl Image {
         if backing.size()? < layout.data + if mapped { last * SLAB } else { config.size } {
             return Err(CUT_SHORT);
         }
+        let writers = (backing.is_disk).then(|| faults::Writers::watch(&backing.path()));
         let faults = faults::decode(&read_table(&backing, &layout.faults)?, &geometry)?;
         let image = Self {
+            writers: writers.flatten(),
             backing,
             geometry,
             layout,
@@ -318,6 +322,9 @@ impl Image {
             return None;
         }
         polled.0 = now;
+        if self.writers.as_ref().is_some_and(|it| !it.any_closed()) {
+            return None;
+        }
         let entries = read_table(&self.backing, &self.layout.faults).ok()?;
         let faults = faults::decode(&entries, &self.geometry)
             .ok()

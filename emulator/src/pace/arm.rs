@@ -1,6 +1,7 @@
-//! When a paced drive gets each command done. This is arithmetic only: the caller brings the time.
+//! When a drive gets each command done. This is arithmetic only: the caller brings the time, which
+//! is real for a paced drive and virtual for the [`Timeline`](super::Timeline).
 //!
-//! Times are real seconds, from any fixed moment. The data has long been stored or fetched; a job
+//! Times are seconds, from any fixed moment. The data has long been stored or fetched; a job
 //! here stands only for the time that the medium would need.
 
 use std::collections::VecDeque;
@@ -9,13 +10,14 @@ use std::ops::Range;
 use crate::Timing;
 use crate::timing::QUEUE_DEPTH;
 
-/// The write cache takes another write while it holds less than both of these.
-const CACHE_BYTES: u64 = 64 << 20;
+/// The write cache takes another write while it holds fewer than this, and is not full of bytes.
 const CACHE_COMMANDS: usize = 128;
 /// How far an idle drive reads on after a read.
 const READ_AHEAD: u64 = 4 << 20;
 /// A job that has waited this many seconds goes before nearer ones.
 const PATIENCE: f64 = 0.5;
+/// A write that comes less than this many seconds before the head is there is too late for it.
+const SETTLING: f64 = 1e-6;
 
 /// What a command asks of the mechanics. Ranges are bytes.
 #[derive(Debug, Clone)]
@@ -43,16 +45,18 @@ pub(crate) enum Ticket {
     Drained(u64),
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Job {
     number: u64,
     arrived: f64,
     bytes: Range<u64>,
     is_read: bool,
     cached: bool,
+    /// Commands that were at the drive with it, and that the arm could not choose among.
+    rivals: usize,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Arm {
     timing: Timing,
     capacity: u64,
@@ -69,6 +73,12 @@ pub(super) struct Arm {
     was_read: bool,
     asleep: bool,
     spinning_at: f64,
+    /// The cached writes among `jobs`, their bytes, and when the last one before them ended.
+    cached: usize,
+    cached_bytes: u64,
+    written_at: f64,
+    /// Seconds of seeking, rotation and transfer, in all the jobs begun so far.
+    pub busy: f64,
 }
 
 impl Arm {
@@ -85,16 +95,53 @@ impl Arm {
             was_read: false,
             asleep: false,
             spinning_at: 0.0,
+            cached: 0,
+            cached_bytes: 0,
+            written_at: 0.0,
+            busy: 0.0,
+        }
+    }
+
+    /// Forgets all jobs, and is idle from `now`. The head and the spindle stay as they are.
+    pub fn restart(&mut self, now: f64) {
+        *self = Self {
+            free_at: now,
+            head: self.head,
+            asleep: self.asleep,
+            ..Self::new(self.timing, self.capacity)
+        };
+    }
+
+    /// Takes a command, runs on until its answer is due, and tells when that is.
+    ///
+    /// Time thus goes ahead of commands that other callers will issue meanwhile, and those cannot
+    /// overtake. Instead each caller says how many `rivals` it finds, and seeks as far as it would
+    /// on average if the arm took the nearest of them all.
+    #[inline]
+    pub fn run(&mut self, work: Work, issued: f64, rivals: usize) -> f64 {
+        self.advance(issued);
+        let (ticket, mut done) = (self.enqueue(work, issued, rivals), issued);
+        while !self.is_due(ticket) {
+            done = done.max(self.free_at);
+            self.advance(self.free_at);
+        }
+        match ticket {
+            Ticket::Drained(_) => done.max(self.written_at),
+            _ => done,
         }
     }
 
     /// Takes a command. Call [`Self::advance`] with the same time first.
     pub fn submit(&mut self, work: Work, now: f64) -> Ticket {
+        self.enqueue(work, now, 0)
+    }
+
+    fn enqueue(&mut self, work: Work, now: f64, rivals: usize) -> Ticket {
         self.commands += 1;
         let number = self.commands;
         let (bytes, is_read, cached) = match work {
             Work::Read(bytes) => (bytes, true, false),
-            Work::Write { bytes, cached } => (bytes, false, cached),
+            Work::Write { bytes, cached } => (bytes, false, cached && self.timing.cache_bytes > 0),
             Work::Wake => (0..0, false, false),
             Work::Flush => return Ticket::Drained(number),
             Work::Standby => {
@@ -103,15 +150,21 @@ impl Arm {
             }
         };
         if std::mem::take(&mut self.asleep) {
-            self.spinning_at = now + self.timing.spin_up.as_secs_f64() * self.scale;
+            self.spinning_at =
+                now.max(self.free_at) + self.timing.spin_up.as_secs_f64() * self.scale;
         }
         if !bytes.is_empty() || now < self.spinning_at {
+            if cached {
+                self.cached += 1;
+                self.cached_bytes += bytes.end - bytes.start;
+            }
             self.jobs.push_back(Job {
                 number,
                 arrived: now,
                 bytes,
                 is_read,
                 cached,
+                rivals,
             });
         }
         if self.serving.is_none() {
@@ -129,7 +182,11 @@ impl Arm {
     pub fn advance(&mut self, now: f64) -> bool {
         let before = self.jobs.len();
         while let Some(place) = self.serving.take_if(|_| self.free_at <= now) {
-            self.jobs.remove(place);
+            if let Some(job) = self.jobs.remove(place).filter(|job| job.cached) {
+                self.cached -= 1;
+                self.cached_bytes -= job.bytes.end - job.bytes.start;
+                self.written_at = self.free_at;
+            }
             self.serve_next(self.free_at);
         }
         self.jobs.len() < before
@@ -144,6 +201,11 @@ impl Arm {
         let place = |number| self.jobs.binary_search_by_key(&number, |job| job.number);
         match ticket {
             Ticket::Served(number) => place(number).is_err(),
+            Ticket::Cached(_)
+                if self.cached <= CACHE_COMMANDS && self.cached_bytes < self.timing.cache_bytes =>
+            {
+                true
+            }
             Ticket::Cached(number) => {
                 place(number).map_or(true, |place| self.admitted().any(|other| other == place))
             }
@@ -162,7 +224,7 @@ impl Arm {
                 queued += 1;
                 return queued <= QUEUE_DEPTH;
             }
-            let has_room = cached < CACHE_COMMANDS && cached_bytes < CACHE_BYTES;
+            let has_room = cached < CACHE_COMMANDS && cached_bytes < self.timing.cache_bytes;
             cached += 1;
             cached_bytes += job.bytes.end - job.bytes.start;
             has_room
@@ -176,7 +238,9 @@ impl Arm {
         let Some(oldest) = self.jobs.front() else {
             return;
         };
-        let in_order = self.timing.rpm == 0 || now - oldest.arrived >= PATIENCE * self.scale;
+        let in_order = self.jobs.len() == 1
+            || self.timing.rpm == 0
+            || now - oldest.arrived >= PATIENCE * self.scale;
         let distance = |&place: &usize| self.jobs[place].bytes.start.abs_diff(self.head);
         let place = if in_order {
             0
@@ -184,24 +248,30 @@ impl Arm {
             self.admitted().min_by_key(distance).unwrap_or(0)
         };
         let job = &self.jobs[place];
-        self.free_at = self.end_of(job);
+        let (lead, work) = self.cost_of(job);
+        self.free_at = self.start_of(job) - lead + work * self.scale;
+        self.busy += work;
         if !job.bytes.is_empty() {
             (self.head, self.was_read) = (job.bytes.end, job.is_read);
         }
         self.serving = Some(place);
     }
 
-    /// When `job` is done if it goes next. For data that was read ahead, that is in the past.
-    fn end_of(&self, job: &Job) -> f64 {
+    fn start_of(&self, job: &Job) -> f64 {
+        self.free_at.max(job.arrived).max(self.spinning_at)
+    }
+
+    /// For how long the drive has been reading ahead towards `job` if that goes next, and the
+    /// modelled seconds of work in it. Data that was read ahead is thus done in the past.
+    fn cost_of(&self, job: &Job) -> (f64, f64) {
         let (timing, bytes) = (&self.timing, &job.bytes);
-        let start = self.free_at.max(job.arrived).max(self.spinning_at);
         if bytes.is_empty() {
-            return start;
+            return (0.0, 0.0);
         }
         let pass_over = |bytes: Range<u64>| timing.transfer_seconds(&bytes, self.capacity);
         let transfer = timing.latency.as_secs_f64() + pass_over(bytes.clone());
         if timing.rpm == 0 {
-            return start + transfer * self.scale;
+            return (0.0, transfer);
         }
         let turn = 60.0 / f64::from(timing.rpm);
         // A stream passes over a gap of less than a track instead of seeking.
@@ -209,20 +279,22 @@ impl Arm {
             .then(|| pass_over(self.head..bytes.start))
             .filter(|&gap| gap <= turn);
         let Some(gap) = gap else {
-            let stroke = bytes.start.abs_diff(self.head) as f64 / self.capacity as f64;
-            return start + (timing.seek_seconds(stroke) + turn / 2.0 + transfer) * self.scale;
+            // In elevator order the mean distance falls from 1/3 to 1/(rivals + 3).
+            let distance = bytes.start.abs_diff(self.head) as f64 * 3.0 / (job.rivals + 3) as f64;
+            let seek = timing.seek_seconds(distance, self.capacity);
+            return (0.0, seek + turn / 2.0 + transfer);
         };
-        let idle = start - self.free_at.max(self.spinning_at);
-        let lead = if job.is_read {
+        let ready = self.free_at.max(self.spinning_at);
+        if job.is_read {
             let ahead = self.head..(self.head + READ_AHEAD).min(self.capacity);
-            -idle.min(pass_over(ahead) * self.scale)
-        } else if idle > 0.0 {
+            let idle = self.start_of(job) - ready;
+            (idle.min(pass_over(ahead) * self.scale), gap + transfer)
+        } else if job.arrived + SETTLING > ready {
             // The next sector of a write stream has gone by meanwhile.
-            turn / 2.0 * self.scale
+            (0.0, turn / 2.0 + gap + transfer)
         } else {
-            0.0
-        };
-        start + lead + (gap + transfer) * self.scale
+            (0.0, gap + transfer)
+        }
     }
 }
 

@@ -1,9 +1,12 @@
-//! Holds a command's answer back until a real drive would give it.
+//! A drive's time. One [`Arm`] models the mechanics: the [`Timeline`] runs it on a virtual clock,
+//! and the [`Pacer`] holds a command's answer back until a real drive would give it.
 //!
 //! There is no thread behind a paced drive. Whoever calls brings the [`Arm`] up to date. Of the
 //! threads that wait, only the first watches the time, and it wakes the others as they fall due.
 
 mod arm;
+mod host_cache;
+mod timeline;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,6 +15,7 @@ use parking_lot::{Condvar, Mutex};
 
 use self::arm::Arm;
 pub(crate) use self::arm::{Ticket, Work};
+pub(crate) use self::timeline::Timeline;
 use crate::{Error, Timing};
 
 /// Refuses a [`crate::Config::pace`] that is out of range.

@@ -25,6 +25,7 @@ fn closed_loop(depth: usize, requests: u32, mut issue: impl FnMut(&Drive, u64)) 
         issue(&drive, number.into());
         slots.push_back(clock.completion());
     }
+    drive.flush().expect("a healthy drive");
     f64::from(requests) / clock.horizon().as_secs_f64()
 }
 

@@ -33,20 +33,89 @@ fn a_lone_random_read_costs_the_average_seek_and_half_a_turn() {
     assert!((1000.0 / loads::random_reads_per_second(1) - expected).abs() < 0.2);
 }
 
+fn without_cache(profile: Profile) -> Config {
+    let mut config = Config::new(profile);
+    config.timing.cache_bytes = 0;
+    config
+}
+
+/// The modelled milliseconds that `work` takes.
+fn timed(clock: &Clock, work: impl FnOnce()) -> f64 {
+    let start = clock.horizon();
+    clock.begin(start);
+    work();
+    clock.completion().abs_diff(start).as_secs_f64() * 1e3
+}
+
 #[test]
-fn rewriting_a_block_just_read_costs_a_whole_turn() {
-    let clock = Clock::new();
-    let rig = on(&clock, &Config::new(Profile::Cmr));
-    rig.drive.read_elided(Lba(1 << 20), BLOCK).unwrap();
-    let read = clock.completion();
-    rig.drive.write_elided(Lba(1 << 20), BLOCK).unwrap();
-    assert_eq!(clock.completion().abs_diff(read).as_micros(), 8333);
+fn an_append_is_answered_from_the_cache_and_its_flush_waits_for_the_rotation() {
+    let clock = Clock::in_turn();
+    let drive = on(&clock, &Config::new(Profile::Cmr)).drive;
+    for block in 0..3 {
+        let write = timed(&clock, || {
+            drive.write_elided(Lba(8 * block), BLOCK).unwrap();
+        });
+        let flush = timed(&clock, || drive.flush().unwrap());
+        assert!(
+            write == 0.0 && (4.1..4.3).contains(&flush),
+            "{write} {flush}"
+        );
+    }
+}
+
+#[test]
+fn a_small_drive_seeks_as_far_as_a_large_one_unless_it_is_short_stroked() {
+    let across = |short_stroked| {
+        let (clock, mut config) = (Clock::in_turn(), Config::new(Profile::Cmr));
+        config.timing.short_stroked = short_stroked;
+        let (drive, last) = (on(&clock, &config).drive, Lba(config.size / 512 - 8));
+        timed(&clock, || drive.read_elided(last, BLOCK).unwrap())
+    };
+    assert!(across(false) > 18.0 && across(true) < 5.0);
+}
+
+#[test]
+fn a_host_cache_answers_what_it_holds_and_writes_each_dirty_page_once() {
+    let clock = Clock::in_turn();
+    let Rig {
+        emulator, drive, ..
+    } = on(&clock, &Config::new(Profile::Cmr));
+    emulator.set_host_cache(1 << 20);
+    let read = |lba, bytes| timed(&clock, || drive.read_elided(Lba(lba), bytes).unwrap());
+    let rewrites = timed(&clock, || {
+        for _ in 0..100 {
+            drive.write_elided(Lba(1 << 20), BLOCK).unwrap();
+            drive.flush().unwrap();
+        }
+    });
+    assert_eq!((rewrites, read(1 << 20, BLOCK)), (0.0, 0.0));
+    assert!((4.0..15.0).contains(&timed(&clock, || emulator.write_back_host_cache())));
+    assert_eq!(emulator.counters().conventional_writes, 100);
+
+    // Reading more than it holds pushes the page out.
+    assert!(read(0, 2 << 20) + read(1 << 22, 2 << 20) > 0.0);
+    assert!(read(1 << 20, BLOCK) > 4.0);
+}
+
+#[test]
+fn a_stream_behind_a_host_cache_goes_no_faster_and_no_slower_than_the_disk() {
+    let clock = Clock::in_turn();
+    let Rig {
+        emulator, drive, ..
+    } = on(&clock, &Config::new(Profile::Cmr));
+    emulator.set_host_cache(100 << 20);
+    let write = |mib: u64| drive.write_elided(Lba(mib << 11), 1 << 20).unwrap();
+    let answered = timed(&clock, || (0..1000).for_each(write));
+    let rest = timed(&clock, || emulator.write_back_host_cache());
+    let each = f64::from(1 << 20) / 255e3;
+    assert!((answered / each - 980.0).abs() < 5.0, "{answered}");
+    assert!((rest / each - 20.0).abs() < 1.0, "{rest}");
 }
 
 #[test]
 fn drives_overlap_but_queues_and_parity_do_not() {
     let clock = Clock::new();
-    let [a, b] = [(); 2].map(|()| on(&clock, &Config::new(Profile::Ssd)).drive);
+    let [a, b] = [(); 2].map(|()| on(&clock, &without_cache(Profile::Ssd)).drive);
     let one = Timing::SSD.latency + Duration::from_nanos(8192);
     let request = |second, commands: &[(&zbc_sys::Drive, bool)]| {
         let start = Duration::from_secs(second);
@@ -71,7 +140,7 @@ fn drives_overlap_but_queues_and_parity_do_not() {
 #[test]
 fn commands_sent_in_turn_do_not_overlap_unless_time_is_set_back() {
     let clock = Clock::in_turn();
-    let [a, b] = [(); 2].map(|()| on(&clock, &Config::new(Profile::Ssd)).drive);
+    let [a, b] = [(); 2].map(|()| on(&clock, &without_cache(Profile::Ssd)).drive);
     let one = Timing::SSD.latency + Duration::from_nanos(8192);
     a.read_elided(Lba(0), BLOCK).unwrap();
     b.read_elided(Lba(0), BLOCK).unwrap();

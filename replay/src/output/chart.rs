@@ -4,8 +4,11 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::text::{self, figure};
+use super::style::{colour, distinguish};
+use super::text::{self, figure, percent};
+use crate::fair::NOTABLE_SHARE;
 use crate::results::{Measurement, PARTS, Report};
+use crate::size::format_size;
 use crate::{Error, Result};
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -16,17 +19,10 @@ const TITLE_HEIGHT: u32 = 32;
 const AXIS_HEIGHT: u32 = 44;
 const ROW_HEIGHT: u32 = 24;
 const NOTE_HEIGHT: u32 = 18;
-const LEGEND_COLUMNS: usize = 6;
-/// Okabe and Ito's colours, which the colour-blind can tell apart, and four more.
-const COLOURS: [u32; 12] = [
-    0x00_72b2, 0xe6_9f00, 0xd5_5e00, 0x00_9e73, 0xcc_79a7, 0x56_b4e9, 0x00_0000, 0xc9_bd1e,
-    0x88_2255, 0x99_9999, 0x33_2288, 0x7a_5c2e,
-];
-
-fn colour(index: usize) -> RGBColor {
-    let [_, red, green, blue] = COLOURS[index % COLOURS.len()].to_be_bytes();
-    RGBColor(red, green, blue)
-}
+/// About how wide a letter of a label is.
+const LETTER_WIDTH: usize = 7;
+/// A line through no more points than this has a mark at each.
+const MOST_MARKS: usize = 16;
 
 fn font(size: u32, anchor: HPos) -> TextStyle<'static> {
     TextStyle::from(("sans-serif", size).into_font()).pos(Pos::new(anchor, VPos::Center))
@@ -43,15 +39,44 @@ fn top(values: impl Iterator<Item = f64>) -> f64 {
     if most > 0.0 { most } else { 1.0 }
 }
 
+/// The pixels that the longest of some labels needs.
+fn width_of<'a>(labels: impl Iterator<Item = &'a String>) -> usize {
+    labels.map(|label| label.chars().count()).max().unwrap_or(0) * LETTER_WIDTH
+}
+
+/// How a legend shows a series.
+#[derive(Clone, Copy, PartialEq)]
+enum Key {
+    Patch,
+    Line,
+    MarkedLine,
+}
+
+/// Draws a series' mark at a pixel.
+fn mark(area: &Area, index: usize, (x, y): (i32, i32)) -> Drawn {
+    let corners: &[(i32, i32)] = match index % 4 {
+        0 => return area.draw(&Circle::new((x, y), 4, colour(index).filled())),
+        1 => &[(0, -5), (5, 4), (-5, 4)],
+        2 => &[(-4, -4), (4, -4), (4, 4), (-4, 4)],
+        _ => &[(0, -6), (6, 0), (0, 6), (-6, 0)],
+    };
+    let corners: Vec<_> = corners
+        .iter()
+        .map(|(right, down)| (x + right, y + down))
+        .collect();
+    area.draw(&Polygon::new(corners, colour(index).filled()))
+}
+
 /// Draws the title and legend, and lets `plot` fill the space between them.
 fn framed(
     title: &str,
-    legend: &[String],
+    (legend, key): (&[String], Key),
     notes: &[String],
     height: u32,
     plot: impl FnOnce(&Area) -> Drawn,
 ) -> Result<String> {
-    let legend_height = legend.len().div_ceil(LEGEND_COLUMNS) as u32 * ROW_HEIGHT;
+    let columns = ((WIDTH as usize - 30) / (width_of(legend.iter()) + 56)).max(1);
+    let legend_height = legend.len().div_ceil(columns) as u32 * ROW_HEIGHT;
     let mut svg = String::new();
     let size = (
         WIDTH,
@@ -72,24 +97,48 @@ fn framed(
                 (10, 7 + line * NOTE_HEIGHT.cast_signed()),
             )?;
         }
-        let rows = legend.len().div_ceil(LEGEND_COLUMNS).max(1);
-        let cells = foot
-            .margin(0, 0, 30, 0)
-            .split_evenly((rows, LEGEND_COLUMNS));
+        let rows = legend.len().div_ceil(columns).max(1);
+        let cells = foot.margin(0, 0, 30, 0).split_evenly((rows, columns));
         for (index, (name, cell)) in legend.iter().zip(cells).enumerate() {
-            cell.draw(&Rectangle::new([(0, 4), (12, 16)], colour(index).filled()))?;
-            cell.draw_text(name, &font(15, HPos::Left), (17, 10))?;
+            if key == Key::Patch {
+                cell.draw(&Rectangle::new([(12, 3), (36, 17)], colour(index).filled()))?;
+            } else {
+                cell.draw(&PathElement::new(
+                    [(0, 10), (36, 10)],
+                    colour(index).stroke_width(2),
+                ))?;
+            }
+            if key == Key::MarkedLine {
+                mark(&cell, index, (18, 10))?;
+            }
+            cell.draw_text(name, &font(15, HPos::Left), (41, 10))?;
         }
         root.present()
     };
     draw(root).map_err(|error| Error::Render(format!("cannot draw a chart: {error}")))?;
-    Ok(svg)
+    Ok(distinguish(&svg))
 }
 
 /// A bar made of parts.
 pub(super) struct Bar {
     pub label: String,
     pub parts: Vec<f64>,
+    /// The series of its first part.
+    pub series: usize,
+    /// Follows its total.
+    pub remark: String,
+}
+
+impl Bar {
+    pub fn new(label: String, parts: Vec<f64>) -> Self {
+        let remark = String::new();
+        Self {
+            label,
+            parts,
+            series: 0,
+            remark,
+        }
+    }
 }
 
 /// Horizontal bars, each with its total at its end. `legend` names the parts.
@@ -100,12 +149,24 @@ pub(super) fn bars(
     notes: &[String],
     bars: &[Bar],
 ) -> Result<String> {
-    const LABELS: i32 = 116;
-    let height = bars.len() as u32 * ROW_HEIGHT + AXIS_HEIGHT;
-    let right = top(bars.iter().map(|bar| bar.parts.iter().sum())) * 1.14;
-    framed(title, legend, notes, height, |area| {
+    let labels =
+        ((width_of(bars.iter().map(|bar| &bar.label)) + 20).clamp(116, 320) as u32).cast_signed();
+    let row_height = if bars.len() > 20 {
+        NOTE_HEIGHT
+    } else {
+        ROW_HEIGHT
+    };
+    let height = bars.len() as u32 * row_height + AXIS_HEIGHT;
+    // The axis leaves room for the text after each bar.
+    let reach = |bar: &Bar| {
+        let text = (bar.remark.chars().count() + 8) * LETTER_WIDTH;
+        let share = text as f64 / f64::from(WIDTH.cast_signed() - 20 - labels);
+        bar.parts.iter().sum::<f64>() / (1.0 - share).max(0.3)
+    };
+    let right = top(bars.iter().map(reach));
+    framed(title, (legend, Key::Patch), notes, height, |area| {
         let mut chart = ChartBuilder::on(area)
-            .margin_left(LABELS)
+            .margin_left(labels)
             .margin_right(20)
             .x_label_area_size(AXIS_HEIGHT)
             .build_cartesian_2d(0.0..right, -(bars.len() as f64)..0.0)?;
@@ -128,17 +189,21 @@ pub(super) fn bars(
             let mut left = 0.0;
             for (index, part) in bar.parts.iter().enumerate() {
                 let corners = [(left, middle + 0.36), (left + part, middle - 0.36)];
-                plot.draw(&Rectangle::new(corners, colour(index).filled()))?;
+                plot.draw(&Rectangle::new(
+                    corners,
+                    colour(bar.series + index).filled(),
+                ))?;
                 left += part;
             }
             text(0.0, -8, bar.label.clone(), HPos::Right)?;
-            let whole = left.fract() == 0.0;
-            text(
-                left,
-                5,
-                if whole { tick(left) } else { figure(left) },
-                HPos::Left,
-            )?;
+            if !bar.parts.is_empty() {
+                let total = if left.fract() == 0.0 {
+                    tick(left)
+                } else {
+                    figure(left)
+                };
+                text(left, 5, total + &bar.remark, HPos::Left)?;
+            }
         }
         Ok(())
     })
@@ -150,21 +215,34 @@ pub(super) struct Line {
     pub points: Vec<(f64, f64)>,
 }
 
-/// Lines over common axes that start at zero.
-pub(super) fn lines(title: &str, x_unit: &str, y_unit: &str, lines: &[Line]) -> Result<String> {
+/// Lines over common axes that start at zero. If there are `steps`, they name the whole numbers
+/// of the x axis.
+pub(super) fn lines(
+    title: &str,
+    (x_unit, steps): (&str, &[String]),
+    y_unit: &str,
+    lines: &[Line],
+) -> Result<String> {
     let legend: Vec<String> = lines.iter().map(|line| line.name.clone()).collect();
     let points = || lines.iter().flat_map(|line| &line.points);
     let (right, ceiling) = (top(points().map(|p| p.0)), top(points().map(|p| p.1)) * 1.1);
-    framed(title, &legend, &[], 240, |area| {
+    let is_marked = (1..=MOST_MARKS).contains(&steps.len());
+    let key = if is_marked {
+        Key::MarkedLine
+    } else {
+        Key::Line
+    };
+    framed(title, (&legend, key), &[], 240, |area| {
         let mut chart = ChartBuilder::on(area)
             .margin_top(6)
+            .margin_left(6)
             .margin_right(30)
             .x_label_area_size(AXIS_HEIGHT)
             .y_label_area_size(60)
             .build_cartesian_2d(0.0..right, 0.0..ceiling)?;
         (chart.configure_mesh())
             .max_light_lines(0)
-            .x_labels(7)
+            .x_labels(if steps.is_empty() { 7 } else { 0 })
             .y_labels(6)
             .x_label_formatter(&|&value| tick(value))
             .y_label_formatter(&|&value| tick(value))
@@ -172,9 +250,22 @@ pub(super) fn lines(title: &str, x_unit: &str, y_unit: &str, lines: &[Line]) -> 
             .y_desc(y_unit)
             .label_style(("sans-serif", 15))
             .draw()?;
+        let (left, above) = area.get_base_pixel();
+        for (place, step) in steps
+            .iter()
+            .enumerate()
+            .step_by(steps.len().div_ceil(12).max(1))
+        {
+            let (x, y) = chart.backend_coord(&(place as f64, 0.0));
+            area.draw_text(step, &font(15, HPos::Center), (x - left, y - above + 12))?;
+        }
         for (index, line) in lines.iter().enumerate() {
             let points = line.points.iter().copied();
             chart.draw_series(LineSeries::new(points, colour(index).stroke_width(2)))?;
+            for point in line.points.iter().filter(|_| is_marked) {
+                let (x, y) = chart.backend_coord(point);
+                mark(area, index, (x - left, y - above))?;
+            }
         }
         Ok(())
     })
@@ -182,9 +273,12 @@ pub(super) fn lines(title: &str, x_unit: &str, y_unit: &str, lines: &[Line]) -> 
 
 /// Each scheme's write amplification, in its parts.
 pub fn amplification(report: &Report) -> Result<String> {
-    let bar = |(label, measurement): (String, &Measurement)| Bar {
-        label,
-        parts: measurement.parts().map(Option::unwrap_or_default).into(),
+    let bar = |(label, m): (String, &Measurement)| Bar {
+        remark: match (m.space.buffer_cost_bytes, m.space.spare_bytes) {
+            (0, 0) => String::new(),
+            (cost, spare) => format!(" ({})", format_size(cost + spare)),
+        },
+        ..Bar::new(label, m.parts().map(Option::unwrap_or_default).into())
     };
     let name = report.trace.name.rsplit('/').next().unwrap_or_default();
     let copies = match report.settings.copies {
@@ -200,7 +294,24 @@ pub fn amplification(report: &Report) -> Result<String> {
         .iter()
         .flat_map(|note| note.split(". "))
         .map(|sentence| format!("{sentence}."));
-    let notes: Vec<String> = flushes.into_iter().chain(sentences).collect();
+    let absorbed = report
+        .results
+        .iter()
+        .filter(|_| absorption.is_empty())
+        .filter_map(|m| {
+            let share = m
+                .per_user_byte(m.absorbed_bytes)
+                .filter(|&share| share >= NOTABLE_SHARE)?;
+            Some(format!(
+                "Between flushes, {} absorbs {} of the writes in memory.",
+                m.scheme,
+                percent(share)
+            ))
+        });
+    let room = "In brackets: the capacity that the array gives up for buffers or spare space.";
+    let notes: Vec<String> = (flushes.into_iter().chain(sentences).chain(absorbed))
+        .chain([room.into()])
+        .collect();
     bars(
         &format!("Write amplification: {name:.36}{copies}"),
         "bytes written to the drives for each byte of the trace's 4 KiB blocks",

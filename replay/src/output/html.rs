@@ -1,5 +1,6 @@
 //! The report page: one file, with no script and nothing to fetch.
 
+use super::Figure;
 use super::chart::{self, Bar, Line};
 use super::text::{self, Table};
 use crate::Result;
@@ -20,6 +21,7 @@ section { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .9em; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
+.words th, .words td { text-align: left; white-space: normal }
 svg { max-width: 100%; height: auto; margin: 1em 1em 0 0; vertical-align: top }
 </style>
 "#;
@@ -30,18 +32,23 @@ fn escape(text: &str) -> String {
 }
 
 /// Wraps each text, escaped, in a tag.
-fn tagged(tag: &str, texts: &[String]) -> String {
+pub(crate) fn tagged(tag: &str, texts: &[String]) -> String {
     let wrap = |text: &String| format!("<{tag}>{}</{tag}>", escape(text));
     texts.iter().map(wrap).collect()
 }
 
-fn table(table: &Table) -> String {
+pub(crate) fn table(table: &Table) -> String {
     let tags = std::iter::once("th").chain(std::iter::repeat("td"));
     let rows = tags.zip(&table.rows);
     let rows = rows.map(|(tag, row)| format!("<tr>{}</tr>", tagged(tag, row)));
     format!(
-        "<h2>{}</h2>\n<section><table>\n{}\n</table></section>",
+        "<h2>{}</h2>\n<section><table{}>\n{}\n</table></section>",
         escape(&table.title),
+        if table.text_columns > 1 {
+            " class=\"words\""
+        } else {
+            ""
+        },
         rows.collect::<Vec<_>>().join("\n")
     )
 }
@@ -67,10 +74,7 @@ fn charts(report: &Report) -> Result<Vec<String>> {
     let timing = text::timing(report);
     let results = || report.results.iter();
     let plain = |title: &str, unit: &str, value: fn(&Measurement) -> f64| {
-        let bar = |(label, m): (String, &Measurement)| Bar {
-            label,
-            parts: vec![value(m)],
-        };
+        let bar = |(label, m): (String, &Measurement)| Bar::new(label, vec![value(m)]);
         chart::bars(
             title,
             unit,
@@ -102,7 +106,7 @@ fn charts(report: &Report) -> Result<Vec<String>> {
         let lines: Vec<Line> = results().map(power).collect();
         charts.push(chart::lines(
             "Power (modelled)",
-            "% of the requests",
+            ("% of the requests", &[]),
             "watts",
             &lines,
         )?);
@@ -114,7 +118,7 @@ fn charts(report: &Report) -> Result<Vec<String>> {
         };
         charts.push(chart::lines(
             &format!("Load per disk: {}", m.scheme),
-            &format!("seconds ({timing})"),
+            (&format!("seconds ({timing})"), &[]),
             "% of the bytes",
             &(0..m.disks.len()).map(load).collect::<Vec<_>>(),
         )?);
@@ -122,26 +126,47 @@ fn charts(report: &Report) -> Result<Vec<String>> {
     Ok(charts)
 }
 
-/// Renders a report. `command` says how it was made, so that a reader can make it again.
-pub fn page(report: &Report, command: &str) -> Result<String> {
-    let title = escape(&format!("Shingle replay: {}", report.trace.name));
-    let warnings = report
-        .trace
-        .warnings
+pub(crate) fn pictures(figures: &[Figure]) -> Result<String> {
+    let pictures = figures
         .iter()
-        .cloned()
-        .chain(crate::fair::warnings(report));
+        .map(Figure::svg)
+        .collect::<Result<String>>()?;
+    Ok(format!("<div>{pictures}</div>\n"))
+}
+
+/// What was replayed, the warnings and the tables.
+pub(super) fn summary(report: &Report) -> String {
+    let warnings = (report.trace.warnings.iter().cloned()).chain(crate::fair::warnings(report));
     let warnings: Vec<String> = warnings
         .map(|warning| format!("Warning: {warning}"))
         .collect();
-    Ok(format!(
-        "{HEAD}<title>{title}</title>\n<h1>{title}</h1>\n<p>Shingle {}: <code>{}</code></p>\n\
-         <ul>{}</ul>\n<ul class=\"warnings\">{}</ul>\n{}\n<h2>Charts</h2>\n{}</html>\n",
-        env!("CARGO_PKG_VERSION"),
-        escape(command),
+    format!(
+        "<ul>{}</ul>\n<ul class=\"warnings\">{}</ul>\n{}\n",
         tagged("li", &text::description(report)),
         tagged("li", &warnings),
         text::tables(report).each_ref().map(table).join("\n"),
+    )
+}
+
+pub(crate) fn document(title: &str, command: &str, body: &str) -> String {
+    format!(
+        "{HEAD}<title>{0}</title>\n<h1>{0}</h1>\n<p>Shingle {1}: <code>{2}</code></p>\n{body}</html>\n",
+        escape(title),
+        env!("CARGO_PKG_VERSION"),
+        escape(command),
+    )
+}
+
+/// Renders a report. `command` says how it was made, so that a reader can make it again.
+pub fn page(report: &Report, command: &str) -> Result<String> {
+    let body = format!(
+        "{}<h2>Charts</h2>\n{}",
+        summary(report),
         charts(report)?.concat()
+    );
+    Ok(document(
+        &format!("Shingle replay: {}", report.trace.name),
+        command,
+        &body,
     ))
 }

@@ -1,10 +1,15 @@
 //! Results as text, CSV and a page of charts.
 
 pub mod chart;
-mod html;
+mod figure;
+pub(crate) mod html;
+mod study;
+mod style;
 pub mod text;
 
+pub use figure::{Figure, Series};
 pub use html::page;
+pub use study::Study;
 
 use crate::results::{Measurement, Report};
 use crate::{Error, Result};
@@ -66,16 +71,16 @@ fn unwritable(error: impl std::fmt::Display) -> Error {
     Error::Render(format!("cannot make the CSV: {error}"))
 }
 
-/// CSV with a header and one row for each scheme.
-pub fn csv(report: &Report) -> Result<String> {
+fn csv_of(rows: Vec<Vec<String>>) -> Result<String> {
     let mut writer = csv::Writer::from_writer(Vec::new());
-    for (index, measurement) in report.results.iter().enumerate() {
-        let (names, values): (Vec<_>, Vec<_>) = csv_row(report, measurement).into_iter().unzip();
-        if index == 0 {
-            writer.write_record(names).map_err(unwritable)?;
-        }
-        writer.write_record(values).map_err(unwritable)?;
+    for row in rows {
+        writer.write_record(row).map_err(unwritable)?;
     }
     let bytes = writer.into_inner().map_err(unwritable)?;
     String::from_utf8(bytes).map_err(unwritable)
+}
+
+/// CSV with a header and one row for each scheme.
+pub fn csv(report: &Report) -> Result<String> {
+    Study::of_traces(vec![report.clone()]).csv()
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::progress::Monitor;
 use crate::trace::{ReadOptions, Trace};
-use crate::workload::{Kind, Volume, Workload};
+use crate::workload::{Excerpt, Imitated};
 use crate::{Choice, Error, Result};
 
 const ENDINGS: [&str; 4] = [".csv", ".csv.gz", ".csv.xz", ".csv.zst"];
@@ -14,8 +14,17 @@ const ENDINGS: [&str; 4] = [".csv", ".csv.gz", ".csv.xz", ".csv.zst"];
 pub struct Loads {
     /// The files in the user's folder and its subfolders, if there is one.
     files: Option<Vec<PathBuf>>,
-    /// Requests in a synthetic run, or `None` for the real count.
-    requests: Option<u64>,
+    pub(super) length: Length,
+}
+
+/// How long a synthetic load is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Length {
+    /// What each paper needs for a verdict.
+    Usual,
+    /// At most so many requests in a run.
+    Requests(u64),
+    Full,
 }
 
 /// The loads for one paper: all real or all synthetic, so that no mean mixes them.
@@ -33,7 +42,7 @@ pub struct Load {
 
 enum Source {
     File(PathBuf),
-    Generated(Workload),
+    Generated(Imitated, Excerpt),
 }
 
 fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
@@ -57,7 +66,34 @@ impl Loads {
             Ok([top, below].concat())
         };
         let files = folder.map(files).transpose()?;
-        Ok(Self { files, requests })
+        let length = requests.map_or(Length::Full, Length::Requests);
+        Ok(Self { files, length })
+    }
+
+    /// The same, with synthetic loads that are as long as each paper needs for a verdict.
+    pub fn usual(folder: Option<&Path>) -> Result<Self> {
+        let length = Length::Usual;
+        Ok(Self {
+            length,
+            ..Self::new(folder, None)?
+        })
+    }
+
+    /// Picks from the volumes that a paper uses. A synthetic load is the share of the addresses
+    /// that gets the requests asked for, or `usual` requests.
+    pub(super) fn select(&self, volumes: &[&'static str], usual: Option<u64>) -> Selection {
+        let requests = match self.length {
+            Length::Usual => usual,
+            Length::Requests(requests) => Some(requests),
+            Length::Full => None,
+        };
+        let how = requests.map_or("at full length".into(), |requests| {
+            format!("on the share of the addresses that gets {requests} requests")
+        });
+        self.select_excerpts(volumes, &how, |volume| Excerpt {
+            share: requests.map_or(1.0, |it| (it as f64 / volume.requests() as f64).min(1.0)),
+            most_requests: u64::MAX,
+        })
     }
 
     fn file(&self, volume: &str) -> Option<PathBuf> {
@@ -70,8 +106,13 @@ impl Loads {
         self.files.iter().flatten().find(is_it).cloned()
     }
 
-    /// Picks from the volumes that a paper uses, for runs with `copies` copies.
-    pub(super) fn select(&self, volumes: &[&'static str], copies: u64) -> Selection {
+    /// The same with other excerpts. `how` describes them.
+    pub(super) fn select_excerpts(
+        &self,
+        volumes: &[&'static str],
+        how: &str,
+        excerpt: impl Fn(Imitated) -> Excerpt,
+    ) -> Selection {
         let available = |source: &dyn Fn(&str) -> Option<Source>| -> Vec<Load> {
             let load = |&volume| source(volume).map(|source| Load { volume, source });
             volumes.iter().filter_map(load).collect()
@@ -85,27 +126,17 @@ impl Loads {
                 synthetic: false,
             };
         }
-        let requests = self.requests.map(|requests| requests / copies);
         let loads = available(&|volume| {
-            Some(Source::Generated(Workload {
-                kind: Some(Kind::Msr),
-                like: Some(Volume::named(volume)?),
-                requests,
-                ..Workload::default()
-            }))
+            Imitated::named(volume).map(|volume| Source::Generated(volume, excerpt(volume)))
         });
         let origin = format!(
-            "The loads are synthetic{}. They have the statistics of {} of the paper's {} MSR \
-             Cambridge traces, {}.",
+            "The loads are synthetic{}. They have the statistics of the paper's {} MSR Cambridge \
+             traces, {how}.",
             match self.files {
                 Some(_) => ", as the folder holds no file such as hm_0.csv.gz",
                 None => "",
             },
             loads.len(),
-            volumes.len(),
-            requests.map_or("at full length".into(), |n| format!(
-                "scaled to {n} requests"
-            ))
         );
         Selection {
             loads,
@@ -119,7 +150,23 @@ impl Load {
     pub fn trace(&self, monitor: &dyn Monitor) -> Result<Trace> {
         match &self.source {
             Source::File(path) => Ok(Trace::open(path, &ReadOptions::default(), monitor)?),
-            Source::Generated(workload) => workload.generate(),
+            Source::Generated(volume, excerpt) => Ok(excerpt.generate(*volume)?),
+        }
+    }
+
+    /// The share of the real trace's addresses that it has.
+    pub fn share(&self) -> f64 {
+        match self.source {
+            Source::File(_) => 1.0,
+            Source::Generated(_, excerpt) => excerpt.share,
+        }
+    }
+
+    /// Whether it has all the requests to those addresses.
+    pub fn is_whole(&self) -> bool {
+        match self.source {
+            Source::File(_) => true,
+            Source::Generated(volume, excerpt) => excerpt.requests(volume) <= excerpt.most_requests,
         }
     }
 
@@ -127,7 +174,7 @@ impl Load {
     pub fn label(&self) -> String {
         match self.source {
             Source::File(_) => self.volume.into(),
-            Source::Generated(_) => format!("synthetic {}", self.volume),
+            Source::Generated(..) => format!("synthetic {}", self.volume),
         }
     }
 }

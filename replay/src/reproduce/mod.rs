@@ -13,9 +13,10 @@ pub use loads::Loads;
 use crate::Result;
 use crate::choice::choice;
 use crate::output::text::Table;
+use crate::output::{Figure, html};
 use crate::progress::Monitor;
 use crate::results::Measurement;
-use crate::rig::{Design, Tuning};
+use crate::rig::{Design, Hardware, Tuning};
 use crate::trace::Trace;
 
 choice! {
@@ -34,6 +35,17 @@ choice! {
 }
 
 impl Paper {
+    /// The disks that the paper measured, as far as it describes them.
+    fn hardware(self) -> Result<Hardware> {
+        let text = match self {
+            Self::FtRaid => include_str!("../../disks/ft-raid.toml"),
+            Self::Praid5 => include_str!("../../disks/praid5.toml"),
+            Self::LsRaid => include_str!("../../disks/ls-raid.toml"),
+            Self::HaRaid => include_str!("../../disks/ha-raid.toml"),
+        };
+        Hardware::parse(text, "the paper's disk")
+    }
+
     /// Runs the paper's experiments.
     pub fn run(self, loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
         match self {
@@ -61,6 +73,11 @@ pub struct Section {
     pub claims: Vec<Claim>,
     /// The figures behind the claims. The first row is the header.
     pub details: Vec<Vec<String>>,
+    /// The paper's figures, drawn from this run.
+    pub figures: Vec<Figure>,
+    /// The names of those that are also printed as tables.
+    #[serde(skip)]
+    tabulated: &'static [&'static str],
 }
 
 /// A published figure beside ours.
@@ -106,8 +123,8 @@ impl Claim {
 }
 
 impl Section {
-    /// The section as plain tables or as Markdown, without a line end after it.
-    pub fn render(&self, markdown: bool) -> String {
+    /// The table of claims, and the notes that it numbers.
+    fn verdicts(&self) -> (Table, Vec<&'static str>) {
         let mut reasons = Vec::new();
         let mut rows = vec![row(["measure", "published", "ours", "reached"])];
         for claim in &self.claims {
@@ -130,35 +147,83 @@ impl Section {
                 &verdict,
             ]));
         }
-        let show = |rows: Vec<Vec<String>>, text_columns| {
-            let table = Table {
-                title: String::new(),
-                rows,
-                text_columns,
-            };
+        (table(rows, 4), reasons)
+    }
+
+    /// The details, and the figures that are also printed.
+    fn tables(&self) -> impl Iterator<Item = Table> {
+        let figures = self
+            .figures
+            .iter()
+            .filter(|it| self.tabulated.contains(&it.name.as_str()));
+        [table(self.details.clone(), 1)]
+            .into_iter()
+            .chain(figures.map(Figure::table))
+    }
+
+    /// The section as plain tables or as Markdown, without a line end after it.
+    pub fn render(&self, markdown: bool) -> String {
+        let show = |table: Table| {
             if markdown {
                 table.markdown()
             } else {
                 table.to_string()
             }
         };
+        let (verdicts, reasons) = self.verdicts();
         let heading = if markdown { "### " } else { "" };
         let mut parts = vec![format!(
             "{heading}{}\n\n{}\n{}",
             self.title,
             wrap(&self.method, ""),
-            show(rows, 4)
+            show(verdicts)
         )];
         let numbered = (1..)
             .zip(&reasons)
             .map(|(number, reason)| format!("{number}. {}", wrap(reason, "   ")));
         parts.extend((!reasons.is_empty()).then(|| numbered.collect::<Vec<_>>().join("\n")));
-        parts.push(
-            show(self.details.clone(), 1)
-                .trim_start_matches('\n')
-                .into(),
+        parts.extend(
+            self.tables()
+                .map(|table| show(table).trim_start_matches('\n').into()),
         );
         parts.join("\n\n")
+    }
+
+    fn html(&self) -> Result<String> {
+        let (verdicts, reasons) = self.verdicts();
+        Ok(format!(
+            "{}{}\n{}\n<ol>{}</ol>\n{}\n{}",
+            html::tagged("h1", &row([self.title])),
+            html::tagged("p", &row([&self.method])),
+            html::table(&verdicts),
+            html::tagged("li", &row(reasons)),
+            self.tables()
+                .map(|table| html::table(&table))
+                .collect::<String>(),
+            html::pictures(&self.figures)?
+        ))
+    }
+}
+
+/// One page with every section and its figures. `command` says how it was made.
+pub fn page(sections: &[Section], command: &str) -> Result<String> {
+    let body = sections
+        .iter()
+        .map(Section::html)
+        .collect::<Result<String>>()?;
+    Ok(html::document(
+        "Shingle: the papers' experiments",
+        command,
+        &body,
+    ))
+}
+
+fn table(rows: Vec<Vec<String>>, text_columns: usize) -> Table {
+    let title = String::new();
+    Table {
+        title,
+        rows,
+        text_columns,
     }
 }
 
@@ -186,6 +251,17 @@ fn design(
     copies: u64,
 ) -> Result<Design> {
     Design::new(scheme.parse()?, disks, tuning, trace.summary(), copies)
+}
+
+/// The same hardware for a load that has only a share of its trace's addresses.
+#[allow(clippy::cast_sign_loss, reason = "a share is positive")]
+fn shrunk(mut hardware: Hardware, share: f64) -> Hardware {
+    let shrink = |bytes: &mut u64| *bytes = (*bytes as f64 * share) as u64;
+    shrink(&mut hardware.host_cache_bytes);
+    if let Some(disk) = &mut hardware.disk {
+        shrink(&mut disk.stroke_bytes);
+    }
+    hardware
 }
 
 /// A quotient that is 0 where there is nothing to divide by.

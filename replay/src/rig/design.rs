@@ -77,6 +77,28 @@ pub fn copy_stride(trace: &Summary, disks: usize) -> u64 {
     trace.span_bytes.next_multiple_of(group)
 }
 
+/// The volume that `copies` of a trace need.
+pub(crate) fn volume_bytes(trace: &Summary, disks: usize, copies: u64) -> Result<u64> {
+    if !(2..=usize::from(u8::MAX)).contains(&disks) || copies == 0 {
+        return Err(Error::invalid(
+            "a replay needs 2 to 255 disks and at least one copy",
+        ));
+    }
+    let earlier = (trace.span_bytes <= MAX_VOLUME).then(|| copy_stride(trace, disks));
+    let volume = earlier.map(|stride| {
+        stride
+            .saturating_mul(copies - 1)
+            .saturating_add(trace.span_bytes)
+    });
+    volume
+        .filter(|&volume| volume <= MAX_VOLUME)
+        .ok_or(Error::TooLarge {
+            copies,
+            span_bytes: trace.span_bytes,
+            limit_bytes: MAX_VOLUME,
+        })
+}
+
 impl Design {
     /// Sizes the volume, buffer and cache for `copies` of a trace as the papers do.
     pub fn new(
@@ -86,24 +108,7 @@ impl Design {
         trace: &Summary,
         copies: u64,
     ) -> Result<Self> {
-        if !(2..=usize::from(u8::MAX)).contains(&disks) || copies == 0 {
-            return Err(Error::invalid(
-                "a replay needs 2 to 255 disks and at least one copy",
-            ));
-        }
-        let earlier = (trace.span_bytes <= MAX_VOLUME).then(|| copy_stride(trace, disks));
-        let volume = earlier.map(|stride| {
-            stride
-                .saturating_mul(copies - 1)
-                .saturating_add(trace.span_bytes)
-        });
-        let Some(volume) = volume.filter(|&volume| volume <= MAX_VOLUME) else {
-            return Err(Error::TooLarge {
-                copies,
-                span_bytes: trace.span_bytes,
-                limit_bytes: MAX_VOLUME,
-            });
-        };
+        let volume = volume_bytes(trace, disks, copies)?;
         let Tuning {
             buffer,
             cache_size,

@@ -21,6 +21,22 @@ pub struct Fitted<'a> {
 }
 
 impl Design {
+    /// The emulated drive that this scheme is compared on, where that can take the place of a
+    /// `given` drive with free tracks: an ordinary disk, or one whose whole bands are shingled.
+    pub fn drive_in_place_of(&self, given: &Config) -> Option<Config> {
+        let mut config = given.clone();
+        (config.track_size, config.tracks_per_band) = (None, None);
+        match (given.profile, self.scheme.needs(), self.scheme.name()) {
+            (Profile::Ft, Needs::Ordinary, _) => {
+                config.profile = Profile::Cmr;
+                (config.zone_size, config.conventional_zones) = (None, None);
+            }
+            (Profile::Ft, _, "smr-raid5") => config.profile = Profile::HmSmr,
+            _ => return None,
+        }
+        Some(config)
+    }
+
     /// Sizes the drives. That takes many trial plans, so it is done once for a run.
     pub(crate) fn fit(&self) -> Result<Fitted<'_>> {
         Ok(Fitted {
@@ -67,13 +83,6 @@ pub fn drives(configs: &[Config]) -> Result<(Vec<Emulator>, Vec<Disk>)> {
     configs.iter().enumerate().map(make).collect()
 }
 
-fn blank(profile: Profile) -> Config {
-    let mut config = Config::new(profile);
-    // No power is cut, so the drive need not remember what it overwrote.
-    config.write_cache = false;
-    config
-}
-
 /// A kind of drive whose size is still open.
 struct Shape<'a> {
     design: &'a Design,
@@ -114,7 +123,7 @@ impl<'a> Shape<'a> {
     }
 
     fn member(&self, units: u64, conventional: u64) -> Config {
-        let mut config = blank(self.profile);
+        let mut config = Config::new(self.profile);
         config.size = units * self.unit;
         if self.profile.model().is_zoned() {
             config.size += conventional * self.unit;
@@ -131,7 +140,7 @@ impl<'a> Shape<'a> {
     fn attempt(&self, units: u64) -> Result<Option<Vec<Config>>> {
         let options = &self.design.options;
         let mut conventional = if self.stock { units.div_ceil(99) } else { 1 };
-        let mut cache = blank(Profile::Ssd);
+        let mut cache = Config::new(Profile::Ssd);
         // Twice the cache leaves room for its index.
         cache.size = (options.cache_bytes.unwrap_or(0).saturating_mul(2)).max(16 * MIB);
         loop {

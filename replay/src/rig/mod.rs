@@ -3,20 +3,25 @@
 mod design;
 mod emulated;
 mod fit;
+mod hardware;
+mod modelled;
 mod real;
 mod thread_time;
 
 use std::time::Duration;
 
-use shingle_driver::Array;
+use shingle_driver::{Array, Policies};
 
 pub use design::{Amount, Design, Tuning, copy_stride};
-pub(crate) use design::{conventional_in, has_ft_buffer};
+pub(crate) use design::{conventional_in, has_ft_buffer, volume_bytes};
 pub use emulated::Emulated;
-pub(crate) use fit::Fitted;
+pub(crate) use fit::{Fitted, drives};
+pub use hardware::Hardware;
+pub(crate) use modelled::Modelled;
 pub use real::{Scratch, ScratchDrive};
 pub use thread_time::charge_to;
 
+use crate::Result;
 use crate::results::{DiskLoad, Space};
 
 const MIB: u64 = 1 << 20;
@@ -37,6 +42,10 @@ pub trait Rig {
     fn restart(&mut self);
     /// Starts a request at `at`.
     fn begin(&self, at: Duration);
+    /// Makes every completed write durable.
+    fn flush(&self) -> Result {
+        Ok(self.array().flush()?)
+    }
     /// When the request last begun was done.
     fn completion(&self) -> Duration;
     /// When all requests so far were done.
@@ -45,6 +54,12 @@ pub trait Rig {
     fn loads(&self) -> Vec<DiskLoad>;
     /// The modelled energy, or `None` where time is measured.
     fn joules(&self) -> Option<f64>;
+}
+
+/// The schemes beside `ft-raid` have no sync log, and neither has its paper.
+fn as_published(mut policies: Policies) -> Policies {
+    policies.without_sync_log = true;
+    policies
 }
 
 fn space(array: &Array, profile: &str, zone_bytes: Option<u64>, raw_bytes: u64) -> Space {

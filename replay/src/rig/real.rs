@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use shingle_driver::{Array, Disk, OpenOptions};
+use shingle_driver::{Array, Disk, OpenOptions, Policies};
 use zbc_sys::{Data, Drive, Lba, Protocol, Reply, Transport, TransportError};
 
-use super::{Design, MIB, Rig};
+use super::{Design, MIB, Rig, as_published};
 use crate::progress::Monitor;
 use crate::results::{DiskLoad, Measurement, Settings, Space};
 use crate::run::run;
@@ -100,6 +100,7 @@ impl Scratch {
     ) -> Result<Measurement> {
         Array::create(&self.disks, &design.options).map_err(|error| design.refused(error))?;
         let array = Array::open(&self.disks, &OpenOptions::default())?;
+        array.set_policies(as_published(Policies::default()));
         if !design.empty {
             fill(&array, design, monitor)?;
         }

@@ -143,6 +143,13 @@ pub fn on_duration(dialect: &Dialect, summary: &Summary) -> Option<String> {
     })
 }
 
+/// A warning about a duration that is implausible in a unit that is certain.
+pub fn on_years(summary: &Summary) -> Option<String> {
+    let duration = format_duration(summary.duration);
+    (summary.duration >= YEAR)
+        .then(|| format!("it lasts {duration}; if that is wrong, correct its timestamps"))
+}
+
 /// A warning about a capture that is incomplete or not in order.
 pub fn on_capture(summary: &Summary) -> Option<String> {
     if summary.skipped.contains_key(LOST_EVENTS) {

@@ -6,6 +6,7 @@ mod decompress;
 mod detect;
 mod doubts;
 mod formats;
+mod jumps;
 mod lines;
 mod number;
 mod options;

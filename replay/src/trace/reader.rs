@@ -166,7 +166,9 @@ fn conclude(
     trace.unknown_times = evidence.unknown_times(&dialect);
     let on_times = match (trace.unknown_times, dialect.units.time) {
         (Some((_, cause)), Some(_)) => Some(format!("the duration may be wrong: {cause}")),
-        _ => doubts::on_duration(&dialect, trace.summary()),
+        _ => (trace.stray_times.take())
+            .or_else(|| doubts::on_duration(&dialect, trace.summary()))
+            .or_else(|| doubts::on_years(trace.summary()).filter(|_| options.time_unit.is_none())),
     };
     let on_capture = doubts::on_capture(trace.summary());
     let warnings = dialect

@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::blocks::{BlockSet, Packed};
 use super::formats::OTHER_EVENT;
+use super::jumps::Steps;
 use super::number::quoted;
 use super::spool::{Entry, Spool, Writer};
 use super::{
@@ -187,6 +188,7 @@ impl Builder {
             summary: self.summary,
             unit,
             unknown_times: None,
+            stray_times: None,
             packed: None,
             runnable: 0,
         };
@@ -234,6 +236,8 @@ pub struct Trace {
     unit: TimeUnit,
     /// Why the timestamps cannot be relied on, and the line that shows it.
     pub(super) unknown_times: Option<(Option<u64>, &'static str)>,
+    /// A warning about timestamps that lie far from the rest.
+    pub(super) stray_times: Option<String>,
 }
 
 impl Trace {
@@ -278,7 +282,7 @@ impl Trace {
     /// Fills in the summary's counts, and returns the blocks touched.
     fn count(&mut self) -> Result<BlockSet, TraceError> {
         let mut touched = BlockSet::default();
-        let mut latest = f64::MIN;
+        let (mut latest, mut steps) = (f64::MIN, Steps::new());
         let summary = &mut self.summary;
         self.spool.each(TraceError::Spool, |entry| {
             let volume = &mut self.volumes[entry.volume as usize];
@@ -292,6 +296,9 @@ impl Trace {
             summary.count(&record);
             summary.out_of_order += u64::from(record.time < latest && entry.implied == 0);
             latest = latest.max(record.time);
+            if entry.implied == 0 {
+                steps.note(record.time * self.unit.seconds());
+            }
             if matches!(record.op, Op::Read | Op::Write) {
                 volume.place.end = volume.place.end.max(record.blocks().end);
                 let noted = touched.insert(entry.volume, record.blocks(), record.op == Op::Write);
@@ -303,6 +310,7 @@ impl Trace {
             Ok(())
         })?;
         (summary.touched_bytes, summary.written_footprint_bytes) = touched.bytes();
+        self.stray_times = steps.doubt();
         Ok(touched)
     }
 

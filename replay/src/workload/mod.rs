@@ -4,7 +4,8 @@ mod msr;
 
 use fastrand::Rng;
 
-pub use msr::Volume;
+pub(crate) use msr::Excerpt;
+pub use msr::{Imitated, Volume};
 
 use super::trace::{
     BLOCK, BlockSet, Builder, MAX_OFFSET, MAX_REQUEST, Op, Record, Trace, TraceError,
@@ -60,10 +61,15 @@ pub struct Workload {
 impl Workload {
     /// Generates the load.
     pub fn generate(&self) -> Result<Trace> {
+        self.generate_like(self.like.map(Imitated::from))
+    }
+
+    /// The same, with `like` in place of [`Self::like`].
+    pub fn generate_like(&self, like: Option<Imitated>) -> Result<Trace> {
         let kind = self.kind.unwrap_or(Kind::Uniform);
         let simple = kind != Kind::Msr;
         for (flag, given, applies) in [
-            ("--like", self.like.is_some(), !simple),
+            ("--like", like.is_some(), !simple),
             ("--size", self.size.is_some(), simple),
             ("--request-size", self.request_size.is_some(), simple),
             ("--reads", self.reads.is_some(), simple),
@@ -80,7 +86,7 @@ impl Workload {
         if simple {
             return self.generate_simple(kind);
         }
-        let volume = self.like.unwrap_or(Volume::Rsrch0);
+        let volume = like.unwrap_or(Imitated::Rsrch0);
         Ok(msr::generate(
             volume,
             self.requests,
@@ -163,6 +169,8 @@ struct Stream {
     builder: Builder,
     rng: Rng,
     left: u64,
+    /// How many of those are still to be left out, before any is kept.
+    skipped: u64,
     rate: f64,
     now: f64,
 }
@@ -173,6 +181,7 @@ impl Stream {
             builder: Builder::new(name)?,
             rng: Rng::with_seed(seed),
             left: requests,
+            skipped: 0,
             rate,
             now: 0.0,
         })
@@ -190,12 +199,16 @@ impl Stream {
     ) -> Result<(), TraceError> {
         let mut mean_pause = 0.0;
         for (offset, length) in requests.take(self.left as usize) {
-            self.builder.push(Record {
-                time: self.now,
-                op,
-                offset,
-                length,
-            })?;
+            if self.skipped > 0 {
+                self.skipped -= 1;
+            } else {
+                self.builder.push(Record {
+                    time: self.now,
+                    op,
+                    offset,
+                    length,
+                })?;
+            }
             self.left -= 1;
             self.now += BURST_STEP;
             mean_pause += 1.0 / self.rate - BURST_STEP;

@@ -18,7 +18,6 @@ impl Full {
     fn new(zones: u64, zone_bytes: u64) -> Self {
         let (clock, mut config) = (Clock::in_turn(), Config::new(Profile::HmSmr));
         (config.size, config.zone_size) = (zones * zone_bytes, Some(zone_bytes));
-        config.write_cache = false;
         let drives = Vec::from([(); 5].map(|()| Emulator::in_memory(&config).unwrap()));
         drives.iter().for_each(|drive| drive.set_clock(&clock));
         let disk = |drive: &Emulator| Disk::new("drive", drive.drive().unwrap());
@@ -58,7 +57,8 @@ impl Full {
 #[test]
 fn a_writer_does_not_wait_while_a_whole_segment_is_cleaned() {
     let longest = Full::new(200, 256 << 20).overwrite(1 << 20, 30);
-    assert!(longest < Duration::from_millis(250), "{longest:?}");
+    // Reading a segment and writing it takes over two seconds, and emptying a full cache a quarter.
+    assert!(longest < Duration::from_millis(500), "{longest:?}");
 }
 
 #[test]

@@ -3,8 +3,10 @@
 mod cleaning;
 mod fairness;
 mod formats;
+mod lab;
 mod misreads;
 mod model;
+mod papers;
 mod traces;
 mod workloads;
 

@@ -358,3 +358,64 @@ fn endless_blank_lines_or_comments_are_refused() {
         assert!(error.contains("blank lines and comments"), "{error}");
     }
 }
+
+#[test]
+fn a_value_that_the_list_of_operations_leaves_out_is_not_taken_for_a_read() {
+    let rows = |kinds: &[&str]| -> String {
+        let row = |(n, kind)| format!("7100.{n:02} {kind} {} 4096\n", n * 77_704 + 2);
+        (0..60).zip(kinds.iter().cycle()).map(row).collect()
+    };
+    let list = "time=1:s,op=2,offset=3:sectors,size=4:bytes,write=WS";
+    for (kinds, stray) in [
+        (&["WS", "R", "W", "WM"][..], "`WM`"),
+        (&["WS", "WM"], "`WM`"),
+        (&["WS", "FF", "R"], "`FF`"),
+        (&["WS", "R", "FF"], "`FF`"),
+        (&["WS", "RA", "D"], "`D`"),
+    ] {
+        refusal(&rows(kinds), &columns(list), &[stray, "write= or read="]);
+    }
+    let text = format!(
+        "STARTs TYPE BLOCK BYTES\n{}",
+        rows(&["WS", "R", "W", "WM", "RA"])
+    );
+    let error = refusal(&text, &plain(), &["write=W/WM/WS,read=R/RA"]);
+    let guess = columns(error.rsplit_once("--columns ").unwrap().1);
+    assert_eq!(
+        counts(&read_with(&text, &guess).unwrap()),
+        (60, 36, 36 * 4096)
+    );
+}
+
+#[test]
+fn a_stray_timestamp_is_named_wherever_it_lies() {
+    let capture = |start: u64, strays: &[(u64, u64)]| -> String {
+        let event = |n: u64| {
+            let stray = strays.iter().find(|(at, _)| *at == n);
+            let seconds = stray.map_or(start + n / 100, |(_, seconds)| *seconds);
+            format!(
+                "8,48 1 {n} {seconds}.{:02}0000000 2210 D W {} + 8 [a]\n",
+                n % 100,
+                n * 4096
+            )
+        };
+        (1..=200).map(event).collect()
+    };
+    let far = 1_266_874_889;
+    for (text, place) in [
+        (capture(0, &[(7, far)]), "at request 7,"),
+        (capture(0, &[(7, 4000), (90, far)]), "at request 7,"),
+        (capture(0, &[(1, far)]), "at request 2,"),
+        (capture(0, &[(200, far)]), "at request 200,"),
+        (capture(far, &[(1, 0)]), "at request 2,"),
+    ] {
+        assert_warns(&text, &plain(), &["stray timestamp", place]);
+    }
+    assert!(
+        read_with(capture(far, &[]), &plain())
+            .unwrap()
+            .summary()
+            .warnings
+            .is_empty()
+    );
+}

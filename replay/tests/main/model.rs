@@ -2,8 +2,12 @@
 
 use std::time::Duration;
 
+use shingle_replay::progress::Silent;
+use shingle_replay::results::Settings;
 use shingle_replay::rig::{Design, Emulated, Rig, Tuning};
+use shingle_replay::run::emulate;
 use shingle_replay::trace::{ReadOptions, Trace};
+use shingle_replay::workload::Workload;
 
 const BLOCK: usize = 4096;
 const FAR: u64 = 512 << 20;
@@ -71,4 +75,26 @@ fn changes_that_take_turns_wait_for_reads_and_keep_them_waiting() {
     assert_eq!(write(&rig), flushed);
     // So does this read of what has just been written.
     assert_eq!(read(&rig, Duration::ZERO, 0), flushed);
+}
+
+#[test]
+fn raid5_takes_longer_on_shingled_drives_than_on_ordinary_ones() {
+    let workload = Workload {
+        requests: Some(5000),
+        ..Workload::default()
+    };
+    let trace = workload.generate().unwrap();
+    let [shingled, ordinary] = ["smr-raid5", "raid5"].map(|scheme| {
+        let design = Design::new(
+            scheme.parse().unwrap(),
+            5,
+            Tuning::default(),
+            trace.summary(),
+            1,
+        );
+        emulate(&design.unwrap(), &trace, &Settings::default(), &Silent)
+            .unwrap()
+            .seconds()
+    });
+    assert!(shingled > ordinary, "{shingled} {ordinary}");
 }

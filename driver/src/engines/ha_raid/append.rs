@@ -14,7 +14,7 @@ use crate::storage::ledger::LedgerOwner;
 
 /// The stream that cleaning writes to.
 pub(super) const CLEANED: usize = 0;
-const COLD: usize = 1;
+pub(super) const COLD: usize = 1;
 const HOT: usize = 2;
 /// A request of this many rows is a stripe of its own, appended without being copied.
 const DIRECT_ROWS: u64 = 32;
@@ -22,7 +22,7 @@ const DIRECT_ROWS: u64 = 32;
 /// A stripe in the making. Its segment always has room for it.
 #[derive(Debug, Default)]
 pub(super) struct Stream {
-    segment: Option<ZoneIndex>,
+    pub segment: Option<ZoneIndex>,
     blocks: Vec<VolumeBlock>,
     data: Vec<u8>,
 }
@@ -124,7 +124,7 @@ impl Log {
         rows * self.shape.data_columns - blocks.len() as u64
     }
 
-    fn open_segment(&mut self, stream: usize) -> IoResult {
+    pub(super) fn open_segment(&mut self, stream: usize) -> IoResult {
         let segment = self
             .segments
             .open(stream == CLEANED)
@@ -371,7 +371,12 @@ impl Log {
     }
 
     /// Points the tables to blocks that have been written down a column from `top`.
-    fn map_column(&mut self, top: Place, owners: &[Option<VolumeBlock>], data: &[u8]) -> IoResult {
+    pub(super) fn map_column(
+        &mut self,
+        top: Place,
+        owners: &[Option<VolumeBlock>],
+        data: &[u8],
+    ) -> IoResult {
         let used = owners
             .iter()
             .rposition(Option::is_some)

@@ -7,6 +7,7 @@
 mod append;
 mod census;
 mod clean;
+mod deal;
 mod map;
 mod mend;
 mod plan;
@@ -49,6 +50,9 @@ pub(crate) struct Log {
     /// Room for a stripe's parity.
     scratch: Vec<u8>,
     window: Option<Window>,
+    /// The rows in each column of the segment that [blocks are dealt to](deal), if they are.
+    heights: Vec<u64>,
+    deals_blocks: bool,
     cleaner: Cleaner,
     /// Rows, counted through all segments, in which reads met a bad block.
     damaged: Mutex<RangeSet<u64>>,
@@ -89,6 +93,8 @@ impl Log {
             window: plan
                 .window
                 .map(|window| Window::new(window, array.members, array.parity)),
+            heights: Vec::new(),
+            deals_blocks: deal::suits(members, plan),
             cleaner: Cleaner::default(),
             damaged: Mutex::default(),
             losses: Losses::default(),
@@ -197,7 +203,11 @@ impl Engine for Log {
             window.count_request();
             (0..count).for_each(|index| window.count_write(start + index));
         }
-        self.write_blocks(start, payload)?;
+        if self.deals_blocks {
+            self.deal_blocks(start, payload)?;
+        } else {
+            self.write_blocks(start, payload)?;
+        }
         self.pace_cleaning(count)
     }
 

@@ -72,6 +72,8 @@ pub(super) struct Window {
     parity: usize,
     requests: AtomicU64,
     stripes: usize,
+    /// How many cold and how many hot blocks have been dealt out singly.
+    dealt: [usize; 2],
     counts: FxHashMap<VolumeBlock, u32>,
     /// The count that each write of this interval brought its block to.
     recent: Vec<u32>,
@@ -86,6 +88,7 @@ impl Window {
             parity,
             requests,
             stripes: 0,
+            dealt: [0; 2],
             counts,
             recent,
         }
@@ -118,10 +121,24 @@ impl Window {
             .is_some_and(|&count| count >= self.plan.threshold)
     }
 
+    /// The first disk inside the window, counted on past the last.
+    fn first(&self) -> usize {
+        (self.requests.load(Relaxed) / self.plan.period) as usize
+    }
+
+    /// The next disk of a block's kind.
+    pub fn next_disk(&mut self, block: VolumeBlock) -> Slot {
+        let kind = usize::from(self.is_hot(block));
+        let disks = &[0..self.plan.size, self.plan.size..self.members][kind];
+        let place = disks.start + self.dealt[kind] % disks.len();
+        self.dealt[kind] += 1;
+        Slot((self.first() + place) % self.members)
+    }
+
     /// Deals blocks round-robin to the disks of their kind. A stripe is appended whole, so what
     /// one part has no room for fills up the other.
     pub fn arrange(&mut self, blocks: &[VolumeBlock], rows: usize) -> Arrangement {
-        let first = (self.requests.load(Relaxed) / self.plan.period) as usize;
+        let first = self.first();
         let mut slots: Vec<_> = (0..self.members)
             .map(|n| Slot((first + n) % self.members))
             .collect();
@@ -183,6 +200,14 @@ mod tests {
         // After 1,000 requests disk 0 has left the window and disk 4 has entered it.
         (0..1000).for_each(|_| window.count_request());
         assert_eq!(disks(&mut window, &blocks), [2, 6, 3, 7, 4, 0, 1, 5]);
+    }
+
+    #[test]
+    fn single_blocks_stay_on_the_disks_of_their_kind() {
+        let mut window = window(0);
+        (0..3).for_each(|_| window.count_write(VolumeBlock(10)));
+        let disks = [0, 1, 10, 2, 3, 4, 10].map(|block| window.next_disk(VolumeBlock(block)).0);
+        assert_eq!(disks, [0, 1, 4, 2, 3, 0, 5]);
     }
 
     #[test]

@@ -42,6 +42,7 @@ use write::{Buffers, Flushes, Writer};
 
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
+use crate::base::policy::SharedPolicies;
 use crate::base::threads::{Mutex, MutexGuard};
 use crate::base::units::{Row, Slot, Unit, VolumeBlock};
 use crate::member::{Fault, Member, Members, Outline};
@@ -68,6 +69,7 @@ struct Core {
     signals: Signals,
     checksums: Checksums,
     pace: Pace,
+    policies: SharedPolicies,
     /// Whether reads have met damage since the array last asked for a repair.
     met_damage: AtomicBool,
     scrubber: Mutex<Option<Scrubber>>,
@@ -132,8 +134,15 @@ impl LogPlan {
 }
 
 impl Log {
-    pub fn open(members: &Arc<Members>, plan: &LogPlan) -> IoResult<Self> {
-        let core = Arc::new(Core::open(members, plan)?);
+    pub fn open(
+        members: &Arc<Members>,
+        plan: &LogPlan,
+        policies: SharedPolicies,
+    ) -> IoResult<Self> {
+        let core = Arc::new(Core {
+            policies,
+            ..Core::open(members, plan)?
+        });
         Ok(Self {
             core,
             is_owner: true,

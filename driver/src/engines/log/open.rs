@@ -68,6 +68,7 @@ impl Core {
             signals: <_>::default(),
             checksums: <_>::default(),
             pace: <_>::default(),
+            policies: <_>::default(),
             met_damage: false.into(),
             scrubber: Mutex::default(),
             rebuilder: Mutex::default(),

@@ -31,6 +31,7 @@ use store::Store;
 use sync_log::SyncLog;
 
 use crate::base::error::IoResult;
+use crate::base::policy::SharedPolicies;
 use crate::base::range_locks::RangeLocks;
 use crate::base::units::{Address, MemberBlock, Row, Slot, Unit, length};
 use crate::member::{Fault, Members};
@@ -39,8 +40,12 @@ use crate::storage::layout::Layout;
 use crate::storage::losses::Losses;
 use crate::storage::sheet::Slots;
 
-pub(crate) fn open(members: &Arc<Members>, plan: &StripedPlan) -> Box<dyn Engine> {
-    let striped = Striped::open(members, plan);
+pub(crate) fn open(
+    members: &Arc<Members>,
+    plan: &StripedPlan,
+    policies: &SharedPolicies,
+) -> Box<dyn Engine> {
+    let striped = Striped::open(members, plan, policies);
     Box::new(handle::Handle(sequential::Sequential::new(striped)))
 }
 
@@ -60,17 +65,18 @@ struct Striped {
     sync_log: SyncLog,
     run: Mutex<write::Run>,
     sleep: Mutex<Sleep>,
+    policies: SharedPolicies,
 }
 
 impl Striped {
-    fn open(members: &Arc<Members>, plan: &StripedPlan) -> Self {
+    fn open(members: &Arc<Members>, plan: &StripedPlan, policies: &SharedPolicies) -> Self {
         let slots = members.slots[..members.outline.members].iter();
         let mut stores: Vec<_> = slots.map(|member| (member, None)).collect();
         let zones = members.outline.footprint.zones;
         members.run(&mut stores, |(member, store)| {
             *store = member
                 .as_ref()
-                .and_then(|member| Store::load(member, plan, zones).ok());
+                .and_then(|member| Store::load(member, plan, zones, policies).ok());
         });
         let stores: Vec<_> = stores.into_iter().map(|(_, store)| store).collect();
         let striped = Self {
@@ -85,6 +91,7 @@ impl Striped {
             rows: RangeLocks::default(),
             flushes: flush::Flushes::default(),
             run: Mutex::default(),
+            policies: policies.clone(),
             sleep: Mutex::new(Sleep::new(members.outline.members)),
         };
         striped.distrust_parity_in_flight();

@@ -213,11 +213,11 @@ pub(crate) fn smr_raid5(request: Request<'_>) -> Planned<(Outline, StripedPlan)>
 }
 
 pub(crate) fn raid5(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
-    plain(&request, Parity::Rotating)
+    plain(&request, Parity::Rotating, request.chunk(1)?)
 }
 
 pub(crate) fn raid0(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
-    plain(&request, Parity::None)
+    plain(&request, Parity::None, 1)
 }
 
 pub(crate) fn s_raid4(request: Request<'_>) -> Planned<(Outline, StripedPlan)> {
@@ -333,10 +333,13 @@ fn banded(
     ))
 }
 
-fn plain(request: &Request<'_>, parity: Parity) -> Planned<(Outline, StripedPlan)> {
-    let track = (request.end.0 / 32).clamp(1, TRACK_ROWS);
-    direct(request, Style::Plain, track, |_| {
-        ungrouped(request, parity, track)
+fn plain(request: &Request<'_>, parity: Parity, chunk: u64) -> Planned<(Outline, StripedPlan)> {
+    let track = (request.end.0 / 32)
+        .clamp(1, TRACK_ROWS)
+        .next_multiple_of(chunk);
+    direct(request, Style::Plain, track, |_| Layout {
+        chunk,
+        ..ungrouped(request, parity, track)
     })
 }
 

@@ -149,8 +149,7 @@ impl Striped {
             let addresses = self.addresses(span.slot, &span.rows);
             (self.store(span.slot)).is_some_and(|store| !store.has_lost(&addresses))
         };
-        // Modelled runs compare the schemes as they were published.
-        self.members.clock.get().is_none()
+        self.policies.allow_sync_log()
             && self.members.lost() == 0
             && !self.sync_log.emptying.load(Relaxed)
             && (self.layout.pieces(blocks.clone())).all(|piece| piece.spans().all(is_sound))

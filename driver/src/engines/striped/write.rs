@@ -86,6 +86,7 @@ impl Striped {
                 self.write_piece(&piece, part, run)?;
             }
         }
+        self.wake_ahead_of(&blocks);
         self.after_write(self.unit.blocks(payload))
     }
 

@@ -116,8 +116,15 @@ impl Columns {
         }
         columns.ops = if all_writes {
             Some(Ops::AllWrites)
+        } else if reads.is_empty() {
+            let (other, has_words) = (None, false);
+            (!writes.is_empty()).then_some(Ops::WritesListed {
+                writes,
+                other,
+                has_words,
+            })
         } else {
-            (!writes.is_empty()).then_some(Ops::Listed { writes, reads })
+            Some(Ops::Listed { writes, reads })
         };
         Ok(columns)
     }

@@ -1,5 +1,6 @@
 //! A `--columns` list for a table that was refused. The user checks it; nothing is read by it.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use super::cells::{Sample, likeliest_separator};
@@ -8,7 +9,7 @@ use super::layouts::{is_fio_log, unit_of_date};
 use super::ops::{self, Ops};
 use super::{Places, Role};
 use crate::Choice;
-use crate::trace::{Line, TimeUnit, Unit};
+use crate::trace::{Line, Op, TimeUnit, Unit};
 
 /// Finds a column for each role that the header leaves open, by what its values look like.
 fn complete(places: &mut Places, sample: &Sample<'_>) {
@@ -49,6 +50,33 @@ fn complete(places: &mut Places, sample: &Sample<'_>) {
     });
 }
 
+/// `write=` and perhaps `read=`, with every value of the sample that looks like one or the other.
+fn values_of_op(sample: &Sample<'_>, column: usize) -> String {
+    // Only letters and digits may reach a command line.
+    let plain = |cell: &&str| cell.chars().all(|c| c.is_ascii_alphanumeric());
+    let values: BTreeSet<&str> = sample.cells(column).filter(plain).collect();
+    let like = |op| {
+        let means = |value: &str| ops::word(value).or(ops::spelt_like(value));
+        let like = values
+            .iter()
+            .copied()
+            .filter(|value| means(value) == Some(op));
+        like.collect::<Vec<_>>().join("/")
+    };
+    let (writes, reads) = (like(Op::Write), like(Op::Read));
+    if writes.is_empty() {
+        // SCSI's codes for a write have this digit.
+        let coded = values.iter().find(|value| value.contains('a'));
+        format!("write={}", coded.unwrap_or(&"1"))
+    } else if reads.is_empty()
+        || values.len() == 2 && !values.iter().any(|it| ops::word(it).is_some())
+    {
+        format!("write={writes}")
+    } else {
+        format!("write={writes},read={reads}")
+    }
+}
+
 fn guess(header: &Header, sample: &Sample<'_>) -> Option<String> {
     let mut places = header.places();
     complete(&mut places, sample);
@@ -80,13 +108,7 @@ fn guess(header: &Header, sample: &Sample<'_>) -> Option<String> {
         let _ = write!(list, "{}={}{colon}{unit},", role.key(), column + 1);
     }
     if sample.cells(op).any(|cell| ops::word(cell).is_none()) {
-        // Only letters and digits may reach a command line.
-        let plain = |cell: &&str| cell.chars().all(|c| c.is_ascii_alphanumeric());
-        let lettered = sample
-            .cells(op)
-            .filter(plain)
-            .find(|cell| cell.contains(['w', 'W', 'a']));
-        let _ = write!(list, "write={}", lettered.unwrap_or("1"));
+        list += &values_of_op(sample, op);
     }
     Some(list.trim_end_matches(',').into())
 }

@@ -19,10 +19,17 @@ pub enum Ops {
     Flag(u64),
     /// SCSI operation codes in hexadecimal.
     Scsi,
-    /// The user's. With no reads listed, the first other value becomes the one that means a read.
+    /// The user's.
     Listed {
         writes: Vec<String>,
         reads: Vec<String>,
+    },
+    /// The user's writes, with no reads listed. One other value means a read, if the column has no
+    /// further way to say read or write.
+    WritesListed {
+        writes: Vec<String>,
+        other: Option<String>,
+        has_words: bool,
     },
     /// There is no such column.
     AllWrites,
@@ -38,6 +45,22 @@ pub fn word(cell: &str) -> Option<Op> {
     ]
     .into_iter()
     .find_map(|(words, op)| is(words).then_some(op))
+}
+
+/// What a value such as the kernel's `WS` or `RA` probably means.
+pub fn spelt_like(cell: &str) -> Option<Op> {
+    match cell.chars().find(|letter| "wWrR".contains(*letter))? {
+        'w' | 'W' => Some(Op::Write),
+        _ => Some(Op::Read),
+    }
+}
+
+fn unlisted(value: &str) -> String {
+    format!(
+        "the type {} must be among the values of write= or read= in --columns; add it there, or \
+         remove its lines",
+        quoted(value)
+    )
 }
 
 fn flag(cell: &str, write: u64) -> Result<Op, String> {
@@ -101,16 +124,30 @@ impl Ops {
                 scsi(cell).ok_or_else(|| unknown("a SCSI read or write, such as 28 or 2a"))?
             }
             Self::AllWrites => Op::Write,
-            Self::Listed { writes, .. } if is_among(writes, cell) => Op::Write,
+            Self::Listed { writes, .. } | Self::WritesListed { writes, .. }
+                if is_among(writes, cell) =>
+            {
+                Op::Write
+            }
             Self::Listed { reads, .. } if is_among(reads, cell) => Op::Read,
-            Self::Listed { reads, .. } => match word(cell) {
-                Some(op) => op,
-                None if reads.is_empty() && !cell.is_empty() => {
-                    reads.push(cell.into());
-                    Op::Read
+            Self::Listed { .. } => word(cell).ok_or_else(|| unlisted(cell))?,
+            Self::WritesListed {
+                other, has_words, ..
+            } => {
+                let op = word(cell);
+                *has_words |= matches!(op, Some(Op::Read | Op::Write));
+                if op.is_none() {
+                    let known = other.get_or_insert_with(|| cell.into());
+                    let is_known = is_among(std::slice::from_ref(known), cell);
+                    if !is_known || cell.is_empty() || spelt_like(cell) == Some(Op::Write) {
+                        return Err(unlisted(cell));
+                    }
                 }
-                None => return Err(unknown("among the values of write= or read= in --columns")),
-            },
+                match other {
+                    Some(other) if *has_words => return Err(unlisted(other)),
+                    _ => op.unwrap_or(Op::Read),
+                }
+            }
         }))
     }
 
@@ -119,7 +156,7 @@ impl Ops {
         match self {
             Self::Flag(write) => vec![write.to_string()],
             Self::Scsi => SCSI_WRITES.map(|code| format!("{code:02x}")).into(),
-            Self::Listed { writes, .. } => writes.clone(),
+            Self::Listed { writes, .. } | Self::WritesListed { writes, .. } => writes.clone(),
             Self::Words | Self::WordsOrBlank | Self::AllWrites => Vec::new(),
         }
     }

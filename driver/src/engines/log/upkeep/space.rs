@@ -171,9 +171,14 @@ impl Core {
             }
         };
         let rated = closed.map(|entry| (entry, gainful[standing.gain(freed(entry)) as usize]));
-        let (victim, _) = rated
-            .filter(|(entry, most)| entry.live <= *most)
-            .min_by(|(a, most_a), (b, most_b)| (a.live * most_b).cmp(&(b.live * most_a)))?;
+        let (victim, _) = rated.filter(|(entry, most)| entry.live <= *most).min_by(
+            |&(a, most_a), &(b, most_b)| {
+                let age = |id: SegmentId| state.segments.next_id.0.wrapping_sub(id.0);
+                let both = [(a, most_a), (b, most_b)]
+                    .map(|(it, most)| (it.live, most, age(it.segment.id)));
+                (self.policies.cleaning_order(both)).then((a.live * most_b).cmp(&(b.live * most_a)))
+            },
+        )?;
         Some(victim.segment.id)
     }
 }

@@ -10,6 +10,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
+use crate::base::policy::{BufferedBand, EvictionPolicy};
 use crate::base::units::MemberBlock;
 use crate::engines::striped::schemes::{StoreKind, StripedPlan};
 
@@ -35,6 +36,8 @@ pub(super) type Entry = (MemberBlock, BufferSlot);
 struct Group {
     slots: FxHashMap<MemberBlock, BufferSlot>,
     upper: usize,
+    /// The latest arrival among them.
+    written: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -171,6 +174,7 @@ impl Buffer {
         let lower = self.lower_place(slot);
         let group = self.groups.entry(block.0 / self.band).or_default();
         group.slots.insert(block, slot);
+        group.written = arrival;
         if let Some((band, _)) = lower {
             self.lower[band].live += 1;
             return Some(());
@@ -208,7 +212,13 @@ impl Buffer {
     pub fn touch(&mut self, slot: BufferSlot) {
         self.arrivals += 1;
         if let Some(cell) = &mut self.cells[slot.0 as usize] {
+            if let Some(block) = self.by_arrival.remove(&cell.arrival) {
+                self.by_arrival.insert(self.arrivals, block);
+            }
             cell.arrival = self.arrivals;
+            if let Some(group) = self.groups.get_mut(&(cell.block.0 / self.band)) {
+                group.written = self.arrivals;
+            }
         }
     }
 
@@ -261,6 +271,19 @@ impl Buffer {
             Policy::Most => return self.fullest(|group| group.upper),
         };
         Some(block.0 / self.band)
+    }
+
+    /// The same by a researcher's policy, if there is one. A circular log has no choice.
+    pub fn victim_of(&self, policy: Option<&dyn EvictionPolicy>) -> Option<u64> {
+        let Some(policy) = policy.filter(|_| self.policy != Policy::Fifo) else {
+            return self.victim();
+        };
+        let scored = self.groups.iter().map(|(&band, group)| {
+            let (blocks, age) = (group.upper as u64, self.arrivals - group.written);
+            (policy.score(&BufferedBand { band, blocks, age }), band)
+        });
+        let best = scored.max_by(|a, b| a.0.total_cmp(&b.0).then(b.1.cmp(&a.1)));
+        best.map(|(_, band)| band)
     }
 
     fn fullest(&self, count: impl Fn(&Group) -> usize) -> Option<u64> {

@@ -50,7 +50,9 @@ impl Writer<'_> {
             run.count += 1;
             if !present {
                 self.record(Record::Buffered { block, slot });
-            } else if matches!(self.plan.store, StoreKind::Pack { .. }) {
+            } else if matches!(self.plan.store, StoreKind::Pack { .. })
+                || self.store.policies.eviction().is_some()
+            {
                 self.edit(|state| state.buffer.touch(slot));
             }
         }
@@ -69,7 +71,7 @@ impl Writer<'_> {
     }
 
     fn evict(&mut self) -> Result<(), Fault> {
-        let victim = self.state.buffer.victim();
+        let victim = self.state.buffer.victim_of(self.store.policies.eviction());
         let band = victim.ok_or_else(|| self.member.fail("its buffer is both full and empty"))?;
         self.member.counters.count(Event::Collection, 1);
         self.rewrite(band, &self.state.buffer.of_band(band, false))

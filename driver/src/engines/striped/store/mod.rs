@@ -34,6 +34,7 @@ use writer::{Desk, Writer};
 use super::schemes::{StoreKind, StripedPlan};
 use super::sync_log::Blocks;
 use crate::base::frame;
+use crate::base::policy::SharedPolicies;
 use crate::base::stats::Purpose;
 use crate::base::units::{Address, DriveBlock, MemberBlock, Unit, VolumeBlock, ZoneIndex};
 use crate::member::{Fault, Member};
@@ -57,6 +58,7 @@ pub(super) struct Store {
     pub member: Arc<Member>,
     plan: StripedPlan,
     unit: Unit,
+    policies: SharedPolicies,
     desk: Mutex<Desk>,
     /// Changed only by the writer, which keeps readers out for no longer than that takes.
     state: RwLock<State>,
@@ -88,7 +90,12 @@ impl Store {
         Journal::format(member, plan.journal, &records)
     }
 
-    pub fn load(member: &Arc<Member>, plan: &StripedPlan, zones: u64) -> Result<Self, Fault> {
+    pub fn load(
+        member: &Arc<Member>,
+        plan: &StripedPlan,
+        zones: u64,
+        policies: &SharedPolicies,
+    ) -> Result<Self, Fault> {
         let (journal, records) = Journal::load(member, plan.journal)?;
         let (mut state, mut unwritten) = (State::new(plan, zones), Unwritten::default());
         let apply = |record| {
@@ -103,6 +110,7 @@ impl Store {
             member: member.clone(),
             plan: *plan,
             unit: member.unit(),
+            policies: policies.clone(),
             desk: Mutex::default(),
             state: RwLock::new(state),
             journal: Mutex::new(journal),
