@@ -10,7 +10,7 @@ use super::meter::Meter;
 use crate::control::{Answer, Circumstances, MemberName, Report, Request, Watcher};
 use crate::drives::confirm;
 use crate::failure::{Failure, Outcome};
-use crate::server::{OpenArray, Stop};
+use crate::server::{OpenArray, Recording, Stop};
 
 /// A request, and what it takes to make it.
 pub struct Errand<'a> {
@@ -49,7 +49,11 @@ impl Errand<'_> {
                 }
             }
         }
-        let open_array = OpenArray::open(drives, Vec::new(), &members.options(purpose), stop)?;
+        let mut options = members.options(purpose);
+        // No request changes the volume's data, so a dead server's record stays good for the next.
+        let recording =
+            (request.writes()).then(|| Recording::prepare(&drives, false, &mut options));
+        let open_array = OpenArray::open(drives, Vec::new(), &options, stop)?;
         let status = open_array.array().status();
         members.warn_of_unlisted(&status);
         let is_missing = status
@@ -61,6 +65,7 @@ impl Errand<'_> {
         }
         let mut answer = open_array
             .run(|| self.put(&|request, watcher| open_array.carry_out(request, watcher)))?;
+        recording.inspect(|recording| recording.follow(&open_array));
         if let Answer::Status(report) = &mut answer {
             let status = open_array.array().status();
             **report = Report::new(&status, &Circumstances::at_rest(&status));

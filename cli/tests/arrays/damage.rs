@@ -92,6 +92,41 @@ fn a_rebuild_that_loses_data_says_so_until_it_is_overwritten(scheme: &'static st
 }
 
 #[test]
+fn flushed_writes_that_cannot_be_found_fail_the_check_until_they_are_acknowledged() {
+    let rig = Rig::new("log");
+    rig.add_drives("new");
+    let server = rig.serve(ALL);
+    let qemu = |command: &str| {
+        let mut qemu = rig.command(&format!("qemu-io -f raw {URI} -c"));
+        qemu.arg(command).output().unwrap().status.success()
+    };
+    assert!((0..4).all(|block| qemu(&format!("write -P 1 {}k 4k", 4 * block))));
+    drop(server);
+    // One copy of the flushed blocks is gone, and the other has lost its second header.
+    let dump = rig.json(&format!("array dump {ALL}"));
+    let mut segments = dump["log"]["segments"].as_array().unwrap().iter();
+    let columns = &segments.find(|it| it["kind"] == "sync").unwrap()["columns"];
+    let number = |column: usize, key: &str| columns[column][key].as_u64().unwrap();
+    let (lba, blocks) = (Lba((number(1, "number") + 1) * 2048 + 16), 8);
+    let drive = format!("d{}", number(1, "slot"));
+    rig.inject(&drive, Some(Fault::Unreadable { lba, blocks }));
+    let rest = all_but(number(0, "slot") as usize);
+    rig.refuses(1, &format!("array rebuild --onto new {rest}"), "are lost");
+
+    let drives = format!("new {rest}");
+    let check = format!("array status --check {drives}");
+    rig.refuses(1, &check, "array acknowledge");
+    let server = rig.serve(&drives);
+    assert_eq!(rig.status("new")["may_miss_writes"], true);
+    assert!(qemu("read -P 1 8k 8k") && !qemu("read 4k 4k"));
+    rig.ok("shingle array acknowledge new");
+    assert!(qemu("read -P 1 0 4k") && qemu("read -P 0 4k 4k"));
+    rig.ok("shingle array scrub new");
+    server.stop();
+    rig.ok(&format!("shingle {check}"));
+}
+
+#[test]
 fn wiping_the_first_mebibyte_of_every_drive_loses_nothing() {
     let rig = Rig::blank("log");
     let drives = "e0 e1 e2 e3 e4";

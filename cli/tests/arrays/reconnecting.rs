@@ -177,6 +177,20 @@ fn readers_and_a_start_without_enough_drives_leave_the_record_alone() {
 }
 
 #[test]
+fn the_record_outlasts_a_scrub_and_a_rebuild_of_the_stopped_array() {
+    let rig = Rig::new("log");
+    rig.add_drives("new");
+    let qemu = kill_after_a_write(&rig, rig.serve(ALL));
+    rig.ok(&format!("shingle array scrub {ALL}"));
+    rig.ok("shingle array rebuild --onto new d0 d1 d2 d3");
+    let server = rig.serve("d0 d1 d2 d3 new");
+    expect_twos(qemu);
+    server.stop();
+    rig.ok("shingle array scrub d0 d1 d2 d3 new");
+    assert!(records(&rig).is_empty());
+}
+
+#[test]
 fn the_record_follows_an_array_onto_new_drives() {
     let rig = Rig::new("log");
     rig.add_drives("c0 c1 c2");

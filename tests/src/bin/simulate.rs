@@ -100,12 +100,14 @@ fn main() -> ExitCode {
         return ExitCode::from(2);
     };
     let totals = run(first, end);
-    if let Some((&seed, _)) = totals.failures.first_key_value() {
-        if !is_set("KEEP_GOING") {
+    if let Some((&seed, why)) = totals.failures.first_key_value()
+        && !is_set("KEEP_GOING")
+    {
+        if !is_set("NO_STORY") {
             explain(seed);
-            println!("seed {seed} FAILED: {}", totals.failures[&seed]);
-            return ExitCode::FAILURE;
         }
+        println!("seed {seed} FAILED: {why}");
+        return ExitCode::FAILURE;
     }
     totals
         .counts

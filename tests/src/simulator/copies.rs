@@ -119,6 +119,7 @@ fn try_among_originals(life: &mut Life, bay: Bay, clone: &Emulator) -> bool {
         Err(error) => fail(format_args!("with a clone, opening failed: {error}")),
     }
     site.shelf.bays().end(End::Kill);
+    site.model.borrow_mut().crash();
     site.shelf.bays().drive(bay).emulator = original;
     if clone.counters().bytes_written() != written {
         fail("two histories were mixed: the clone was written to");

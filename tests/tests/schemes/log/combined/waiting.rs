@@ -115,7 +115,7 @@ fn a_command_that_waits_for_a_step_of_a_scrub_keeps_no_client_waiting() {
     let (array, slow) = (&array, rig.emulator(0));
     std::thread::scope(|scope| {
         let (began, has_begun) = std::sync::mpsc::channel();
-        let mut hang = Some(|| {
+        let mut hang = Some(move || {
             slow.inject(Fault::Slow(Duration::from_secs(60))).unwrap();
             began.send(()).unwrap();
         });
