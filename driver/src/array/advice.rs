@@ -69,6 +69,14 @@ pub enum Advice {
 }
 
 impl Status {
+    /// Whether the missing members are enough to have run without the others, whose data would then
+    /// be old. Only an operator can know. If they may have, connect them before anything is written.
+    pub fn may_be_behind(&self) -> bool {
+        let members = || self.members.iter().filter(|member| !member.cache);
+        let missing = members().filter(|member| member.state == MemberState::Missing);
+        missing.count() + self.parity >= members().count()
+    }
+
     /// What needs doing. It is empty for a sound array.
     pub fn advice(&self) -> Vec<Advice> {
         if self.state == Health::Failed {

@@ -20,6 +20,8 @@ branches! {
     TornBlockSkipped,
     /// Recovery had no room to copy every torn stripe.
     NoRoomForTorn,
+    /// A member failed during recovery, so the engine was opened anew.
+    OpenedAgain,
     /// Opening found a flushed block beyond its parity.
     LostOnOpening,
     /// Opening missed a flushed stripe, or part of its list of blocks.

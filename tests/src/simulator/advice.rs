@@ -8,7 +8,7 @@ use shingle_emulator::Fault;
 use super::clients::Client;
 use super::commands::Operator;
 use super::life::Life;
-use super::server::Server;
+use super::server::{Server, Site};
 use super::shelf::Bay;
 use super::{count, fail, tell};
 use crate::cases::BLOCK;
@@ -26,6 +26,14 @@ fn announce(advice: &Advice) {
     count(format_args!("advice: {}", name.split(' ').next().unwrap()));
 }
 
+/// Plugs in the members that are away, and tells whether there were any.
+pub fn reconnect(site: &Site) -> bool {
+    let mut away = site.shelf.with_plug(false);
+    away.retain(|bay| site.ledger.borrow().weak.contains(bay));
+    (away.iter()).for_each(|&bay| site.shelf.bays().drive(bay).is_plugged = true);
+    !away.is_empty()
+}
+
 /// Follows the advice for an array that does not open.
 pub fn follow_at_rest(life: &mut Life) {
     let site = life.site.clone();
@@ -38,10 +46,8 @@ pub fn follow_at_rest(life: &mut Life) {
         Err(_) => vec![Advice::Reconnect],
     };
     advice.iter().for_each(announce);
-    let mut away = site.shelf.with_plug(false);
-    away.retain(|bay| site.ledger.borrow().weak.contains(bay));
-    if advice.contains(&Advice::Reconnect) && !away.is_empty() {
-        return (away.into_iter()).for_each(|it| site.shelf.bays().drive(it).is_plugged = true);
+    if advice.contains(&Advice::Reconnect) && reconnect(&site) {
+        return;
     }
     // Opening names a repair too if drives that are all there have lost their superblocks.
     if !advice

@@ -235,9 +235,18 @@ impl Life {
             count("cut while opening");
             return None;
         }
+        let is_beyond_parity = site.ledger.borrow().is_beyond_parity;
         let server = match opened {
+            // The operator heeds the warning, if the array may have run on the drives that are away.
+            Ok(array)
+                if is_beyond_parity
+                    && array.status().may_be_behind()
+                    && advice::reconnect(&site) =>
+            {
+                return None;
+            }
             Ok(array) => Server::new(&site, process, array),
-            Err(error) if site.ledger.borrow().is_beyond_parity => {
+            Err(error) if is_beyond_parity => {
                 tell(format_args!("opening failed: {error}"));
                 advice::follow_at_rest(self);
                 return None;

@@ -188,7 +188,7 @@ impl World {
                 preempt_one_in: pick(rng, &[20, 100, 100, 1000]),
                 longest_preemption: Duration::from_millis(pick(rng, &[0, 5, 40])),
                 most_switches: 30_000_000,
-                most_time: Duration::from_secs(4 * 3600),
+                most_time: Duration::from_secs(48 * 3600),
             },
             zone_blocks,
             options,

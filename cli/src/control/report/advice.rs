@@ -59,9 +59,7 @@ pub fn next_steps(status: &Status, circumstances: &Circumstances) -> Vec<String>
 
 /// The warning for an array whose missing members are enough to have run without the others.
 pub fn may_be_behind(status: &Status) -> Option<&'static str> {
-    let members = || status.members.iter().filter(|member| !member.cache);
-    let missing = members().filter(|member| member.state == MemberState::Missing);
-    (missing.count() + status.parity >= members().count()).then_some(
+    status.may_be_behind().then_some(
         "The missing members could have run without these drives, which would then hold older \
          data. If they may have, connect them before anything is written.",
     )

@@ -42,6 +42,7 @@ use write::{Buffers, Flushes, Writer};
 
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
+use crate::base::marks::{Branch, reached};
 use crate::base::policy::SharedPolicies;
 use crate::base::threads::{Mutex, MutexGuard};
 use crate::base::units::{Row, Slot, Unit, VolumeBlock};
@@ -57,6 +58,8 @@ pub(crate) struct Log {
     core: Arc<Core>,
     /// Dropping the first handle ends the engine's threads.
     is_owner: bool,
+    /// Whether a client may have seen what opening found.
+    was_read: AtomicBool,
 }
 
 struct Core {
@@ -65,6 +68,8 @@ struct Core {
     limits: Limits,
     unit: Unit,
     array: [u8; 16],
+    /// How many members were lost when opening began.
+    lost_at_open: usize,
     state: Mutex<State>,
     signals: Signals,
     checksums: Checksums,
@@ -139,14 +144,16 @@ impl Log {
         plan: &LogPlan,
         policies: SharedPolicies,
     ) -> IoResult<Self> {
-        let core = Arc::new(Core {
-            policies,
-            ..Core::open(members, plan)?
-        });
-        Ok(Self {
-            core,
+        let core = Core::open(members, plan)?;
+        Ok(Self::owning(Core { policies, ..core }))
+    }
+
+    fn owning(core: Core) -> Self {
+        Self {
+            core: Arc::new(core),
             is_owner: true,
-        })
+            was_read: false.into(),
+        }
     }
 }
 
@@ -160,6 +167,7 @@ impl Drop for Log {
 
 impl Engine for Log {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
+        self.was_read.store(true, Relaxed);
         self.core.read(start, buffer)
     }
 
@@ -172,11 +180,20 @@ impl Engine for Log {
         Some(Box::new(Self {
             core,
             is_owner: false,
+            was_read: true.into(),
         }))
     }
 
     fn recover(&mut self) -> IoResult {
-        self.core.recover()?;
+        // Opening anew skips the torn blocks that can no longer be restored, so they keep their
+        // flushed values. Once a client may have seen them, they must be named as lost instead.
+        while !self.core.begin_recovery()? && !self.was_read.load(Relaxed) {
+            reached(Branch::OpenedAgain);
+            let old = self.core.clone();
+            *self = Self::open(&old.members, &old.plan, old.policies.clone())?;
+            self.core.inherit(old.unwritten());
+        }
+        self.core.finish_recovery()?;
         self.core.start_threads();
         Ok(())
     }

@@ -64,6 +64,7 @@ impl Core {
             limits,
             unit: members.unit,
             array: members.superblock().array,
+            lost_at_open: members.lost(),
             state: Mutex::new(loaded.state),
             signals: <_>::default(),
             checksums: <_>::default(),
@@ -105,15 +106,23 @@ impl Core {
         Ok(core)
     }
 
-    /// Makes durable and whole what opening found.
-    pub fn recover(&self) -> IoResult {
+    /// Makes whole what opening found, and commits nothing. Gives `false` if a member has failed
+    /// since opening that a torn stripe may have needed.
+    pub fn begin_recovery(&self) -> IoResult<bool> {
         // The root may have reached only one member, and what it frees is about to be used.
         if self.damaged_roots() > 0 {
             let root = self.state.lock().root.clone();
             root.write(&self.members)?;
         }
         let state = &mut self.state.lock();
+        let was_whole = state.torn.is_empty();
         self.copy_torn(state)?;
+        Ok(was_whole || self.members.lost() <= self.lost_at_open)
+    }
+
+    /// Makes durable what opening found.
+    pub fn finish_recovery(&self) -> IoResult {
+        let state = &mut self.state.lock();
         state.phase = Phase::Running;
         self.checkpoint(state)?;
         // What is still torn lacks its redundancy, so it goes before any client's write.

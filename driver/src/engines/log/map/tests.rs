@@ -24,6 +24,8 @@ struct Rig {
     stored: Loaded,
     /// By segment, the index of the next block.
     filled: [u64; DATA_SEGMENTS as usize],
+    /// What the segments hold, live or not.
+    runs: Vec<(Range<VolumeBlock>, Placement)>,
     has_given_up_a_leaf: bool,
 }
 
@@ -67,6 +69,7 @@ impl Rig {
             model: vec![Target::Zero; CAPACITY as usize],
             stored: Loaded::default(),
             filled: [0; _],
+            runs: Vec::new(),
             has_given_up_a_leaf: false,
         }
     }
@@ -83,7 +86,9 @@ impl Rig {
         let index = self.filled[segment as usize];
         self.filled[segment as usize] += length(blocks);
         let at = (Row(index / 21 * 8), index % 21);
-        Target::At(Placement::new(blocks.start, SegmentId(segment), at, (7, 3)))
+        let placement = Placement::new(blocks.start, SegmentId(segment), at, (7, 3));
+        self.runs.push((blocks.clone(), placement));
+        Target::At(placement)
     }
 
     fn change(&mut self) {
@@ -97,12 +102,13 @@ impl Rig {
         self.map.write(blocks, target, &mut self.segments);
     }
 
-    /// Finds a block as cleaning does, lets clients change some, and then moves it.
+    /// Finds a run's live blocks as cleaning does, lets clients change some, and then moves them.
     fn clean(&mut self) {
-        let (blocks, mut live) = (self.any_blocks(), Vec::new());
-        let Target::At(old) = self.model[blocks.start.0 as usize] else {
+        let latest = &self.runs[self.runs.len().saturating_sub(100)..];
+        let Some((blocks, old)) = self.rng.choice(latest).cloned() else {
             return;
         };
+        let mut live = Vec::new();
         (self.map).find_at(&blocks, old, &self.stored, |part| live.push(part));
         let mut found: Vec<_> = live.iter().cloned().flat_map(each).collect();
         found.sort_unstable();

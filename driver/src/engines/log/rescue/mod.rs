@@ -310,10 +310,7 @@ impl Rescue {
 
     /// The engine, for reading.
     pub fn into_engine(self) -> Log {
-        Log {
-            core: Arc::new(self.core),
-            is_owner: true,
-        }
+        Log::owning(self.core)
     }
 
     /// Writes the superblocks, and a checkpoint that opening can start from. Until its root is

@@ -47,11 +47,7 @@ fn corruption_that_a_replacement_meets_on_another_drive_is_charged_to_that() {
 #[test]
 fn what_a_power_cut_tore_is_charged_to_nobody() {
     for seed in 0..12 {
-        let (rig, array, mut workload) = SHAPES[seed % 3].empty();
-        workload.write(&array, 0..300).unwrap();
-        drop(array);
-        rig.power_cycle(seed as u64);
-        workload.model.lock().power_cut();
+        let (rig, workload) = SHAPES[seed % 3].torn(seed as u64);
         let array = rig.open(&[]).unwrap();
         workload.check_all(&array).unwrap();
         assert_eq!(scrub(&array).errors_found, 0);

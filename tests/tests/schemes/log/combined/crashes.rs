@@ -29,6 +29,21 @@ fn on_a_full_volume_an_unreadable_or_corrupt_drive_costs_no_flushed_write() {
     }
 }
 
+#[test]
+fn a_drive_that_fails_during_recovery_leaves_torn_blocks_their_flushed_values() {
+    for seed in 0..24 {
+        let shape = SHAPES[seed % 3];
+        let (rig, workload) = shape.torn(seed as u64);
+        // It reads well, and refuses its superblock.
+        let drive = rig.emulator(seed / 3 % shape.drives);
+        drive.inject(Fault::ReadOnlyZone(0)).unwrap();
+        let array = rig.open(&[]).unwrap();
+        workload.check_all(&array).unwrap();
+        assert_eq!(array.status().lost_ranges, []);
+    }
+    assert_reached!(OpenedAgain, TornBlockSkipped);
+}
+
 const FLUSHES: u64 = 100;
 
 /// Crashes after so many flushed changes to one block each, of which the third is a trim. Then

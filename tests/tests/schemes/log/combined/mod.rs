@@ -73,6 +73,20 @@ impl Shape {
         (rig, array, workload)
     }
 
+    /// A volume that was flushed, and whose overwriting a power cut has torn.
+    fn torn(self, seed: u64) -> (Rig, Workload) {
+        let (rig, array, mut workload) = self.empty();
+        workload.write(&array, 0..800).unwrap();
+        workload.flush(&array).unwrap();
+        for block in (0..400 + 16 * seed).step_by(8) {
+            workload.write(&array, block..block + 8).unwrap();
+        }
+        drop(array);
+        rig.power_cycle(seed);
+        workload.model.lock().power_cut();
+        (rig, workload)
+    }
+
     /// A volume that has been filled, and overwritten here and there.
     fn full(self) -> (Rig, Array, Workload) {
         let (rig, array, mut workload) = self.empty();

@@ -41,12 +41,26 @@ fn a_drive_whose_free_zones_all_refuse_writes_does_not_stop_a_full_volume() {
     }
 }
 
-/// A degraded array that has run out of room, since half the zones of drive 1 refuse writes. It has
+/// With so many zones, the spare room is less than one drive's bad zones take.
+const CRAMPED: [Shape; 2] = [
+    Shape {
+        zones: 160,
+        ..SHAPES[0]
+    },
+    Shape {
+        zones: 160,
+        ..SHAPES[1]
+    },
+];
+
+/// A degraded array that has run out of room, since most zones of drive 1 refuse writes. It has
 /// answered writes that it cannot flush.
 fn out_of_room(shape: Shape) -> (Rig, Array, Workload) {
-    let (rig, array, mut workload) = shape.empty();
-    drop(array);
-    for zone in shape.zones / 3..shape.zones {
+    let mut case = shape.case();
+    case.options.spare = Some(0.01);
+    let rig = Rig::create(case);
+    let mut workload = Workload::new(&rig, &rig.open(&[]).unwrap(), 1);
+    for zone in shape.zones / 4..shape.zones {
         rig.emulator(1).inject(Fault::ReadOnlyZone(zone)).unwrap();
     }
     let gone: Vec<_> = (shape.drives - shape.parity..shape.drives).collect();
@@ -63,7 +77,7 @@ fn out_of_room(shape: Shape) -> (Rig, Array, Workload) {
 
 #[test]
 fn with_no_room_a_trim_works_and_is_durable_and_writes_then_resume() {
-    for shape in SHAPES {
+    for shape in CRAMPED {
         let (rig, array, mut workload) = out_of_room(shape);
         workload.zero(&array, 0..workload.blocks() / 2).unwrap();
         workload.flush(&array).unwrap();
@@ -77,7 +91,7 @@ fn with_no_room_a_trim_works_and_is_durable_and_writes_then_resume() {
 
 #[test]
 fn with_no_room_a_rebuild_works_and_keeps_the_writes_that_were_answered() {
-    for shape in SHAPES {
+    for shape in CRAMPED {
         let (rig, array, mut workload) = out_of_room(shape);
         rebuild_onto_new(&rig, &array, shape);
         assert_reached!(UnwrittenCarried);
@@ -93,7 +107,7 @@ fn with_no_room_a_rebuild_works_and_keeps_the_writes_that_were_answered() {
 
 #[test]
 fn with_no_room_the_drive_with_the_bad_zones_can_be_replaced() {
-    for shape in SHAPES {
+    for shape in CRAMPED {
         let (rig, array, mut workload) = out_of_room(shape);
         let new = rig.disk(rig.add(&shape.drive())).unwrap();
         array.begin_replace(1, new).unwrap();

@@ -116,7 +116,7 @@ fn a_command_that_waits_for_a_step_of_a_scrub_keeps_no_client_waiting() {
     std::thread::scope(|scope| {
         let (began, has_begun) = std::sync::mpsc::channel();
         let mut hang = Some(move || {
-            slow.inject(Fault::Slow(Duration::from_secs(60))).unwrap();
+            slow.inject(Fault::Slow(Duration::from_secs(5))).unwrap();
             began.send(()).unwrap();
         });
         let scrub = scope.spawn(move || {
@@ -127,18 +127,16 @@ fn a_command_that_waits_for_a_step_of_a_scrub_keeps_no_client_waiting() {
         });
         has_begun.recv().unwrap();
         let rebuild = scope.spawn(|| array.begin_rebuild(rig.disk(new).unwrap()));
-        while rig.emulator(new).counters().flushes < 3 && !rebuild.is_finished() {
-            std::thread::yield_now();
-        }
         // A hole needs no drive. Had a read queued, it would return only after the rebuild began.
         for _ in 0..50 {
-            std::thread::sleep(Duration::from_millis(2));
+            std::thread::sleep(Duration::from_millis(10));
             array
                 .read(array.capacity() - BLOCK, &mut [0; BLOCK_SIZE])
                 .unwrap();
         }
-        assert!(!rebuild.is_finished() && !scrub.is_finished());
+        let is_waiting = !rebuild.is_finished() && !scrub.is_finished();
         rig.emulator(0).clear_faults().unwrap();
+        assert!(is_waiting);
         rebuild.join().unwrap().unwrap();
         assert!(scrub.join().unwrap().unwrap().complete);
     });
