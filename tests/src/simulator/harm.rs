@@ -105,6 +105,18 @@ pub fn inflict(site: &Site, harm: Harm, rng: &mut Rng) -> bool {
     struck.take(most).count() > 0
 }
 
+/// Spoils the headers, or the first row of data, of the stripes among `written`.
+pub fn spoil_stripes(site: &Site, written: &[Written], rng: &mut Rng) {
+    let harm = pick(rng, &[Harm::BadSectors, Harm::CorruptSectors]);
+    let (row, blow) = (rng.u64(..2), Blow { site, rng });
+    for header in written
+        .iter()
+        .filter(|it| it.structure == Structure::Header)
+    {
+        blow.spoil(harm, header.bay, header.block + row..header.block + row + 1);
+    }
+}
+
 impl Blow<'_> {
     fn inject(&self, bay: Bay, fault: Fault) {
         tell(format_args!("    {bay:?}: {fault}"));
@@ -124,7 +136,8 @@ impl Blow<'_> {
             return self.inject(bay, Fault::Unreadable { lba, blocks });
         }
         ledger.has_silent_harm = true;
-        self.site.shelf.bays().drive(bay).may_be_corrupt = true;
+        let process = self.site.shelf.process();
+        (self.site.shelf.bays().drive(bay).corrupt_since).get_or_insert(process);
         self.inject(bay, Fault::Corrupt { lba, blocks });
     }
 

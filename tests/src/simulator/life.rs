@@ -12,7 +12,7 @@ use shingle_emulator::Sector;
 use super::clients::Client;
 use super::commands::Operator;
 use super::copies::Copies;
-use super::harm::{Ledger, inflict};
+use super::harm::{Ledger, inflict, spoil_stripes};
 use super::model::Model;
 use super::server::{Server, Site};
 use super::shelf::{Shelf, Structure, Trigger};
@@ -99,6 +99,7 @@ impl Life {
                 took_place = copies.play(self, kind);
                 self.copies = Some(copies);
             }
+            Kind::LostFlush => self.lose_flush(),
             Kind::Mend => advice::mend(self),
         }
         if took_place {
@@ -172,6 +173,35 @@ impl Life {
             }
             self.clear_away();
         }
+    }
+
+    /// Later stripes say that the harmed one was flushed, so even silent harm must be noticed.
+    fn lose_flush(&mut self) {
+        let (site, server) = (self.site.clone(), self.serve());
+        site.shelf.bays().trigger = None;
+        server.join();
+        let client = Client(&server);
+        let mut write = || {
+            let (block, before) = (
+                self.rng.u64(..client.blocks()),
+                site.shelf.bays().written.len(),
+            );
+            let is_flushed = client.overwrite(block..block + 1);
+            is_flushed.then(|| site.shelf.bays().written[before..].to_vec())
+        };
+        let written = write().filter(|_| write().is_some() && write().is_some());
+        let end = pick(&mut self.rng, &[End::Kill, End::PowerCut]);
+        site.shelf.bays().end(end);
+        drop(server);
+        self.clear_away();
+        let had_silent_harm = site.ledger.borrow().has_silent_harm;
+        spoil_stripes(&site, &written.unwrap_or_default(), &mut self.rng);
+        let has_silent_harm = site.ledger.borrow().has_silent_harm;
+        site.ledger.borrow_mut().has_silent_harm = had_silent_harm;
+        if let Some(server) = self.try_to_serve() {
+            Client(&server).read_all();
+        }
+        site.ledger.borrow_mut().has_silent_harm = has_silent_harm;
     }
 
     pub fn is_served(&self) -> bool {

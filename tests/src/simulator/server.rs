@@ -18,7 +18,9 @@ use super::{fail, tell};
 use crate::cases::BLOCK;
 
 /// A drive that has given so many corrupt blocks of live data must have been charged for some.
-const MOST_UNCHARGED: usize = 24;
+const MOST_UNCHARGED: u64 = 24;
+/// From about here on a drive ails, and reads go around it.
+const MOST_REQUIRED: u64 = 48;
 
 /// What outlives a server.
 pub struct Site {
@@ -130,15 +132,18 @@ impl Server {
     pub fn check_charges(&self) {
         let status = self.status();
         let working = (status.members.iter()).filter(|it| it.state == MemberState::Active);
-        for member in working.filter(|it| it.errors == 0 && self.is_alive()) {
+        for member in working.filter(|it| it.errors < MOST_REQUIRED && self.is_alive()) {
             let bay = Bay::named(member.name.as_deref().unwrap());
             let read = self.site.shelf.bays().drive(bay).corrupt_reads.clone();
             let model = self.site.model.borrow();
             let live: BTreeSet<_> = read.iter().filter_map(|it| model.holder_of(*it)).collect();
-            if live.len() > MOST_UNCHARGED && !self.site.ledger.borrow().is_beyond_parity {
-                let count = live.len();
+            // What an earlier process has repaired is read again as dead copies, which do not count.
+            let is_new = self.site.shelf.bays().drive(bay).corrupt_since == Some(self.process);
+            let (count, errors) = (live.len() as u64, member.errors);
+            let is_short = errors == 0 || (is_new && count > MOST_UNCHARGED + 3 * errors);
+            if count > MOST_UNCHARGED && is_short && !self.site.ledger.borrow().is_beyond_parity {
                 fail(format_args!(
-                    "uncharged: {bay:?} gave {count} corrupt blocks"
+                    "uncharged: {bay:?} gave {count} corrupt blocks, for {errors} errors"
                 ));
             }
         }

@@ -70,7 +70,8 @@ pub struct Drive {
     pub slowness: Duration,
     /// How the corrupt blocks began that this process has read, before they were corrupted.
     pub corrupt_reads: Vec<[u8; 16]>,
-    pub may_be_corrupt: bool,
+    /// The process during which, or before which, it was first corrupted.
+    pub corrupt_since: Option<Process>,
     /// Counts unpluggings, after which old cables stay dead.
     link: u64,
     busy_until: Duration,
@@ -103,10 +104,14 @@ impl Bays {
         tell(format_args!("the process ends: {end:?}"));
         (self.process.0, self.trigger) = (self.process.0 + 1, None);
         let loses_power = end == End::PowerCut || (end == End::Enclosure && self.rng.bool());
+        // With one seed, drives that were written alike lose alike.
+        let common = self.rng.bool().then(|| self.rng.u64(..));
         for drive in &mut self.drives {
             drive.corrupt_reads.clear();
             if loses_power {
-                drive.emulator.power_cut(self.rng.u64(..));
+                drive
+                    .emulator
+                    .power_cut(common.unwrap_or_else(|| self.rng.u64(..)));
             }
         }
     }
@@ -189,7 +194,7 @@ impl Shelf {
             is_plugged: true,
             slowness: Duration::ZERO,
             corrupt_reads: Vec::new(),
-            may_be_corrupt: false,
+            corrupt_since: None,
             link: 0,
             busy_until: Duration::ZERO,
         });
@@ -279,7 +284,7 @@ impl Transport for Cable {
 
 impl Drive {
     fn note_read(&mut self, lba: u64, sectors: u64, data: &[u8]) {
-        if !self.may_be_corrupt {
+        if self.corrupt_since.is_none() {
             return;
         }
         let faults = self.emulator.faults();

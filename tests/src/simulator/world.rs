@@ -65,6 +65,8 @@ pub enum Kind {
     OldCopy,
     /// All drives are cloned and the clones are served, or a clone is tried among the originals.
     Clone,
+    /// A crash, and then harm to every copy of a write that was flushed just before it.
+    LostFlush,
     /// The operator follows the advice and scrubs, so that the array can take more harm.
     Mend,
 }
@@ -143,7 +145,8 @@ pub fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
 impl World {
     pub fn of(seed: u64) -> Self {
         let rng = &mut Rng::with_seed(seed);
-        let kinds = kinds(rng);
+        let is_reckless = rng.u8(..3) == 0;
+        let kinds = kinds(rng, is_reckless);
         let events = (0..rng.usize(4..24)).map(|_| Event {
             kind: pick(rng, &kinds),
             seed: rng.u64(..),
@@ -181,25 +184,38 @@ impl World {
             }
             model.clone()
         });
+        let drives = drives.collect();
+        // The longest preemptions, in milliseconds, outlast a whole checkpoint.
+        let (preempt_one_in, longest) = pick(
+            rng,
+            &[
+                (1000, 0),
+                (20, 5),
+                (20, 40),
+                (100, 40),
+                (60, 600),
+                (300, 3000),
+            ],
+        );
         Self {
-            drives: drives.collect(),
+            drives,
             schedule: Schedule {
                 seed,
-                preempt_one_in: pick(rng, &[20, 100, 100, 1000]),
-                longest_preemption: Duration::from_millis(pick(rng, &[0, 5, 40])),
-                most_switches: 30_000_000,
-                most_time: Duration::from_secs(48 * 3600),
+                preempt_one_in,
+                longest_preemption: Duration::from_millis(longest),
+                most_switches: 10_000_000,
+                most_time: Duration::from_secs(12 * 3600),
             },
             zone_blocks,
             options,
             load: load(rng, is_sealed),
-            is_reckless: rng.u8(..3) == 0,
+            is_reckless,
             events,
         }
     }
 }
 
-fn kinds(rng: &mut Rng) -> Vec<Kind> {
+fn kinds(rng: &mut Rng, is_reckless: bool) -> Vec<Kind> {
     let mut kinds = vec![Kind::Requests];
     kinds.extend((0..rng.u8(..=3)).map(|_| Kind::End(pick(rng, &ENDS))));
     kinds.extend((0..rng.u8(..=3)).map(|_| Kind::Harm(pick(rng, &HARMS))));
@@ -210,6 +226,7 @@ fn kinds(rng: &mut Rng) -> Vec<Kind> {
     for (kind, one_in) in [(Kind::OldCopy, 10), (Kind::Clone, 10), (Kind::Mend, 5)] {
         kinds.extend((rng.u8(..one_in) == 0).then_some(kind));
     }
+    kinds.extend((is_reckless && rng.u8(..5) == 0).then_some(Kind::LostFlush));
     kinds
 }
 

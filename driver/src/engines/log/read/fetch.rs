@@ -11,7 +11,7 @@ use crate::base::marks::{Branch, reached};
 use crate::base::units::{Address, Row, length};
 use crate::engines::log::Core;
 use crate::engines::log::format::header;
-use crate::engines::log::map::{Chunk, Placement};
+use crate::engines::log::map::Chunk;
 use crate::engines::log::segment::{Columns, Effort, Segment, Zone};
 use crate::engines::log::write::solve_into;
 use crate::member::{BadBlocks, Fault};
@@ -19,10 +19,21 @@ use crate::member::{BadBlocks, Fault};
 /// Rows between two that are wanted, which are read too rather than sending another command.
 const GAP_ROWS: u64 = 32;
 
+/// Where a chunk lies.
+pub struct Origin {
+    pub segment: Arc<Segment>,
+    /// That of its stripe.
+    pub height: u64,
+    /// Whether a power cut tore the stripe. Only write pointers then show which blocks are stale.
+    pub is_torn: bool,
+    pub chunk: Chunk,
+}
+
 /// A chunk, and where its blocks are to go.
 pub struct Request<'a> {
     segment: Arc<Segment>,
     height: u64,
+    is_torn: bool,
     chunk: Chunk,
     out: &'a mut [u8],
     checksums: Option<Arc<[u32]>>,
@@ -37,16 +48,12 @@ pub struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(
-        segment: Arc<Segment>,
-        placement: Placement,
-        chunk: Chunk,
-        out: &'a mut [u8],
-    ) -> Self {
+    pub fn new(origin: Origin, out: &'a mut [u8]) -> Self {
         Self {
-            segment,
-            height: placement.height(),
-            chunk,
+            segment: origin.segment,
+            height: origin.height,
+            is_torn: origin.is_torn,
+            chunk: origin.chunk,
             out,
             checksums: None,
             sources: Columns::NONE,
@@ -101,7 +108,7 @@ impl Core {
         }
         let mut failed = BTreeMap::<_, Vec<_>>::new();
         for request in requests {
-            if self.complete(request, &spans).is_none() {
+            if request.is_torn || self.complete(request, &spans).is_none() {
                 let stripe = (request.segment.id, request.chunk.stripe);
                 failed.entry(stripe).or_default().push(request);
             }
@@ -241,13 +248,16 @@ impl Core {
     fn rescue(&self, requests: &mut [&mut Request<'_>]) -> IoResult {
         let (segment, row) = (requests[0].segment.clone(), requests[0].chunk.stripe);
         let mut suspects = Columns::NONE;
-        let failed = requests.iter().filter(|request| !request.is_wrong);
+        let failed = requests.iter().filter(|it| !it.is_wrong && !it.is_torn);
         failed.for_each(|request| suspects.add(request.chunk.column));
         let mut lost = requests[0].chunk.blocks.start;
         let first = (suspects != Columns::NONE).then_some(suspects);
         for avoided in first.into_iter().chain([Columns::NONE]) {
             let mut scanner = Scanner::new(row.span(1 + requests[0].height));
             scanner.avoid(avoided);
+            if requests[0].is_torn {
+                scanner.expect_tears(self, &segment);
+            }
             scanner.fill(self, &segment, u64::MAX)?;
             let Some(Found::Stripe(stripe)) = scanner.next(self, &segment)? else {
                 continue;

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use ahead::{Pace, Readers};
 pub use checksums::Checksums;
-use fetch::Request;
+use fetch::{Origin, Request};
 pub use scanner::{Found, Scanner, Stripe};
 
 use super::format::header::Site;
@@ -26,13 +26,14 @@ use crate::base::units::{Address, BLOCK_BYTES, Row, VolumeBlock, length};
 /// Where some blocks of a read come from. Those without a source are zeros.
 enum Source {
     Buffer(Piece),
-    Drive(Arc<Segment>, Placement, Chunk),
+    Drive(Origin),
 }
 
 impl Source {
     fn blocks(&self) -> &Range<VolumeBlock> {
         match self {
-            Self::Buffer((blocks, _)) | Self::Drive(_, _, Chunk { blocks, .. }) => blocks,
+            Self::Buffer((blocks, _)) => blocks,
+            Self::Drive(origin) => &origin.chunk.blocks,
         }
     }
 }
@@ -94,9 +95,7 @@ impl Core {
                 Source::Buffer((blocks, written)) => {
                     out.copy_from_slice(written.data(self.unit, &blocks));
                 }
-                Source::Drive(segment, placement, chunk) => {
-                    requests.push(Request::new(segment, placement, chunk, out));
-                }
+                Source::Drive(origin) => requests.push(Request::new(origin, out)),
             }
         }
         rest.fill(0);
@@ -126,9 +125,12 @@ impl Core {
                         for chunk in placement.chunks(blocks) {
                             let segment = state.segment_of(placement, &chunk);
                             match segment.filter(|it| !self.is_beyond_salvage(it, chunk.column)) {
-                                Some(segment) => {
-                                    sources.push(Source::Drive(segment.clone(), placement, chunk));
-                                }
+                                Some(segment) => sources.push(Source::Drive(Origin {
+                                    segment: segment.clone(),
+                                    height: placement.height(),
+                                    is_torn: state.torn.contains(&(segment.id, chunk.stripe)),
+                                    chunk,
+                                })),
                                 None => lost.push(chunk.blocks.start),
                             }
                         }

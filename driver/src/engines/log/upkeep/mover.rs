@@ -229,7 +229,15 @@ impl Core {
         segment: &Segment,
     ) -> IoResult {
         let (mut holdings, mut damaged, scanner) = (Vec::new(), Vec::new(), &mut mover.scanner);
+        let is_torn = state
+            .torn
+            .range((segment.id, Row(0))..(segment.id, Row(u64::MAX)))
+            .next()
+            .is_some();
         MutexGuard::unlocked(state, || {
+            if is_torn {
+                scanner.expect_tears(self, segment);
+            }
             scanner.fill(self, segment, self.limits.step_rows)?;
             while let Some(found) = scanner.next(self, segment)? {
                 mover.is_blind |= found.columns_without_part(segment).next().is_some();

@@ -153,6 +153,39 @@ fn sealed(version: u64) -> Vec<u8> {
 }
 
 #[test]
+fn blocks_above_a_write_pointer_do_not_count_although_their_checksums_match() {
+    for seed in 0..12 {
+        let mut case = Shape::of(4, 2).case();
+        for drive in &mut case.drives {
+            (drive.unrestricted_reads, drive.keep_reset_data) = (true, true);
+        }
+        let rig = Rig::create(case);
+        let array = rig.open(&[]).unwrap();
+        let write = |round: u64| {
+            let data: Vec<_> = (0..400).flat_map(|it| sealed(round << 32 | it)).collect();
+            array.write(0, &data).unwrap();
+        };
+        (0..8).for_each(write);
+        array.flush().unwrap();
+        write(8);
+        drop(array);
+        rig.power_cycle(seed);
+        // Without a drive it is read before it recovers, and with all of them afterwards.
+        for gone in [&[3][..], &[]] {
+            let array = rig.open(gone).unwrap();
+            for block in 0..400 {
+                let data = read(&array, block).unwrap();
+                assert!(
+                    [7, 8]
+                        .map(|round| sealed(round << 32 | block))
+                        .contains(&data)
+                );
+            }
+        }
+    }
+}
+
+#[test]
 fn blocks_under_a_stale_header_do_not_count_although_their_checksums_match() {
     for profile in [Profile::HmSmr, Profile::Cmr] {
         let mut case = Shape::of(3, 1).case();
