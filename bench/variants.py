@@ -10,6 +10,8 @@ from results import CLOUDPHYSICS, OLTP, ROOT, Result, Shingle, main, table
 
 # Only transfers take time on it.
 NO_SEEKS = "rpm = 0\nlatency_us = 0\ntransfer_mb_per_s = 255\n"
+# The default disk's mean seek, for any distance.
+EVEN_SEEKS = "average_seek_ms = 7.7\nshortest_seek_ms = 7.7\n"
 WEB = "--workload msr --like web_0 --requests 100000 --copies 10"
 MDS = "--workload msr --like mds_0 --requests 200000 --scheme praid5,raid5 --cache-ssd --cache-size 2M --chunk 512K"
 RINGS = ["", "--spare 50%", "--empty"]
@@ -28,15 +30,20 @@ def seeks(shingle: Shingle) -> str:
         results = shingle.replay(f"{OLTP} --scheme {','.join(schemes)}", *flags)
         return [title, *(f"{result['modelled_seconds']:.0f}" for result in results)]
 
-    with NamedTemporaryFile("w", suffix=".toml") as file:
-        file.write(NO_SEEKS)
-        file.flush()
-        rows = [
-            row("The default disk"),
-            row("`--queue-depth 32`", "--queue-depth", "32"),
-            row("`--host-cache 8G`", "--host-cache", "8G"),
-            row("A disk as fast that needs no seeks", "--disk", file.name),
-        ]
+    def row_on(title: str, description: str) -> list[str]:
+        with NamedTemporaryFile("w", suffix=".toml") as file:
+            file.write(description)
+            file.flush()
+            return row(title, "--disk", file.name)
+
+    rows = [
+        row("The default disk"),
+        row_on("The same, with every seek as long as its mean", EVEN_SEEKS),
+        row_on("The same, with no seeks and no rotation", NO_SEEKS),
+        row("The paper's disk", *disk("ft-raid")),
+        row("`--queue-depth 32`", "--queue-depth", "32"),
+        row("`--host-cache 8G`", "--host-cache", "8G"),
+    ]
     return table(["modelled seconds", *(f"`{scheme}`" for scheme in schemes)], rows)
 
 
@@ -67,6 +74,7 @@ def balance(shingle: Shingle) -> str:
         runs: list[Result] = [
             shingle.replay(f"{trace} {flags} --queue-depth {depth}", *disk("ha-raid"))[0] for depth in (1, 32)
         ]
+        runs.append(shingle.replay(f"{trace} {flags} --queue-depth 32")[0])
         written = [drive["bytes_written"] for drive in runs[0]["disks"]]
         return [
             f"`{trace}`, {title}",
@@ -80,7 +88,8 @@ def balance(shingle: Shingle) -> str:
         "`ha-raid`": f"--scheme ha-raid {SSDS}",
         "mechanism off": f"--scheme ha-raid {SSDS} {OFF}",
     }
-    header = ["trace and scheme", "mean ms at depth 1", "at depth 32", "disks' shares of the writes", "absorbed"]
+    header = ["trace and scheme", "mean ms at depth 1", "at depth 32", "at depth 32, with a write cache",
+              "disks' shares of the writes", "absorbed"]
     return table(header, (row(trace, *array) for trace in (OLTP, CLOUDPHYSICS) for array in arrays.items()))
 
 

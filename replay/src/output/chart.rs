@@ -54,11 +54,15 @@ enum Key {
 
 /// Draws a series' mark at a pixel.
 fn mark(area: &Area, index: usize, (x, y): (i32, i32)) -> Drawn {
-    let corners: &[(i32, i32)] = match index % 4 {
+    let corners: &[(i32, i32)] = match index % 8 {
         0 => return area.draw(&Circle::new((x, y), 4, colour(index).filled())),
         1 => &[(0, -5), (5, 4), (-5, 4)],
         2 => &[(-4, -4), (4, -4), (4, 4), (-4, 4)],
-        _ => &[(0, -6), (6, 0), (0, 6), (-6, 0)],
+        3 => &[(0, -6), (6, 0), (0, 6), (-6, 0)],
+        4 => &[(0, 6), (6, -5), (-6, -5)],
+        5 => &[(-5, -5), (5, 5), (-5, 5), (5, -5)],
+        6 => &[(6, 0), (-4, 5), (-4, -5)],
+        _ => &[(-6, 0), (4, 5), (4, -5)],
     };
     let corners: Vec<_> = corners
         .iter()

@@ -41,8 +41,9 @@ const BALANCE: &str = "The window goes round in 8,000 requests, and a fiftieth o
 const RESPONSE: [&str; 2] = [
     "With one request in flight no disk has a queue, so there is nothing to relieve. The time is \
      the same with the mechanism off.",
-    "The cause is our engine and not the placement: its writes take turns, so it gains little \
-     from a queue, and it is as slow with the mechanism off.",
+    "The cause is our engine, which serves one write at a time until the disk has answered. It \
+     gains little from a queue, and is as slow with the mechanism off. A write cache, which answers \
+     at once, closes most of the gap, as `bench/run variants` shows.",
 ];
 const UNEVEN: &str = "The paper's gain comes from a busy disk in RAID 0. Whether there is one depends \
     on the load, so this cannot be tested without the traces.";

@@ -10,6 +10,7 @@ use serde::Serialize;
 
 pub use loads::Loads;
 
+use self::loads::Length;
 use crate::Result;
 use crate::choice::choice;
 use crate::output::text::Table;
@@ -48,12 +49,17 @@ impl Paper {
 
     /// Runs the paper's experiments.
     pub fn run(self, loads: &Loads, monitor: &dyn Monitor) -> Result<Section> {
-        match self {
+        let mut section = match self {
             Self::FtRaid => ft_raid::run(loads, monitor),
             Self::Praid5 => praid5::run(loads, monitor),
             Self::LsRaid => s_raid::run(),
             Self::HaRaid => ha_raid::run(loads, monitor),
+        }?;
+        if !section.synthetic || loads.length != Length::Usual && self != Self::LsRaid {
+            section.method += " The causes in the notes were found on the default synthetic loads, \
+                and may not hold for these.";
         }
+        Ok(section)
     }
 }
 

@@ -1,5 +1,6 @@
 //! S-RAID and LS-RAID: Liu, Tan, Xue, Ma, Li and Zhang, sections 3 to 5.
 
+mod rebuild;
 mod recorder;
 
 use self::recorder::{CHUNK, MIB, Recorder, Shape};
@@ -7,7 +8,6 @@ use super::{Claim, Paper, Section, change, ratio, row, times, write_rate};
 use crate::output::Figure;
 use crate::output::text::{figure, percent};
 use crate::results::{Measurement, Settings};
-use crate::rig::{Hardware, Rig};
 use crate::size::format_size;
 use crate::{Result, in_parallel};
 
@@ -57,27 +57,17 @@ const PUBLISHED: [Published; 3] = [
         watts: [23.393, 22.522],
     },
 ];
-/// Table 4: the disk that fails, and the seconds and the joules of both schemes' rebuilds.
-const REBUILDS: [(usize, [[f64; 2]; 2]); 2] = [
-    (1, [[4644.95, 3952.28], [221_099.6, 69_537.15]]),
-    (3, [[4753.15, 1081.01], [226_249.9, 19_374.01]]),
-];
 
 const ENERGY: &str = "The share follows from the disk's power in standby, which is assumed.";
 const ASLEEP: &str = "Disks outside the active group were used or left spinning.";
 const WAKING: &str = "A request waited for a disk to spin up.";
 const IOS: &str = "The array moved more chunks than the paper's count.";
-const RATE: &str = "The paper does not say which group it measured, so this is judged by the first. \
-    In later groups LS-RAID also reads old parity, as its I/Os a stripe show.";
-const REBUILD: &str = "The rebuild read past the last block written.";
-/// For a rebuild's time and for its energy.
-const REBUILD_COST: [&str; 2] = [
-    "Each member keeps its own pointer in place of one PLBA, so a lost disk's is lost with it. The \
-     rebuild then goes through every row that any disk has written: it reads no less for disk 3, which \
-     is mostly empty, than for disk 1.",
-    "A rebuild writes superblocks to every member, which wakes those that were never written, and \
-     nothing spins them down until it ends. The row of spin-ups counts them.",
-];
+const RATE: &str = "The paper does not say which group it measured, so both must reach its figure. \
+    Later groups are slower because the parity disk reads as well as writes: the first group has \
+    the same code without that read.";
+const SMALL: &str = "Far above the paper's, whose LS-RAID stays under 20 MB/s at this size. Ours is \
+    as fast at any size: it gathers whole stripes, and the model charges the host no time.";
+const WATTS: &str = "The watts themselves follow from the disk, which is assumed.";
 
 /// One scheme at each of [`SIZES`], in the first group and in the second.
 struct Sweep {
@@ -138,8 +128,9 @@ pub fn run() -> Result<Section> {
     section.claims.extend(energy(&shape(12, 2), 0.35)?);
     section.claims.extend(chunks_moved(&shape(5, 2))?);
     add_rates(&mut section, &sweeps);
+    section.claims.push(disks_needed(&sweeps));
     add_power(&mut section, &sweeps);
-    add_rebuilds(&mut section, hardware)?;
+    rebuild::add_table_4(&mut section, hardware)?;
     Ok(section)
 }
 
@@ -158,18 +149,20 @@ fn add_rates(section: &mut Section, sweeps: &[Vec<Sweep>]) {
 
         let (speed_up, size) = published.speed_up;
         let small = format!("speed-up at {}", format_size(SIZES[size]));
-        for (what, theirs, ours, show) in [
+        for (what, theirs, ours, show, note) in [
             (
                 "best write rate against S-RAID",
                 rates[1] / rates[0],
                 [0, 1].map(best),
                 change as fn(f64) -> String,
+                RATE,
             ),
             (
                 &small,
                 speed_up,
                 [0, 1].map(|turn| [0, 1].map(|scheme| rate(scheme, turn, size))),
                 times,
+                SMALL,
             ),
         ] {
             let [first, later] = ours.map(|[s, ls]| ratio(ls, s));
@@ -177,8 +170,8 @@ fn add_rates(section: &mut Section, sweeps: &[Vec<Sweep>]) {
             let ours = format!("{} in the first group, {} later", show(first), show(later));
             section.claims.push(
                 Claim::new(measure, show(theirs), ours)
-                    .judged(first >= theirs, RATE)
-                    .noted(RATE),
+                    .judged(first.min(later) >= theirs, RATE)
+                    .noted(note),
             );
         }
 
@@ -214,6 +207,27 @@ fn add_rates(section: &mut Section, sweeps: &[Vec<Sweep>]) {
         format!("{} ms", figure(longest)),
     );
     section.claims.push(claim.judged(longest < 1000.0, WAKING));
+}
+
+/// Table 3: how many data disks must spin for a rate, in any group and at the best request size.
+fn disks_needed(sweeps: &[Vec<Sweep>]) -> Claim {
+    const DEMAND: f64 = 100.0;
+    let needed = |scheme: usize| {
+        let keeps_up = |turn: &Vec<Measurement>| turn.iter().any(|m| write_rate(m) >= DEMAND);
+        let too_few = |both: &&Vec<Sweep>| !both[scheme].turns.iter().all(keeps_up);
+        1 + sweeps.iter().take_while(too_few).count()
+    };
+    let show = |disks: usize| {
+        if disks > sweeps.len() {
+            format!("over {}", sweeps.len())
+        } else {
+            disks.to_string()
+        }
+    };
+    let [s, ls] = [0, 1].map(needed);
+    let ours = format!("{} (S-RAID: {})", show(ls), show(s));
+    Claim::new("table 3: data disks for 100 MB/s", "2 (S-RAID: 3)", ours)
+        .judged(ls <= 2 && ls < s, RATE)
 }
 
 /// The place of 1 MiB in [`SIZES`], at which the paper measures power.
@@ -260,10 +274,32 @@ fn add_power(section: &mut Section, sweeps: &[Vec<Sweep>]) {
     };
     let list =
         |gains: &mut dyn Iterator<Item = f64>| gains.map(change).collect::<Vec<_>>().join(", ");
-    let measure = "figure 14: bytes for each joule against S-RAID, groups of 1, 2 and 3";
-    let claim = Claim::new(measure, list(&mut GAINS.into_iter()), list(&mut gains(0)));
-    let reached = gains(0).zip(GAINS).all(|(ours, theirs)| ours >= theirs);
-    section.claims.push(claim.judged(reached, RATE).noted(RATE));
+    let saving = |[s, ls]: [f64; 2]| ratio(ls, s);
+    let savings = || sweeps.iter().map(|both| saving(watts(both)));
+    let claim = Claim::new(
+        "figures 12 and 13: watts against S-RAID, groups of 1, 2 and 3",
+        format!(
+            "slightly less: {}",
+            list(&mut PUBLISHED.iter().map(|it| saving(it.watts)))
+        ),
+        list(&mut savings()),
+    );
+    let is_less = savings().all(|share| share < 1.0);
+    section
+        .claims
+        .push(claim.judged(is_less, WATTS).noted(WATTS));
+    for ((group, theirs), (first, later)) in (1..).zip(GAINS).zip(gains(0).zip(gains(1))) {
+        let measure = format!("figure 14: bytes for each joule against S-RAID, groups of {group}");
+        let ours = format!(
+            "{} in the first group, {} later",
+            change(first),
+            change(later)
+        );
+        let claim = Claim::new(measure, change(theirs), ours);
+        section
+            .claims
+            .push(claim.judged(first.min(later) >= theirs, RATE).noted(RATE));
+    }
     let title = "LS-RAID, figure 14: bytes for each joule (modelled)";
     let efficiency =
         Figure::bars("figure-14", title, "against S-RAID", groups()).with("published", GAINS);
@@ -336,80 +372,4 @@ fn chunks_moved(shape: &Shape) -> Result<[Claim; 3]> {
         claim("LS-RAID, first group", 3, &runs[1][0]),
         claim("LS-RAID, later groups", 4, &runs[1][1]),
     ])
-}
-
-/// Table 4: ten data disks of 440 GB in groups of two, after 1 TB has been written.
-fn add_rebuilds(section: &mut Section, hardware: Hardware) -> Result {
-    const SCALE: u64 = 20;
-    let shape = Shape {
-        hardware,
-        disks: 11,
-        group: 2,
-        turn: (440 << 30) / SCALE,
-    };
-    let written = (1 << 40) / SCALE / MIB * MIB;
-    // For each scheme and lost disk: seconds, joules, bytes read, and spin-ups.
-    let costs = in_parallel(&["s-raid4", "ls-raid4"], |scheme| {
-        let mut recorder = Recorder::new(scheme, &shape)?;
-        recorder.skip_to(written)?;
-        let rig = &mut recorder.rig;
-        let rebuild = |&(disk, _): &(usize, _)| {
-            rig.rebuild(disk)?;
-            let read: u64 = rig.loads().iter().map(|disk| disk.bytes_read).sum();
-            Ok([
-                rig.horizon().as_secs_f64(),
-                rig.joules().unwrap_or(0.0),
-                read as f64,
-                rig.counters().iter().map(|disk| disk.spin_ups).sum::<u64>() as f64,
-            ])
-        };
-        REBUILDS.iter().map(rebuild).collect::<Result<Vec<_>>>()
-    })?;
-    let (mut labels, mut theirs, mut ours) = (Vec::new(), Vec::new(), Vec::new());
-    for (place, (disk, published)) in REBUILDS.iter().enumerate() {
-        for (cost, name) in ["time", "energy"].into_iter().enumerate() {
-            let their_share = published[cost][1] / published[cost][0];
-            let share = ratio(costs[1][place][cost], costs[0][place][cost]);
-            let measure = format!("table 4: {name} to rebuild disk {disk}, against S-RAID");
-            let claim = Claim::new(measure, percent(their_share), percent(share));
-            section
-                .claims
-                .push(claim.judged(share <= their_share, REBUILD_COST[cost]));
-            labels.push(format!("{name}, disk {disk}"));
-            theirs.push(their_share);
-            ours.push(share);
-        }
-    }
-    let [first, second] = [&costs[1][0], &costs[1][1]];
-    section.claims.extend([
-        Claim::new(
-            "bytes read to rebuild disk 3 against disk 1",
-            "fewer",
-            percent(ratio(second[2], first[2])),
-        ),
-        Claim::new(
-            "spin-ups to rebuild disk 1",
-            "none of the 6 empty disks",
-            first[3].to_string(),
-        ),
-    ]);
-    let read = [0, 1].map(|scheme| ratio(costs[scheme][0][2], written as f64));
-    let ours_read = format!("{} (S-RAID: {})", figure(read[1]), figure(read[0]));
-    // The other disks' data and the parity together are as much as was written.
-    let claim = Claim::new(
-        "rebuild reads for each byte written",
-        "stops at PLBA",
-        ours_read,
-    );
-    section.claims.push(claim.judged(read[1] < 1.05, REBUILD));
-    let bars = Figure::bars(
-        "table-4",
-        "LS-RAID, table 4: a rebuild (modelled)",
-        "against S-RAID",
-        ("cost", labels),
-    );
-    section
-        .figures
-        .push(bars.with("published", theirs).with("ours", ours));
-    Ok(())
 }
