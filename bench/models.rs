@@ -62,6 +62,7 @@ impl Job {
         self.bytes > READER.bytes
     }
 
+    /// Reads or writes, but does not flush.
     fn issue(self, array: &Array, number: u64, buffer: &mut [u8]) {
         let places = VOLUME / self.bytes;
         let place = if self.is_stream() {
@@ -73,9 +74,6 @@ impl Job {
             array.write(place * self.bytes, buffer).unwrap();
         } else {
             array.read(place * self.bytes, buffer).unwrap();
-        }
-        if self.flushes {
-            array.flush().unwrap();
         }
     }
 
@@ -130,6 +128,9 @@ fn paced(scale: f64, jobs: [Job; 2]) -> f64 {
             let due = Duration::from_secs_f64(number as f64 * job.spacing);
             std::thread::sleep(due.saturating_sub(start.elapsed()));
             job.issue(&array, number, &mut buffer);
+            if job.flushes {
+                array.flush().unwrap();
+            }
         }
     };
     std::thread::scope(|scope| {
@@ -144,6 +145,13 @@ fn paced(scale: f64, jobs: [Job; 2]) -> f64 {
     )
 }
 
+/// What a modelled client does next. Of two at the same moment, a flush comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Step {
+    Flush,
+    Request,
+}
+
 fn modelled(scale: f64, jobs: [Job; 2]) -> f64 {
     let ((drives, disks, options), clock) = (drives(jobs[0], scale), Clock::in_turn());
     drives.iter().for_each(|drive| drive.set_clock(&clock));
@@ -154,14 +162,28 @@ fn modelled(scale: f64, jobs: [Job; 2]) -> f64 {
     fill(&array);
     let (start, mut issued, mut buffers) = (clock.horizon(), [0; 2], jobs.map(Job::buffer));
     let end = start + Duration::from_secs_f64(SECONDS / scale);
-    // When each client has its answer, and its job.
+    // When each client goes on, with what, and its job.
     let mut clients: Vec<_> = (0..2)
-        .flat_map(|which| vec![(start, which); jobs[which].clients])
+        .flat_map(|which| vec![(start, Step::Request, which); jobs[which].clients])
         .collect();
-    while let Some((free, which)) = clients.iter_mut().min()
+    let mut flushed_at = start;
+    while let Some((free, step, which)) = clients.iter_mut().min()
         && *free < end
         && issued[0] < jobs[0].most
     {
+        if *step == Step::Flush {
+            // As in a replay, all who have found a flush under way share the next.
+            let began = *free;
+            clock.begin(began);
+            array.flush().unwrap();
+            flushed_at = clock.completion();
+            for (free, step, _) in &mut clients {
+                if (*free, *step) == (began, Step::Flush) {
+                    (*free, *step) = (flushed_at, Step::Request);
+                }
+            }
+            continue;
+        }
         let (job, number) = (jobs[*which], &mut issued[*which]);
         let due = start + Duration::from_secs_f64(*number as f64 * job.spacing);
         if due > *free {
@@ -171,8 +193,11 @@ fn modelled(scale: f64, jobs: [Job; 2]) -> f64 {
         clock.begin(*free);
         job.issue(&array, *number, &mut buffers[*which]);
         (*free, *number) = (clock.completion(), *number + 1);
+        if job.flushes {
+            (*free, *step) = (flushed_at.max(*free), Step::Flush);
+        }
     }
-    clock.begin(clients.iter().map(|(free, _)| *free).max().unwrap());
+    clock.begin(clients.iter().map(|(free, ..)| *free).max().unwrap());
     array.flush().unwrap();
     jobs[0].rate(issued[0], clock.completion().abs_diff(start).as_secs_f64())
 }

@@ -1,5 +1,6 @@
 //! Changing the shape of a full `log` array on stock drives of 20 TB, in modelled time. The volume
 //! was written in order. The first 200 segments are timed, and the rest are taken to go as fast.
+//! A number as the argument runs only the arrays of so many drives.
 
 use std::ops::ControlFlow;
 
@@ -73,6 +74,7 @@ fn measure(width: usize, change: Change) {
 }
 
 fn main() {
+    let only = std::env::args().find_map(|word| word.parse::<usize>().ok());
     println!(
         "| drives | change | TB before | TB after | seconds to begin | read and written, MB/s a drive | volume moved, MB/s | hours |"
     );
@@ -84,6 +86,8 @@ fn main() {
         (5, Change::Replace),
         (23, Change::Add),
     ] {
-        measure(width, change);
+        if only.is_none_or(|only| only == width) {
+            measure(width, change);
+        }
     }
 }

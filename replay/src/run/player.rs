@@ -25,6 +25,11 @@ pub(super) struct Player<'a> {
     settings: &'a Settings,
     /// When each place in the queue falls free.
     queue: BinaryHeap<Reverse<Duration>>,
+    /// When the last flush that followed a write ends.
+    flushed_at: Duration,
+    /// When each write was issued whose flush found that one under way. They share the next, as
+    /// threads would, and keep their places in the queue until then.
+    unflushed: Vec<Duration>,
     /// On real drives, a deeper queue than one needs threads.
     workers: Option<Workers>,
     buffer: Vec<u8>,
@@ -47,6 +52,8 @@ impl<'a> Player<'a> {
             rig,
             settings,
             queue: vec![Reverse(Duration::ZERO); settings.queue_depth.into()].into(),
+            flushed_at: Duration::ZERO,
+            unflushed: Vec::new(),
             buffer: vec![0; (PIECE_BLOCKS * BLOCK) as usize],
             verifier: settings.verify.then(Verifier::default),
             latency: Histogram::new_with_max(u64::MAX, 3)
@@ -73,6 +80,9 @@ impl<'a> Player<'a> {
         if self.workers.is_some() && matches!(request.op, Op::Read | Op::Write) {
             return self.hand_over(request.op, &blocks);
         }
+        if (self.queue.peek()).is_none_or(|&Reverse(free)| free >= self.flushed_at) {
+            self.flush_together()?;
+        }
         let Reverse(mut issued) = self.queue.pop().unwrap_or_default();
         if self.settings.pace {
             issued = request.at;
@@ -81,7 +91,17 @@ impl<'a> Player<'a> {
         rig.begin(issued);
         match request.op {
             Op::Read => self.read(&blocks)?,
-            Op::Write => self.write(&blocks)?,
+            Op::Write => {
+                self.write(&blocks)?;
+                if self.flush_is_due() {
+                    if !self.settings.pace && rig.completion() < self.flushed_at {
+                        self.unflushed.push(issued);
+                        return Ok(());
+                    }
+                    rig.flush()?;
+                    self.flushed_at = rig.completion();
+                }
+            }
             Op::Flush => rig.flush()?,
             Op::Discard => {
                 rig.discard(blocks.start * BLOCK, count * BLOCK)?;
@@ -94,6 +114,21 @@ impl<'a> Player<'a> {
         self.queue.push(Reverse(completed));
         if matches!(request.op, Op::Read | Op::Write) {
             self.record(request.op, completed.saturating_sub(issued));
+        }
+        Ok(())
+    }
+
+    /// Makes the one flush that the writes in `unflushed` wait for, if there are any.
+    fn flush_together(&mut self) -> Result {
+        if self.unflushed.is_empty() {
+            return Ok(());
+        }
+        self.rig.begin(self.flushed_at);
+        self.rig.flush()?;
+        self.flushed_at = self.rig.completion();
+        for issued in std::mem::take(&mut self.unflushed) {
+            self.queue.push(Reverse(self.flushed_at));
+            self.record(Op::Write, self.flushed_at.saturating_sub(issued));
         }
         Ok(())
     }
@@ -159,10 +194,10 @@ impl<'a> Player<'a> {
         Ok(true)
     }
 
-    /// Waits for all that the workers have.
+    /// Waits for all that the workers have, and for the flush that writes still need.
     pub fn drain(&mut self) -> Result {
         while self.finish_one()? {}
-        Ok(())
+        self.flush_together()
     }
 
     /// Lets the array use a pause as it would when served.
@@ -197,9 +232,6 @@ impl<'a> Player<'a> {
                 verifier.stamp(first, buffer);
             }
             self.rig.write(first * BLOCK, buffer)?;
-        }
-        if self.flush_is_due() {
-            self.rig.flush()?;
         }
         Ok(())
     }

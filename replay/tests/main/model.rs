@@ -98,3 +98,28 @@ fn raid5_takes_longer_on_shingled_drives_than_on_ordinary_ones() {
     });
     assert!(shingled > ordinary, "{shingled} {ordinary}");
 }
+
+#[test]
+fn flushes_that_find_one_under_way_share_the_next() {
+    let workload = Workload {
+        requests: Some(400),
+        ..Workload::default()
+    };
+    let trace = workload.generate().unwrap();
+    let scheme = "log".parse().unwrap();
+    let design = Design::new(scheme, 5, Tuning::default(), trace.summary(), 1).unwrap();
+    let [alone, together] = [1, 8].map(|queue_depth| {
+        let settings = Settings {
+            queue_depth,
+            flush_every: Some(1),
+            verify: true,
+            ..Settings::default()
+        };
+        emulate(&design, &trace, &settings, &Silent).unwrap()
+    });
+    // Two flushes serve eight writes at best, and each write waits for a whole one.
+    let gain = alone.seconds() / together.seconds();
+    assert!((2.5..4.5).contains(&gain), "{gain}");
+    assert!(together.latency_ms.p50 >= alone.latency_ms.p50);
+    assert_eq!(together.blocks_verified, alone.blocks_verified);
+}
