@@ -1,8 +1,10 @@
 //! What an operator does to a served array. Commands run beside each other and beside the faults.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use fastrand::Rng;
+use shingle_driver::simulator::sleep;
 use shingle_driver::{
     Disk, ManageError, MemberState, Progress, Reshape, ScrubOptions, ScrubReport,
 };
@@ -122,6 +124,7 @@ impl Operator<'_> {
     }
 
     fn fail_member(&self, slot: usize) {
+        let changes = self.server.changes_ended.get();
         let (status, site) = (self.server.status(), &self.server.site);
         // A change of shape renumbers the slots when it ends.
         let member = status
@@ -131,18 +134,37 @@ impl Operator<'_> {
         let Some(bay) = member.and_then(|it| it.name.as_deref()).map(Bay::named) else {
             return;
         };
-        if self.server.changes_begun.get() > 0 || !site.ledger.borrow().can_spare(bay) {
+        let is_contested = self.server.changes_begun.get() > 0 || self.server.is_failing.get();
+        if is_contested
+            || changes != self.server.changes_ended.get()
+            || !site.ledger.borrow().can_spare(bay)
+        {
             return;
         }
+        self.server.is_failing.set(true);
         site.ledger.borrow_mut().weaken(bay);
         self.judge("fail", self.server.array.fail_member(slot));
+        self.server.is_failing.set(false);
+    }
+
+    /// Runs what may give a slot another drive. `fail` names a slot, so it must not run beside that.
+    fn reseating<T>(&self, work: impl FnOnce() -> T) -> T {
+        let server = self.server;
+        while server.is_failing.get() {
+            sleep(Duration::from_millis(10));
+        }
+        server.changes_begun.update(|count| count + 1);
+        let outcome = work();
+        server.changes_begun.update(|count| count - 1);
+        server.changes_ended.update(|count| count + 1);
+        outcome
     }
 
     pub fn rebuild_onto_new(&mut self) {
         let members = self.server.status().members;
         let is_vacant = members.iter().any(|it| !works(it.state));
         if let Some(disk) = is_vacant.then(|| self.new_drive(false)).flatten() {
-            let seated = self.server.array.begin_rebuild(disk.clone());
+            let seated = self.reseating(|| self.server.array.begin_rebuild(disk.clone()));
             if self.judge("seat a new drive", seated).is_none() {
                 self.discard(&disk);
             }
@@ -188,13 +210,12 @@ impl Operator<'_> {
     }
 
     fn change(&self, name: &str, new: &[Disk], begin: impl FnOnce() -> Result<(), ManageError>) {
-        let begun = &self.server.changes_begun;
-        begun.set(begun.get() + 1);
-        if self.judge(name, begin()).is_none() {
-            new.iter().for_each(|disk| self.discard(disk));
-        }
-        self.move_data();
-        begun.set(begun.get() - 1);
+        self.reseating(|| {
+            if self.judge(name, begin()).is_none() {
+                new.iter().for_each(|disk| self.discard(disk));
+            }
+            self.move_data();
+        });
     }
 
     pub fn move_data(&self) {

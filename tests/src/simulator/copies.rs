@@ -56,6 +56,13 @@ impl Copies {
     /// Serves the clones once, and writes other data to them.
     fn rehearse(&mut self, life: &mut Life) {
         let shelf = Shelf::new(life.rng.u64(..));
+        let written = |(_, clone): &(Bay, Emulator)| clone.counters().bytes_written();
+        let mut before = self
+            .clones
+            .iter()
+            .map(written)
+            .collect::<Vec<_>>()
+            .into_iter();
         let bays: Vec<_> = (self.clones.iter().map(|(_, it)| shelf.add(it.clone()))).collect();
         let disks = shelf.disks(shelf.process(), &bays);
         // Clones of a served array's drives may be too few, if its members were changing.
@@ -74,9 +81,10 @@ impl Copies {
         } else {
             array.flush()
         };
-        if outcome.and(ended).is_err() {
-            self.clones.clear();
-        }
+        // The clone of a stale member is left out there too, and so has no history of its own.
+        let has_run = outcome.and(ended).is_ok();
+        self.clones
+            .retain(|it| has_run && before.next() != Some(written(it)));
     }
 }
 

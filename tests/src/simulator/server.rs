@@ -41,8 +41,10 @@ pub struct Server {
     pub busy: RefCell<Vec<Range<u64>>>,
     /// Requests that clients may still make, before they slow down to a trickle.
     pub budget: Cell<u32>,
-    /// Commands that are changing the array's shape.
+    /// Commands that may give a slot another drive: those under way, and those that are over.
     pub changes_begun: Cell<u32>,
+    pub changes_ended: Cell<u32>,
+    pub is_failing: Cell<bool>,
     threads: RefCell<Vec<Thread>>,
 }
 
@@ -62,6 +64,8 @@ impl Server {
             busy: RefCell::default(),
             budget: 0.into(),
             changes_begun: 0.into(),
+            changes_ended: 0.into(),
+            is_failing: false.into(),
             threads: RefCell::default(),
         })
     }

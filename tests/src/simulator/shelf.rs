@@ -75,6 +75,8 @@ pub struct Drive {
     /// Counts unpluggings, after which old cables stay dead.
     link: u64,
     busy_until: Duration,
+    /// Where the last read ended. One that goes on from there needs no seek.
+    read_end: u64,
 }
 
 pub struct Bays {
@@ -197,6 +199,7 @@ impl Shelf {
             corrupt_since: None,
             link: 0,
             busy_until: Duration::ZERO,
+            read_end: 0,
         });
         Bay(drives.len() - 1)
     }
@@ -230,9 +233,11 @@ impl Cable {
     }
 
     /// Waits for the drive's earlier commands and for this one.
-    fn take_time(&self, opcode: u8, bytes: usize) -> Result<(), TransportError> {
+    fn take_time(&self, cdb: &[u8], bytes: usize) -> Result<(), TransportError> {
         let bays = &mut *self.connected()?;
+        let opcode = cdb[0];
         let micros = match opcode {
+            READ if bays.drive(self.bay).continues_read(cdb) => 100,
             READ => bays.rng.u64(500..12_000),
             WRITE => bays.rng.u64(100..3000),
             _ if FLUSH.contains(&opcode) => bays.rng.u64(1000..20_000),
@@ -247,7 +252,7 @@ impl Cable {
 
 impl Transport for Cable {
     fn execute(&self, cdb: &[u8], mut data: Data<'_>) -> Result<Reply, TransportError> {
-        self.take_time(cdb[0], data.len())?;
+        self.take_time(cdb, data.len())?;
         let done = self.shelf.bays().drive(self.bay).busy_until;
         sleep(done.saturating_sub(now()));
         if !matches!(data, Data::In(_)) {
@@ -283,6 +288,12 @@ impl Transport for Cable {
 }
 
 impl Drive {
+    fn continues_read(&mut self, cdb: &[u8]) -> bool {
+        let lba = u64::from_be_bytes(cdb[2..10].try_into().unwrap());
+        let blocks = u32::from_be_bytes(cdb[10..14].try_into().unwrap());
+        std::mem::replace(&mut self.read_end, lba + u64::from(blocks)) == lba
+    }
+
     fn note_read(&mut self, lba: u64, sectors: u64, data: &[u8]) {
         if self.corrupt_since.is_none() {
             return;

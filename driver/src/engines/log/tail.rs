@@ -86,11 +86,15 @@ impl Tail {
                     Found::Gap(row) if scanner.is_unreadable(row) => {
                         (is_hidden, unreadable) = (is_hidden || row == end, unreadable + 1);
                     }
+                    // A data segment takes every drive, so one row tells whether it was ever used.
+                    Found::Gap(Row(0))
+                        if segment.kind == Kind::Data && scanner.is_unused(core.unit, Row(0)) =>
+                    {
+                        break 'reading;
+                    }
                     Found::Gap(_) => blank += 1,
                 }
                 let most_blank = match end {
-                    // A data segment takes every drive, so one row tells whether it was ever used.
-                    Row(0) if segment.kind == Kind::Data && !is_hidden => 0,
                     // Until its first write, a zone's pointer is that of its earlier life.
                     Row(1..) if has_pointers => u64::MAX,
                     _ => MOST_HEIGHT + 1,

@@ -192,6 +192,20 @@ impl Scanner {
         columns.all(|(column, track)| self.absent.has(column) || track.failed.contains(&row))
     }
 
+    /// Whether some column shows that a row in memory was not written in this life of its zone. A
+    /// row that is damaged in every column does not.
+    pub fn is_unused(&self, unit: Unit, row: Row) -> bool {
+        let shows_it = |(column, track): (usize, &Track)| {
+            let block = self.rows(unit, column, &row.span(1));
+            if track.unread.contains(&row) {
+                !self.absent.has(column) && !track.failed.contains(&row)
+            } else {
+                is_metadata(block) || block.iter().all(|&byte| byte == 0)
+            }
+        };
+        self.columns.iter().enumerate().any(shows_it)
+    }
+
     /// The row that the walk has reached.
     pub fn position(&self) -> Row {
         self.next
@@ -395,7 +409,7 @@ impl Scanner {
         }
         let block = self.rows(unit, column, &row.span(1));
         stripe.note_wrong((column, row), block);
-        if self.expects_tears || Label::peek(block).is_some() || blob::peek(block).is_some() {
+        if self.expects_tears || is_metadata(block) {
             reached(Branch::StaleHeader);
             return Trust::None;
         }
@@ -467,6 +481,11 @@ impl Scanner {
         );
         part.flat_map(move |part| mismatches(unit, &part.checksums, offsets.start, data))
     }
+}
+
+/// Whether a block is an intact header, leaf or manifest, of whatever segment.
+fn is_metadata(block: &[u8]) -> bool {
+    Label::peek(block).is_some() || blob::peek(block).is_some()
 }
 
 /// What a column reads of some rows, if each row is to lack as many columns as it has parities.

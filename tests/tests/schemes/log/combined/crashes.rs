@@ -124,6 +124,32 @@ fn flushed_writes_that_cannot_be_found_are_errors_until_they_are_acknowledged() 
 }
 
 #[test]
+fn a_segment_whose_first_headers_are_all_corrupt_is_not_taken_for_unused() {
+    let shape = Shape {
+        zone_blocks: 256,
+        zones: 40,
+        ..Shape::of(3, 1)
+    };
+    let (rig, array, _) = shape.empty();
+    for start in [0, 100, 200] {
+        let data = contents(start..start + 80, 1);
+        array
+            .write(start * BLOCK, &data)
+            .and(array.flush())
+            .unwrap();
+    }
+    drop(array);
+    for (drive, zone) in segments(&dump(&rig), "data").iter().flat_map(columns) {
+        let first = zone * shape.zone_blocks;
+        inject(&rig, drive, first..first + 1, true);
+    }
+    let array = rig.open(&[]).unwrap();
+    assert_reached!(StripeMissing);
+    assert_eq!(read(&array, 0), Err(IoError::MayBeOld { offset: 0 }));
+    assert_eq!(read(&array, 200), Ok(contents(200..201, 1)));
+}
+
+#[test]
 fn a_drive_that_is_put_back_in_time_ends_the_doubt() {
     let (rig, gone) = with_unreadable_rows(2..3);
     assert!(rig.open(&[gone]).unwrap().status().may_miss_writes);
