@@ -167,8 +167,11 @@ impl Blow<'_> {
             .collect();
         let mut bays = victims.to_vec();
         bays.retain(|bay| copies.iter().any(|(other, _)| other == bay));
-        // Without any superblock, only a search finds an array. The tests of repair cover that.
-        bays.truncate(if structure == Superblock { 1 } else { most });
+        // Too many drives without a superblock leave no array to open. The tests of salvage cover that.
+        if structure == Superblock && self.site.world.is_reckless {
+            return false;
+        }
+        bays.truncate(most);
         let (skipped, length) = match structure {
             Header => (
                 pick(self.rng, &[0, 0, 1, 2]),

@@ -1,6 +1,6 @@
 //! What a report tells its reader to do.
 
-use shingle_driver::{Advice, Health, MemberState, Status};
+use shingle_driver::{Advice, Health, Status};
 
 use crate::size::format_size;
 

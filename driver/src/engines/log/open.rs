@@ -117,6 +117,12 @@ impl Core {
         let state = &mut self.state.lock();
         let was_whole = state.torn.is_empty();
         self.copy_torn(state)?;
+        // If bad zones left no room, their drive goes now. After the checkpoint, a torn block that
+        // needs it could no longer go back to its flushed value.
+        let worst = state.segments.worst_member(&self.members);
+        if let Some(slot) = worst.filter(|_| !state.torn.is_empty()) {
+            state.segments.do_without(&self.members, slot);
+        }
         Ok(was_whole || self.members.lost() <= self.lost_at_open)
     }
 

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use rangemap::RangeSet;
+
 use super::checksums::mismatches;
 use super::scanner::{Found, Scanner, Stripe};
 use crate::base::error::{IoError, IoResult};
 use crate::base::marks::{Branch, reached};
-use crate::base::units::{Address, Row, length};
+use crate::base::units::{Address, BLOCK_SIZE, Row, length};
 use crate::engines::log::Core;
-use crate::engines::log::format::header;
+use crate::engines::log::format::{filler, header};
 use crate::engines::log::map::Chunk;
 use crate::engines::log::segment::{Columns, Effort, Segment, Zone};
 use crate::engines::log::write::solve_into;
@@ -207,11 +209,12 @@ impl Core {
         if !request.sources.has(chunk.column) {
             (request.sources.count() == segment.data_columns()).then_some(())?;
             let source = |column| {
-                if request.sources.has(column) {
-                    read(column, chunk.rows()).map(Some)
-                } else {
-                    Some(None)
+                if !request.sources.has(column) {
+                    return Some(None);
                 }
+                // Two fillers cancel out, and what is left may match the checksum.
+                let rows = read(column, chunk.rows())?;
+                (!rows.chunks(BLOCK_SIZE).any(filler::is)).then_some(Some(rows))
             };
             let known: Vec<_> = (0..segment.width()).map(source).collect::<Option<_>>()?;
             let unknown = (0..segment.width()).filter(|&column| known[column].is_none());
@@ -243,18 +246,21 @@ impl Core {
         (!request.is_wrong).then_some(())
     }
 
-    /// Serves requests for one stripe by reading all of it: first without the columns that have
+    /// Serves requests for one stripe from all its columns: first without those that have
     /// just failed, which may be slow to fail again, and then with them.
     fn rescue(&self, requests: &mut [&mut Request<'_>]) -> IoResult {
         let (segment, row) = (requests[0].segment.clone(), requests[0].chunk.stripe);
         let mut suspects = Columns::NONE;
         let failed = requests.iter().filter(|it| !it.is_wrong && !it.is_torn);
         failed.for_each(|request| suspects.add(request.chunk.column));
+        let mut unneeded = RangeSet::from_iter([(row + 1).span(requests[0].height)]);
+        (requests.iter()).for_each(|request| unneeded.remove(request.chunk.rows()));
         let mut lost = requests[0].chunk.blocks.start;
         let first = (suspects != Columns::NONE).then_some(suspects);
         for avoided in first.into_iter().chain([Columns::NONE]) {
             let mut scanner = Scanner::new(row.span(1 + requests[0].height));
             scanner.avoid(avoided);
+            scanner.pass_over(unneeded.clone());
             if requests[0].is_torn {
                 scanner.expect_tears(self, &segment);
             }

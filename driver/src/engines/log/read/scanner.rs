@@ -133,6 +133,8 @@ pub struct Scanner {
     end: Row,
     columns: Vec<Track>,
     avoided: Columns,
+    /// Rows that are not read, and so count as lost.
+    unneeded: RangeSet<Row>,
     leans_on_parity: bool,
     /// Whether the rows may have been written just before a power cut.
     expects_tears: bool,
@@ -160,6 +162,11 @@ impl Scanner {
     /// Has some columns restored from parity instead of read.
     pub fn avoid(&mut self, columns: Columns) {
         self.avoided = columns;
+    }
+
+    /// Has some rows of data left unread, since a drive takes seconds over each bad block.
+    pub fn pass_over(&mut self, rows: RangeSet<Row>) {
+        self.unneeded = rows;
     }
 
     /// Has each drive skip its share of what parity can restore, where that saves time. The skipped
@@ -244,7 +251,7 @@ impl Scanner {
         if rows.is_empty() {
             return Ok(());
         }
-        let (first, avoided) = (self.held.start, self.avoided);
+        let (first, avoided, unneeded) = (self.held.start, self.avoided, &self.unneeded);
         let skippable = length(rows) * u64::from(segment.parity) / segment.width() as u64;
         let skips = self.leans_on_parity
             && effort == Effort::Quick
@@ -273,8 +280,9 @@ impl Scanner {
                 [rows.clone(), Range::default()]
             };
             let parts = parts.map(|part| common(&part, &written));
-            for rows in parts.iter().filter(|rows| !rows.is_empty()) {
-                let data = &mut track.data[core.unit.at(rows.start - first, length(rows))];
+            let parts = parts.iter().filter(|rows| !rows.is_empty());
+            for rows in parts.flat_map(|rows| unneeded.gaps(rows)) {
+                let data = &mut track.data[core.unit.at(rows.start - first, length(&rows))];
                 let Ok(bad) = column.read(rows.start, data, effort) else {
                     return;
                 };
@@ -321,7 +329,9 @@ impl Scanner {
         let mut stripe = self.check(core.unit, segment, Stripe::new(row, summary), vouched);
         let rows = stripe.rows();
         let lacks_part = stripe.summary.parts.iter().any(Option::is_none);
-        if (lacks_part || stripe.has_lost_blocks()) && self.read_again(core, segment, &rows)? {
+        let mut data = each(row + 1..rows.end).zip(&stripe.lost);
+        let lacks_block = data.any(|(row, lost)| lost.count() > 0 && !self.unneeded.contains(&row));
+        if (lacks_part || lacks_block) && self.read_again(core, segment, &rows)? {
             let (mut summary, mut vouched) = (stripe.summary, Columns::NONE);
             if let Some((again, good)) = self.headers(core, segment, row) {
                 summary.merge(again);

@@ -85,7 +85,7 @@ pub(super) struct Segments {
     pub retired: BTreeSet<Zone>,
     /// Live blocks of the volume.
     live: u64,
-    /// Counts whatever may have made some segment worth cleaning.
+    /// Counts whatever may have made some segment worth cleaning, or made room to clean it.
     pub changes: u64,
     /// The first invariant that was found broken. From then on nothing is freed.
     broken: Option<&'static str>,

@@ -135,6 +135,7 @@ impl Segments {
             .released
             .extract_if(.., |segment| Arc::strong_count(segment) == 1)
         {
+            self.changes += 1;
             for zone in segment
                 .zones
                 .iter()
@@ -193,5 +194,32 @@ impl FreeZones {
     fn add(&mut self, zone: Zone) {
         let number = zone.number as usize;
         self.count += u64::from(number < self.numbers.len() && !self.numbers.put(number));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engines::log::plan::Limits;
+    use crate::storage::shape::Shape;
+
+    #[test]
+    fn cleaning_that_found_no_room_is_told_when_zones_become_free() {
+        let shape = Shape {
+            zones: vec![16; 3],
+            parity: 1,
+            leaving: None,
+        };
+        let limits = Limits::new(&shape, 32, 100, 0);
+        let mut segments = Segments::new(&limits, SegmentId(1), BTreeSet::new());
+        let zones: Box<[_]> = (0..3).map(|slot| Zone { slot, number: 0 }).collect();
+        assert!(zones.iter().all(|&zone| segments.claim(zone)));
+        let id = segments.add(Segment::new(SegmentId(0), Kind::Data, 1, zones), None);
+        segments.close(id);
+        let seen = segments.changes;
+        segments.release(id);
+        segments.reclaim();
+        assert_eq!(segments.free(), 16);
+        assert_ne!(segments.changes, seen);
     }
 }

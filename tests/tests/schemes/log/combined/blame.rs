@@ -2,7 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use super::{SHAPES, Shape, errors, inject, rebuild_onto_new};
+use shingle_driver::{BLOCK_SIZE, IoError};
+use shingle_tests::cases::BLOCK;
+
+use super::{SHAPES, Shape, errors, inject, rebuild_onto_new, sealed};
 use crate::scrub;
 
 #[test]
@@ -26,6 +29,31 @@ fn blocks_that_a_rebuild_could_not_restore_are_not_charged_to_the_new_drive() {
             errors[0] == 16 && errors[1..].iter().all(|&it| it == 0),
             "{errors:?}"
         );
+    }
+}
+
+#[test]
+fn no_block_is_restored_from_what_two_rebuilds_could_not_restore() {
+    let shape = Shape::of(6, 2);
+    let (rig, array, workload) = shape.empty();
+    let blocks = 0..workload.blocks() / 2;
+    for block in blocks.clone() {
+        array.write(block * BLOCK, &sealed(block)).unwrap();
+    }
+    array.close().unwrap();
+    for start in (2..20).map(|zone| zone * shape.zone_blocks) {
+        inject(&rig, 0, start + 3..start + 6, false);
+    }
+    let array = rig.open(&[1, 2]).unwrap();
+    (0..2).for_each(|_| rebuild_onto_new(&rig, &array, shape));
+    assert_reached!(FillerWritten);
+    array.fail_member(0).unwrap();
+    for block in blocks {
+        let mut data = [0; BLOCK_SIZE];
+        match array.read(block * BLOCK, &mut data) {
+            Ok(()) => assert!(data[..] == sealed(block), "block {block} is wrong"),
+            Err(error) => assert!(matches!(error, IoError::Unrecoverable { .. }), "{error}"),
+        }
     }
 }
 

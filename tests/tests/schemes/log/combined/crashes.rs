@@ -6,7 +6,7 @@ use shingle_tests::cases::BLOCK;
 use shingle_tests::model::contents;
 use shingle_tests::rig::Rig;
 
-use super::{SHAPES, Shape, columns, dump, inject, segments};
+use super::{SHAPES, Shape, columns, dump, inject, sealed, segments};
 use crate::scrub;
 
 #[test]
@@ -168,14 +168,6 @@ fn a_flushed_block_beyond_its_parity_is_named_before_anyone_reads_it() {
         status.lost_ranges,
         std::slice::from_ref(&(BLOCK..2 * BLOCK))
     );
-}
-
-/// All such blocks have one CRC-32C, as ext4's superblocks do.
-fn sealed(version: u64) -> Vec<u8> {
-    let mut block = version.to_le_bytes().to_vec();
-    block.extend(crc_fast::crc32_iscsi(&block).to_le_bytes());
-    block.resize(BLOCK_SIZE, 0);
-    block
 }
 
 #[test]

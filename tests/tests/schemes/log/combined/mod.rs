@@ -23,7 +23,7 @@ mod waiting;
 use std::ops::{ControlFlow, Range};
 
 use serde_json::Value;
-use shingle_driver::{Array, DumpOptions, OpenOptions};
+use shingle_driver::{Array, BLOCK_SIZE, DumpOptions, OpenOptions};
 use shingle_emulator::{Config, Fault};
 use shingle_tests::cases::{BLOCK, Case};
 use shingle_tests::rig::Rig;
@@ -106,6 +106,14 @@ fn inject(rig: &Rig, drive: usize, blocks: Range<u64>, is_silent: bool) {
         Fault::Unreadable { lba, blocks }
     };
     rig.emulator(drive).inject(fault).unwrap();
+}
+
+/// All such blocks have one CRC-32C, as ext4's superblocks do.
+fn sealed(version: u64) -> Vec<u8> {
+    let mut block = version.to_le_bytes().to_vec();
+    block.extend(crc_fast::crc32_iscsi(&block).to_le_bytes());
+    block.resize(BLOCK_SIZE, 0);
+    block
 }
 
 /// The last checkpoint, as `array dump` shows it.

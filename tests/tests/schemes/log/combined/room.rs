@@ -41,6 +41,27 @@ fn a_drive_whose_free_zones_all_refuse_writes_does_not_stop_a_full_volume() {
     }
 }
 
+#[test]
+fn bad_zones_that_leave_no_room_to_copy_torn_stripes_cost_no_flushed_value() {
+    for seed in 0..40 {
+        let shape = Shape {
+            zones: 30,
+            zone_blocks: 16,
+            ..Shape::of(3, 1)
+        };
+        let (rig, array, mut workload) = shape.full();
+        (0..20 + 3 * seed).for_each(|_| workload.small_write(&array).unwrap());
+        drop(array);
+        rig.power_cycle(seed);
+        workload.model.lock().power_cut();
+        make_free_zones_read_only(&rig, shape, seed as usize % 3);
+        let array = rig.open(&[]).unwrap();
+        workload.check_all(&array).unwrap();
+        assert_eq!(array.status().lost_ranges, []);
+    }
+    assert_reached!(NoRoomForTorn, OpenedAgain);
+}
+
 /// With so many zones, the spare room is less than one drive's bad zones take.
 const CRAMPED: [Shape; 2] = [
     Shape {

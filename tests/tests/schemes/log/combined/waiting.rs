@@ -78,6 +78,33 @@ fn a_resumed_scrub_does_not_read_lost_ranges_again_block_by_block() {
 }
 
 #[test]
+fn a_read_beyond_parity_does_not_try_the_rest_of_its_stripe() {
+    let shape = Shape {
+        zone_blocks: 256,
+        zones: 40,
+        ..Shape::of(3, 1)
+    };
+    let (rig, array, mut workload) = shape.empty();
+    workload.write(&array, 0..2000).unwrap();
+    workload.close(&array).unwrap();
+    for segment in segments(&dump(&rig), "data") {
+        for (drive, zone) in columns(&segment) {
+            let start = zone * shape.zone_blocks;
+            inject(&rig, drive, start + 1..start + 128, false);
+        }
+    }
+    let array = rig.open(&[]).unwrap();
+    let commands = || {
+        (0..3)
+            .map(|it| rig.emulator(it).counters().commands)
+            .sum::<u64>()
+    };
+    let before = commands();
+    assert!(array.read(0, &mut [0; BLOCK_SIZE]).is_err());
+    assert!(commands() - before < 40, "{}", commands() - before);
+}
+
+#[test]
 fn lost_ranges_that_are_too_many_for_a_manifest_take_in_no_holes() {
     let shape = Shape::of(3, 1);
     let (rig, array, workload) = shape.empty();
