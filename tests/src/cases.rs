@@ -107,7 +107,11 @@ impl Case {
             _ => panic!("there is no case {name}"),
         };
         options.scheme = scheme.parse().ok();
-        options.chunk_bytes = Some(if scheme == "ha-raid" { 2 } else { 4 } * BLOCK);
+        options.chunk_bytes = Some(match name {
+            "raid5" => BLOCK,
+            _ if scheme == "ha-raid" => 2 * BLOCK,
+            _ => 4 * BLOCK,
+        });
         options.band_bytes = Some(64 * BLOCK);
         (
             options.window_period,

@@ -56,7 +56,7 @@ pub fn follow_at_rest(life: &mut Life) {
     {
         return;
     }
-    let repaired = Array::plan_repair(&life.disks(), &options).and_then(|repair| {
+    let repaired = Array::plan_repair(&life.disks(), &options).map(|repair| {
         let (diagnosis, model) = (repair.diagnosis(), &mut site.model.borrow_mut());
         tell(format_args!("    {diagnosis:?}"));
         if !diagnosis.warnings.is_empty() {
@@ -65,7 +65,7 @@ pub fn follow_at_rest(life: &mut Life) {
         let doubtful = diagnosis.doubtful_ranges.iter();
         doubtful.for_each(|bytes| model.allow_old_values(blocks_of(bytes)));
         model.unreadable.clear();
-        Ok(repair)
+        repair
     });
     if let Err(error) = repaired.and_then(shingle_driver::Repair::carry_out) {
         tell(format_args!("the repair failed: {error}"));
@@ -120,7 +120,7 @@ fn carry_out(life: &mut Life, server: &Server, status: &Status, advice: &Advice)
             operator.judge("acknowledge", acknowledged.map_err(ManageError::Io));
         }
         Advice::Restore => {
-            _ = (status.lost_ranges.iter()).all(|it| client.overwrite(blocks_of(it)))
+            _ = (status.lost_ranges.iter()).all(|it| client.overwrite(blocks_of(it)));
         }
         Advice::Trim => {
             let size = client.blocks();
@@ -130,7 +130,8 @@ fn carry_out(life: &mut Life, server: &Server, status: &Status, advice: &Advice)
             }
             client.flush();
         }
-        Advice::Scrub { .. } => _ = operator.scrub(false),
+        // An array that lacks a member recovers with its first write, which a scrub makes.
+        Advice::Scrub { .. } | Advice::Recover => _ = operator.scrub(false),
         Advice::Replace { slot } => operator.replace(*slot),
         Advice::PutBack { .. } if life.rng.bool() && put_back(&operator) => {}
         Advice::PutBack { .. } | Advice::Rebuild { .. } => operator.rebuild_onto_new(),
@@ -143,8 +144,6 @@ fn carry_out(life: &mut Life, server: &Server, status: &Status, advice: &Advice)
         }
         Advice::FinishRebuild { .. } => operator.finish_rebuild(),
         Advice::AwaitRemoval { .. } | Advice::FinishReshape => operator.move_data(),
-        // An array that lacks a member recovers with its first write.
-        Advice::Recover => _ = operator.scrub(false),
         other => fail(format_args!("the simulator does not know {other:?}")),
     }
 }

@@ -199,7 +199,7 @@ impl Client<'_> {
                 );
             }
             Some(Err(error @ (IoError::Failed(_) | IoError::Corrupt(_)))) => {
-                self.0.excuse("a read", error)
+                self.0.excuse("a read", error);
             }
             Some(Err(error)) => fail(format_args!("a read failed: {error}")),
         }

@@ -153,8 +153,8 @@ pub fn run<T: 'static>(
     let result = Rc::new(Cell::new(None));
     let theirs = result.clone();
     spawn(move || theirs.set(Some(main())));
-    let turns = (0..schedule.most_switches).map(|_| take_turn().map(|()| result.take()));
-    let outcome = turns.filter_map(Result::transpose).next();
+    let mut turns = (0..schedule.most_switches).map(|_| take_turn().map(|()| result.take()));
+    let outcome = turns.find_map(Result::transpose);
     EXECUTOR.set(None);
     outcome.unwrap_or(Err(Stopped::Endless))
 }

@@ -42,6 +42,8 @@ impl Writer<'_> {
                 send(self, &mut run)?;
                 self.make_room()?;
             };
+            // If making room has lost this very block, it is about to be whole again.
+            self.losses.retain(|&lost| lost != block);
             let place = self.store.place(&self.state, slot);
             if run.at + run.count != place {
                 send(self, &mut run)?;

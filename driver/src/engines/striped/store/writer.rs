@@ -30,7 +30,7 @@ pub(in crate::engines::striped) struct Writer<'a> {
     pub(super) state: RwLockUpgradableReadGuard<'a, State>,
     pub(super) desk: MutexGuard<'a, Desk>,
     /// Blocks that this writer has found unreadable while it moved them.
-    losses: Vec<MemberBlock>,
+    pub(super) losses: Vec<MemberBlock>,
     /// What bands are copied through. One GC copies many, and fresh pages cost as much as a copy.
     pub(super) scratch: Vec<u8>,
 }

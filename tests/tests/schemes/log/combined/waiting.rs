@@ -99,6 +99,8 @@ fn a_read_beyond_parity_does_not_try_the_rest_of_its_stripe() {
             .map(|it| rig.emulator(it).counters().commands)
             .sum::<u64>()
     };
+    // The first read also has the loss recorded.
+    assert!(array.read(0, &mut [0; BLOCK_SIZE]).is_err());
     let before = commands();
     assert!(array.read(0, &mut [0; BLOCK_SIZE]).is_err());
     assert!(commands() - before < 40, "{}", commands() - before);
@@ -144,7 +146,7 @@ fn a_command_that_waits_for_a_step_of_a_scrub_keeps_no_client_waiting() {
         let (began, has_begun) = std::sync::mpsc::channel();
         let mut hang = Some(move || {
             slow.inject(Fault::Slow(Duration::from_secs(5))).unwrap();
-            began.send(()).unwrap();
+            began.send(slow.counters().commands).unwrap();
         });
         let scrub = scope.spawn(move || {
             array.scrub(&ScrubOptions::default(), |_| {
@@ -152,7 +154,11 @@ fn a_command_that_waits_for_a_step_of_a_scrub_keeps_no_client_waiting() {
                 ControlFlow::Continue(())
             })
         });
-        has_begun.recv().unwrap();
+        let (before, slow) = (has_begun.recv().unwrap(), rig.emulator(0));
+        // Once the slow drive has a command, the scrub is in its next step.
+        while slow.counters().commands == before {
+            std::thread::yield_now();
+        }
         let rebuild = scope.spawn(|| array.begin_rebuild(rig.disk(new).unwrap()));
         // A hole needs no drive. Had a read queued, it would return only after the rebuild began.
         for _ in 0..50 {
