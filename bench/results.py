@@ -53,6 +53,7 @@ MECHANISMS: dict[str, dict[str, str]] = {
     "praid5": {
         "rings and piggyback GC, figures 3 to 5": "piggyback_gc_is_figures",
         "destaging the coldest blocks of a group": "coldest_blocks_of_one_group",
+        "the baseline destages whole stripes first": "a_whole_stripe_is_destaged_first",
         "rebuilding only what was written, figure 8": "a_rebuild_copies_only",
     },
     "ls-raid": {

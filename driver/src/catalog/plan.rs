@@ -262,6 +262,7 @@ impl Plan {
             EnginePlan::Ring(ring) => cache::Grouping {
                 group_rows: ring.shape.stripes * ring.shape.chunk,
                 stripe_rows: ring.shape.chunk,
+                whole_stripes_first: false,
             },
             _ => cache::Grouping::USUAL,
         };

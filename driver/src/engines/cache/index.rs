@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use crate::base::units::VolumeBlock;
+use crate::base::units::{Address, VolumeBlock};
 
 /// Stripes that one destaging touches at most, which bounds the wait behind it.
 const BATCH_STRIPES: usize = 16;
@@ -28,12 +28,14 @@ pub(super) struct Index {
     /// Slots that will be free after the next commit.
     retired: Vec<u64>,
     last_taken: u64,
+    /// Stripes that were cached whole when they were last written to.
+    whole: BTreeSet<u64>,
 }
 
 impl Index {
     /// Gives `None` if a block is there twice.
     pub fn new(slots: u64, held: Vec<Held>) -> Option<Self> {
-        let (blocks, by_time, retired) = Default::default();
+        let (blocks, by_time, retired, whole) = Default::default();
         let free = (0..slots).collect();
         let mut index = Self {
             blocks,
@@ -43,6 +45,7 @@ impl Index {
             free,
             retired,
             last_taken: 0,
+            whole,
         };
         for held in held {
             index.get(held.block).is_none().then_some(())?;
@@ -124,6 +127,32 @@ impl Index {
         self.committed = self.time;
     }
 
+    /// Notes which stripes of `size` blocks a write has made whole.
+    pub fn note_whole(&mut self, written: &Range<VolumeBlock>, size: u64) {
+        for stripe in written.start.0 / size..written.end.0.div_ceil(size) {
+            if self.is_whole(stripe, size) {
+                self.whole.insert(stripe);
+            }
+        }
+    }
+
+    fn is_whole(&self, stripe: u64, size: u64) -> bool {
+        let first = VolumeBlock(stripe * size);
+        let in_order = |(held, offset): &(Held, u64)| held.block == first + *offset;
+        let cached = self.within(first.span(size)).zip(0..).take_while(in_order);
+        cached.count() as u64 == size
+    }
+
+    /// The blocks of a stripe that is cached whole, and so can be written without reading.
+    pub fn take_whole(&mut self, size: u64) -> Option<Vec<Held>> {
+        loop {
+            let stripe = self.whole.pop_first()?;
+            if self.is_whole(stripe, size) {
+                return Some(self.within(VolumeBlock(stripe * size).span(size)).collect());
+            }
+        }
+    }
+
     /// The colder half of the group that has the coldest block, in order, along with whatever
     /// else lies in the same stripes, which are rewritten anyway.
     pub fn coldest(&self, group: u64, stripe: u64, most: u64) -> Vec<Held> {
@@ -173,6 +202,19 @@ mod tests {
             .map(|held| held.block.0)
             .collect();
         assert_eq!(blocks, [110, 130, 131, 150]);
+    }
+
+    #[test]
+    fn a_whole_stripe_is_destaged_first_unless_it_has_lost_a_block_since() {
+        let mut index = Index::new(16, Vec::new()).unwrap();
+        for block in [1, 4, 5, 6, 7, 11, 9, 10, 8, 12].map(VolumeBlock) {
+            index.place(block, 0).unwrap();
+            index.note_whole(&block.span(1), 4);
+        }
+        index.remove(VolumeBlock(6));
+        let whole = index.take_whole(4).unwrap();
+        assert!(whole.iter().map(|held| held.block.0).eq(8..12));
+        assert_eq!(index.take_whole(4), None);
     }
 
     #[test]

@@ -33,13 +33,16 @@ const STEP_SLOTS: u64 = 1024;
 pub(crate) struct Grouping {
     pub group_rows: u64,
     pub stripe_rows: u64,
+    /// Whether stripes that are cached whole go before the coldest blocks, as under bcache.
+    pub whole_stripes_first: bool,
 }
 
 impl Grouping {
-    /// For an engine that has no groups: the PRaid5 paper's.
+    /// For an engine that has no groups: as in the PRaid5 paper's baseline.
     pub const USUAL: Self = Self {
         group_rows: 1 << 16,
         stripe_rows: 128,
+        whole_stripes_first: true,
     };
 }
 
@@ -138,20 +141,26 @@ impl Cached {
             None,
             [Purpose::Data, Purpose::Parity],
         )?;
+        let (written, size) = (start.span(blocks.len() as u64), self.stripe_blocks());
+        if self.grouping.whole_stripes_first && size <= CachePlan::batch(self.plan.slots) {
+            self.index.note_whole(&written, size);
+        }
         if self.index.len() > self.plan.watermark {
             self.destage()?;
         }
         self.commit_if_due()
     }
 
+    fn stripe_blocks(&self) -> u64 {
+        self.grouping.stripe_rows * self.members.outline.data_members()
+    }
+
     /// Moves one batch to the engine behind, and tells whether there was any.
     fn destage(&mut self) -> IoResult<bool> {
-        let width = self.members.outline.data_members();
-        let blocks = self.index.coldest(
-            self.grouping.group_rows * width,
-            self.grouping.stripe_rows * width,
-            CachePlan::batch(self.plan.slots),
-        );
+        let group = self.grouping.group_rows * self.members.outline.data_members();
+        let (stripe, most) = (self.stripe_blocks(), CachePlan::batch(self.plan.slots));
+        let whole = self.index.take_whole(stripe);
+        let blocks = whole.unwrap_or_else(|| self.index.coldest(group, stripe, most));
         let fetched = self.fetch(&blocks, false)?;
         let (mut runs, mut first) = (Vec::new(), 0);
         let items: Vec<_> = blocks.iter().zip(&fetched.found).collect();
