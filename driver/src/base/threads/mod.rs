@@ -4,6 +4,7 @@
 //! decides them instead. So the code that is simulated is the code that serves.
 
 #[cfg(feature = "simulator")]
+#[path = "seeded.rs"]
 pub(crate) mod executor;
 #[cfg(feature = "simulator")]
 mod simulated;

@@ -12,15 +12,20 @@ mod load;
 mod map;
 mod open;
 mod plan;
+#[path = "clients/read.rs"]
 mod read;
 pub(crate) mod rescue;
+#[path = "scheduler.rs"]
 mod roles;
 mod seating;
 mod segment;
 mod segments;
+#[path = "store/prefilled.rs"]
 mod simulation;
 mod tail;
+#[path = "tasks/mod.rs"]
 mod upkeep;
+#[path = "tasks/writer.rs"]
 mod write;
 
 use std::collections::BTreeSet;

@@ -4,7 +4,9 @@
 
 mod cache;
 mod census;
+#[path = "../extent.rs"]
 mod extent;
+#[path = "../leaves.rs"]
 mod load;
 mod losses;
 mod recount;

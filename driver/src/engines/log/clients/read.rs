@@ -1,9 +1,13 @@
 //! Reading: from the buffers, from what was read ahead, or from the drives.
 
+#[path = "../readers.rs"]
 mod ahead;
+#[path = "../store/checksums.rs"]
 mod checksums;
+#[path = "../store/fetch.rs"]
 mod fetch;
 mod holes;
+#[path = "../store/scanner.rs"]
 mod scanner;
 
 use std::ops::Range;

@@ -1,16 +1,24 @@
 //! The keeper's chores, and which of them comes next.
 
 mod audit;
+#[path = "../jobs/backlog.rs"]
 mod backlog;
 mod checkpoint;
+#[path = "../losses.rs"]
 mod losses;
 mod mover;
 mod no_room;
+#[path = "../jobs/rebuild.rs"]
 mod rebuild;
+#[path = "../jobs/reshape.rs"]
 mod reshape;
+#[path = "../jobs/scrub.rs"]
 mod scrub;
+#[path = "../space.rs"]
 mod space;
+#[path = "../throttle.rs"]
 mod throttle;
+#[path = "../jobs/walk.rs"]
 mod walk;
 
 use std::ops::Range;

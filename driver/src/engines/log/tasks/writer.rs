@@ -1,7 +1,10 @@
 //! The way of a client's write: into a buffer, through the queue, and onto the drives.
 
+#[path = "../buffers.rs"]
 mod buffers;
+#[path = "../clients/flush.rs"]
 mod flush;
+#[path = "../store/append.rs"]
 mod stripes;
 
 use std::ops::Range;
