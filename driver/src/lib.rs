@@ -56,7 +56,7 @@ pub use uuid::Uuid;
 #[doc(hidden)]
 pub mod simulator {
     pub use crate::base::marks::{Branch, take_marks};
-    pub use crate::base::threads::executor::{
+    pub use crate::base::threads::seeded::{
         Schedule, Stopped, Thread, abort, now, run, sleep, spawn,
     };
 }

@@ -267,10 +267,7 @@ impl Array {
     /// Makes a simulation charge its commands to `clock` as a served array's threads would send
     /// them. It has no effect on an array that has threads or a clock already.
     pub fn set_model_clock(&self, clock: Arc<dyn ModelClock>) {
-        let members = &self.inner.read().members;
-        if !members.parallel {
-            members.clock.get_or_init(|| clock);
-        }
+        self.inner.read().members.executor.set_clock(clock);
     }
 
     /// Runs a step of background work, beside clients if the engine allows it.

@@ -88,10 +88,7 @@ impl Inner {
             slots.swap_remove(slot.0);
         }
         let shape = (superblock.sealed(), change.plan.whole_outline());
-        let mut members =
-            Members::new(shape, slots, (old.unit, old.counters.clone()), old.parallel);
-        members.clock = old.clock.clone();
-        members
+        old.renewed(shape, slots)
     }
 }
 

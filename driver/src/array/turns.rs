@@ -6,7 +6,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::base::model_clock::ModelClock;
 use crate::base::threads::Mutex;
 use crate::member::Members;
 
@@ -21,32 +20,32 @@ pub(super) struct Turns {
 /// Holds the modelled lock until it is dropped.
 pub(super) struct Turn<'a> {
     turns: &'a Turns,
-    clock: Arc<dyn ModelClock>,
+    members: Arc<Members>,
     exclusive: bool,
 }
 
 impl Turns {
     /// `None` outside a simulation.
-    pub fn shared(&self, members: &Members) -> Option<Turn<'_>> {
+    pub fn shared(&self, members: &Arc<Members>) -> Option<Turn<'_>> {
         self.take(members, false)
     }
 
     /// `None` outside a simulation.
-    pub fn exclusive(&self, members: &Members) -> Option<Turn<'_>> {
+    pub fn exclusive(&self, members: &Arc<Members>) -> Option<Turn<'_>> {
         self.take(members, true)
     }
 
-    fn take(&self, members: &Members, exclusive: bool) -> Option<Turn<'_>> {
-        let clock = members.clock.get()?.clone();
+    fn take(&self, members: &Arc<Members>, exclusive: bool) -> Option<Turn<'_>> {
+        members.executor.is_modelled().then_some(())?;
         let ahead = if exclusive {
             &self.any
         } else {
             &self.exclusive
         };
-        clock.wait_until(*ahead.lock());
+        members.executor.model_wait(*ahead.lock());
         Some(Turn {
             turns: self,
-            clock,
+            members: members.clone(),
             exclusive,
         })
     }
@@ -54,7 +53,7 @@ impl Turns {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let (now, mut any) = (self.clock.now(), self.turns.any.lock());
+        let (now, mut any) = (self.members.executor.model_now(), self.turns.any.lock());
         *any = now.max(*any);
         if self.exclusive {
             *self.turns.exclusive.lock() = now;

@@ -197,12 +197,7 @@ impl Inner {
             .retain(|rejection| rejection.name != member.disk.name);
         let mut slots = old.slots.clone();
         slots[slot.0] = Some(Arc::new(member));
-        let shared = (old.unit, old.counters.clone());
-        let clock = old.clock.clone();
-        let mut members =
-            Members::new((old.superblock(), old.outline), slots, shared, old.parallel);
-        members.clock = clock;
-        self.members = Arc::new(members);
+        self.members = Arc::new(old.renewed((old.superblock(), old.outline), slots));
         self.members.publish(true)?;
         self.reopen()
     }

@@ -70,7 +70,7 @@ impl Array {
         let options = OpenOptions {
             uuid: Some(before.uuid()),
             read_only: self.read_only,
-            serial: !inner.members.parallel,
+            serial: !inner.members.executor.has_threads(),
             witness: inner.members.counters.witness().clone(),
             ..OpenOptions::default()
         };

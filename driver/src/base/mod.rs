@@ -1,6 +1,7 @@
 //! What every other layer stands on: units, errors, statistics, parity and frames.
 
 pub(crate) mod error;
+pub(crate) mod executor;
 pub(crate) mod frame;
 pub(crate) mod lost;
 pub(crate) mod marks;

@@ -14,23 +14,3 @@ pub trait ModelClock: Debug + Send + Sync {
     /// Goes on as a thread whose time is `now`, which may be earlier.
     fn set(&self, now: Duration);
 }
-
-impl dyn ModelClock + '_ {
-    /// Waits for something that ends at `end`.
-    pub(crate) fn wait_until(&self, end: Duration) {
-        if self.now() < end {
-            self.set(end);
-        }
-    }
-
-    /// Runs `work` as another thread would, from now or from `earliest`, whichever is later.
-    /// Returns when it ends; the caller's own time stands still.
-    pub(crate) fn aside(&self, earliest: Duration, work: impl FnOnce()) -> Duration {
-        let now = self.now();
-        self.set(now.max(earliest));
-        work();
-        let end = self.now();
-        self.set(now);
-        end
-    }
-}

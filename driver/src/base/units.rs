@@ -112,6 +112,21 @@ impl Unit {
     pub fn zeroed(self, blocks: u64) -> Vec<u8> {
         vec![0; self.bytes(blocks)]
     }
+
+    /// The checksum of each block. Elided ones have none.
+    pub fn checksums(self, payload: &[u8]) -> impl Iterator<Item = u32> {
+        let real = if self == Self::REAL { payload } else { &[] };
+        real.chunks(BLOCK_SIZE).map(checksum)
+    }
+
+    /// A block that lies among the payload, and so is elided with it.
+    pub fn block(self, make: impl FnOnce() -> Vec<u8>) -> Vec<u8> {
+        if self == Self::REAL {
+            make()
+        } else {
+            self.zeroed(1)
+        }
+    }
 }
 
 /// The CRC-32C that guards every structure and, where a scheme has them, every block.

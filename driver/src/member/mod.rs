@@ -21,7 +21,6 @@ mod tests;
 mod unflushed;
 mod write;
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::io;
@@ -40,17 +39,13 @@ pub(crate) use set::Members;
 pub(crate) use successor::{Holdings, Successor};
 pub(crate) use write::BadZone;
 
+use crate::base::executor::SENT_COMMAND;
 use crate::base::stats::Counters;
 use crate::base::threads::{Mutex, RwLock};
 use crate::base::units::{DriveBlock, Unit, ZoneIndex};
 
 /// The rebuild cursor of a member that holds all it should.
 pub(crate) const WHOLE: u64 = u64::MAX;
-
-thread_local! {
-    /// Set by every command, so that work which memory served is not taken for a quick drive.
-    static SENT_COMMAND: Cell<bool> = const { Cell::new(false) };
-}
 
 /// A drive, with the name that messages call it by.
 #[derive(Clone, Debug)]

@@ -1,26 +1,17 @@
 //! The members of one array, worked on together.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::read::Peers;
 use super::roster::Roster;
-use super::{Fault, Member, Outline, SENT_COMMAND};
+use super::{Fault, Member, Outline};
 use crate::base::error::{IoError, IoResult};
-use crate::base::model_clock::ModelClock;
+use crate::base::executor::Executor;
 use crate::base::stats::Counters;
-use crate::base::threads::{Mutex, Pool, uptime};
+use crate::base::threads::Mutex;
 use crate::base::units::{Slot, Unit};
 use crate::member::superblock::Superblock;
-
-/// Jobs that average less than this finish sooner than other threads could take them over.
-const QUICK_JOB_MICROS: u64 = 250;
-/// One job's weight in that average is limited, so that a stall is soon forgotten.
-const SLOW_JOB_MICROS: u64 = 2_000;
-/// Threads for each member: concurrent reads each bring a job of their own.
-const THREADS_PER_MEMBER: usize = 4;
 
 #[derive(Debug)]
 pub(crate) struct Members {
@@ -29,18 +20,14 @@ pub(crate) struct Members {
     pub outline: Outline,
     pub unit: Unit,
     pub counters: Arc<Counters>,
-    pub parallel: bool,
+    pub executor: Executor,
     /// Whether the array is only read, as far as it can be, however many members are lost.
     pub is_salvage: bool,
-    /// Set in a simulation, whose one thread charges time as the threads of a served array would.
-    pub clock: OnceLock<Arc<dyn ModelClock>>,
     /// Held while superblocks are written.
     pub(super) roster: Mutex<Roster>,
     /// What the superblocks said after the last change, which can be read without waiting. Its
     /// notes are those that the next change writes.
     pub(super) published: Mutex<Superblock>,
-    job_micros: AtomicU64,
-    pool: OnceLock<Option<Pool>>,
 }
 
 impl Members {
@@ -48,22 +35,32 @@ impl Members {
         (superblock, outline): (Superblock, Outline),
         slots: Vec<Option<Arc<Member>>>,
         (unit, counters): (Unit, Arc<Counters>),
-        parallel: bool,
+        has_threads: bool,
     ) -> Self {
         Peers::introduce(&slots, outline.parity);
         Self {
+            executor: Executor::new(has_threads, slots.len()),
             slots,
             outline,
             unit,
             counters,
-            parallel,
             is_salvage: false,
-            clock: OnceLock::new(),
             published: Mutex::new(superblock.clone()),
             roster: Mutex::new(Roster::new(superblock)),
-            job_micros: SLOW_JOB_MICROS.into(),
-            pool: OnceLock::new(),
         }
+    }
+
+    /// The same array with other members, or under another superblock.
+    pub fn renewed(&self, shape: (Superblock, Outline), slots: Vec<Option<Arc<Member>>>) -> Self {
+        Self {
+            executor: self.executor.renewed(slots.len()),
+            ..Self::new(shape, slots, (self.unit, self.counters.clone()), false)
+        }
+    }
+
+    /// See [`Executor::run`].
+    pub fn run<J: Send>(&self, jobs: &mut [J], work: impl Fn(&mut J) + Sync) {
+        self.executor.run(jobs, work);
     }
 
     /// Tells each member about the others again, after another set has had some of them.
@@ -124,67 +121,6 @@ impl Members {
             Some(format!("{}: {cause}", member.disk.name))
         };
         self.slots.iter().enumerate().filter_map(describe).collect()
-    }
-
-    /// Runs jobs that each use one member: side by side, unless the drives answer at once.
-    pub fn run<J: Send>(&self, jobs: &mut [J], work: impl Fn(&mut J) + Sync) {
-        if let Some(clock) = self.clock.get().filter(|_| jobs.len() > 1) {
-            let each = |job| clock.aside(Duration::ZERO, || work(job));
-            return clock.wait_until(jobs.iter_mut().map(each).max().unwrap_or_default());
-        }
-        if jobs.len() < 2 || !self.parallel {
-            return jobs.iter_mut().for_each(work);
-        }
-        let timed = |job: &mut J| {
-            let start = uptime();
-            SENT_COMMAND.set(false);
-            work(job);
-            if !SENT_COMMAND.get() {
-                return;
-            }
-            let micros = (uptime().saturating_sub(start).as_micros() as u64).min(SLOW_JOB_MICROS);
-            let average = (15 * self.job_micros.load(Relaxed) + micros) / 16;
-            self.job_micros.store(average, Relaxed);
-        };
-        let Some(pool) = self.pool() else {
-            return jobs.iter_mut().for_each(timed);
-        };
-        let (ours, theirs) = jobs.split_at_mut(1);
-        let theirs = theirs.iter_mut().map(|job| || timed(job));
-        pool.beside(theirs, || timed(&mut ours[0]));
-    }
-
-    /// Runs two pieces of work that use different members: side by side if [`Self::run`] would, and
-    /// otherwise in this order.
-    pub fn overlap<T>(&self, first: impl FnOnce() -> T, second: impl FnOnce() + Send) -> T {
-        if let Some(clock) = self.clock.get() {
-            let start = clock.now();
-            let outcome = first();
-            let end = clock.now();
-            clock.set(start);
-            second();
-            clock.wait_until(end);
-            return outcome;
-        }
-        let Some(pool) = self.pool() else {
-            let outcome = first();
-            second();
-            return outcome;
-        };
-        pool.beside([second], first)
-    }
-
-    /// `None` while the calling thread does better by itself.
-    fn pool(&self) -> Option<&Pool> {
-        if !self.parallel || self.job_micros.load(Relaxed) <= QUICK_JOB_MICROS {
-            return None;
-        }
-        let build = || {
-            let pool = Pool::new("member", THREADS_PER_MEMBER * self.slots.len());
-            let complain = |error: &_| log::warn!("members will work in turn: {error}");
-            pool.inspect_err(complain).ok()
-        };
-        self.pool.get_or_init(build).as_ref()
     }
 
     /// Runs jobs that write, each on the member in its slot if that one works. Dropped members are

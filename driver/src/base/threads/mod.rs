@@ -1,11 +1,10 @@
 //! Locks, threads, time and random numbers, for the array, its members and `log`.
 //!
-//! They are the system's. With the `simulator` feature, and only inside [`executor::run`], a seed
+//! They are the system's. With the `simulator` feature, and only inside [`seeded::run`], a seed
 //! decides them instead. So the code that is simulated is the code that serves.
 
 #[cfg(feature = "simulator")]
-#[path = "seeded.rs"]
-pub(crate) mod executor;
+pub(crate) mod seeded;
 #[cfg(feature = "simulator")]
 mod simulated;
 #[cfg(feature = "simulator")]

@@ -4,12 +4,12 @@ use std::io;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use super::{executor, system};
+use super::{seeded, system};
 
 #[derive(Debug)]
 pub(crate) enum JoinHandle {
     System(system::JoinHandle),
-    Simulated(executor::Thread),
+    Simulated(seeded::Thread),
 }
 
 impl JoinHandle {
@@ -30,15 +30,15 @@ impl JoinHandle {
 }
 
 pub(crate) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle> {
-    if executor::is_running() {
-        return Ok(JoinHandle::Simulated(executor::spawn(work)));
+    if seeded::is_running() {
+        return Ok(JoinHandle::Simulated(seeded::spawn(work)));
     }
     system::spawn(name, work).map(JoinHandle::System)
 }
 
 /// One of two values, by whether an executor is running.
 fn either<T>(simulated: impl FnOnce() -> T, system: impl FnOnce() -> T) -> T {
-    if executor::is_running() {
+    if seeded::is_running() {
         simulated()
     } else {
         system()
@@ -46,24 +46,24 @@ fn either<T>(simulated: impl FnOnce() -> T, system: impl FnOnce() -> T) -> T {
 }
 
 pub(crate) fn sleep(time: Duration) {
-    either(|| executor::sleep(time), || system::sleep(time));
+    either(|| seeded::sleep(time), || system::sleep(time));
 }
 
 pub(crate) fn uptime() -> Duration {
-    either(executor::now, system::uptime)
+    either(seeded::now, system::uptime)
 }
 
 pub(crate) fn unix_seconds() -> u64 {
-    either(|| executor::now().as_secs(), system::unix_seconds)
+    either(|| seeded::now().as_secs(), system::unix_seconds)
 }
 
 pub(crate) fn random_id() -> u64 {
-    either(executor::random, system::random_id)
+    either(seeded::random, system::random_id)
 }
 
 pub(crate) fn wait_for<T>(cell: &OnceLock<T>) -> &T {
-    while executor::is_running() && cell.get().is_none() {
-        executor::sleep(Duration::from_millis(1));
+    while seeded::is_running() && cell.get().is_none() {
+        seeded::sleep(Duration::from_millis(1));
     }
     system::wait_for(cell)
 }
@@ -84,7 +84,7 @@ impl Pool {
     ) -> T {
         match &self.0 {
             Some(pool) => pool.beside(theirs, ours),
-            None => executor::beside(theirs, ours),
+            None => seeded::beside(theirs, ours),
         }
     }
 }

@@ -6,19 +6,19 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::executor::{self, Key};
+use super::seeded::{self, Key};
 
 /// Tries until it succeeds or `patience` runs out, and waits for `key` in between.
 fn acquire<G>(key: Key, patience: Option<Duration>, attempt: impl Fn() -> Option<G>) -> Option<G> {
-    let deadline = patience.map(|patience| executor::now() + patience);
+    let deadline = patience.map(|patience| seeded::now() + patience);
     loop {
         if let Some(guard) = attempt() {
             return Some(guard);
         }
-        if deadline.is_some_and(|deadline| deadline <= executor::now()) {
+        if deadline.is_some_and(|deadline| deadline <= seeded::now()) {
             return None;
         }
-        executor::wait(key, deadline);
+        seeded::wait(key, deadline);
     }
 }
 
@@ -34,8 +34,8 @@ impl<'a, L, G> Guard<'a, L, G> {
     }
 
     fn release(&mut self) {
-        if self.held.take().is_some() && executor::is_running() {
-            executor::wake_all(Key::of(self.lock));
+        if self.held.take().is_some() && seeded::is_running() {
+            seeded::wake_all(Key::of(self.lock));
         }
     }
 }
@@ -43,7 +43,7 @@ impl<'a, L, G> Guard<'a, L, G> {
 impl<L, G> Drop for Guard<'_, L, G> {
     fn drop(&mut self) {
         self.release();
-        executor::may_preempt();
+        seeded::may_preempt();
     }
 }
 
@@ -73,7 +73,7 @@ impl<T> Mutex<T> {
 
     fn take(&self) -> Option<parking_lot::MutexGuard<'_, T>> {
         match self.0.try_lock() {
-            None if executor::is_running() => acquire(Key::of(self), None, || self.0.try_lock()),
+            None if seeded::is_running() => acquire(Key::of(self), None, || self.0.try_lock()),
             None => Some(self.0.lock()),
             held => held,
         }
@@ -88,7 +88,7 @@ impl<T> Mutex<T> {
     }
 
     pub fn try_lock_for(&self, patience: Duration) -> Option<MutexGuard<'_, T>> {
-        let held = if executor::is_running() {
+        let held = if seeded::is_running() {
             acquire(Key::of(self), Some(patience), || self.0.try_lock())
         } else {
             self.0.try_lock_for(patience)
@@ -108,7 +108,7 @@ impl<T> Mutex<T> {
 impl<T> MutexGuard<'_, T> {
     pub fn unlocked<U>(guard: &mut Self, work: impl FnOnce() -> U) -> U {
         guard.release();
-        executor::may_preempt();
+        seeded::may_preempt();
         let outcome = work();
         guard.held = guard.lock.take();
         outcome
@@ -116,8 +116,8 @@ impl<T> MutexGuard<'_, T> {
 
     pub fn bump(guard: &mut Self) {
         match &mut guard.held {
-            Some(held) if !executor::is_running() => parking_lot::MutexGuard::bump(held),
-            _ => Self::unlocked(guard, || executor::sleep(Duration::ZERO)),
+            Some(held) if !seeded::is_running() => parking_lot::MutexGuard::bump(held),
+            _ => Self::unlocked(guard, || seeded::sleep(Duration::ZERO)),
         }
     }
 }
@@ -128,34 +128,34 @@ pub(crate) struct Condvar(parking_lot::Condvar);
 impl Condvar {
     pub fn wait<T>(&self, guard: &mut MutexGuard<'_, T>) {
         match &mut guard.held {
-            Some(held) if !executor::is_running() => self.0.wait(held),
+            Some(held) if !seeded::is_running() => self.0.wait(held),
             _ => self.wait_until(guard, None),
         }
     }
 
     pub fn wait_for<T>(&self, guard: &mut MutexGuard<'_, T>, patience: Duration) {
         match &mut guard.held {
-            Some(held) if !executor::is_running() => _ = self.0.wait_for(held, patience),
-            _ => self.wait_until(guard, Some(executor::now() + patience)),
+            Some(held) if !seeded::is_running() => _ = self.0.wait_for(held, patience),
+            _ => self.wait_until(guard, Some(seeded::now() + patience)),
         }
     }
 
     fn wait_until<T>(&self, guard: &mut MutexGuard<'_, T>, deadline: Option<Duration>) {
         guard.release();
-        executor::wait(Key::of(self), deadline);
+        seeded::wait(Key::of(self), deadline);
         guard.held = guard.lock.take();
     }
 
     pub fn notify_one(&self) {
-        if executor::is_running() {
-            executor::wake_one(Key::of(self));
+        if seeded::is_running() {
+            seeded::wake_one(Key::of(self));
         }
         self.0.notify_one();
     }
 
     pub fn notify_all(&self) {
-        if executor::is_running() {
-            executor::wake_all(Key::of(self));
+        if seeded::is_running() {
+            seeded::wake_all(Key::of(self));
         }
         self.0.notify_all();
     }
@@ -181,7 +181,7 @@ impl<T> RwLock<T> {
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
-        if !executor::is_running() {
+        if !seeded::is_running() {
             return Guard::new(self, Some(self.lock.read()));
         }
         let is_open = || self.writers_waiting.load(Relaxed) == 0;
@@ -190,7 +190,7 @@ impl<T> RwLock<T> {
     }
 
     pub fn try_read_recursive_for(&self, patience: Duration) -> Option<RwLockReadGuard<'_, T>> {
-        let held = if executor::is_running() {
+        let held = if seeded::is_running() {
             acquire(Key::of(self), Some(patience), || self.lock.try_read())
         } else {
             self.lock.try_read_recursive_for(patience)
@@ -199,7 +199,7 @@ impl<T> RwLock<T> {
     }
 
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {
-        if !executor::is_running() {
+        if !seeded::is_running() {
             return Guard::new(self, Some(self.lock.write()));
         }
         self.writers_waiting.fetch_add(1, Relaxed);
@@ -211,9 +211,9 @@ impl<T> RwLock<T> {
 
 impl<T> RwLockWriteGuard<'_, T> {
     pub fn unlock_fair(mut guard: Self) {
-        if executor::is_running() {
+        if seeded::is_running() {
             guard.release();
-            executor::sleep(Duration::from_nanos(1));
+            seeded::sleep(Duration::from_nanos(1));
         } else if let Some(held) = guard.held.take() {
             parking_lot::RwLockWriteGuard::unlock_fair(held);
         }

@@ -129,7 +129,7 @@ impl Log {
         };
         let (following, mut ahead) = (self.rows_to_copy(next), None);
         let read = |(segment, rows, _)| self.restore(slots, segment, &rows);
-        self.members.overlap(
+        self.members.executor.overlap(
             || self.members.run(&mut columns, write),
             || ahead = following.map(read),
         );

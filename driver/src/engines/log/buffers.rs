@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use rangemap::{RangeMap, RangeSet};
 
+use super::extent::common;
+use super::plan::Limits;
+use super::segments::Lane;
 use crate::base::units::{Unit, VolumeBlock, length};
-use crate::engines::log::map::common;
-use crate::engines::log::plan::Limits;
-use crate::engines::log::segments::Lane;
 
 /// Writes that follow each other for this many blocks are a sequential writer's.
 const STREAM_BLOCKS: u64 = 256;

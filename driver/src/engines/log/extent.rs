@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
+use super::segment::{MOST_HEIGHT, SegmentId};
 use crate::base::units::{Row, VolumeBlock, cut, length};
-use crate::engines::log::format::header::MOST_HEIGHT;
-use crate::engines::log::segment::SegmentId;
 use crate::member::MAX_MEMBERS;
 
 /// No segment has this many rows, or blocks.

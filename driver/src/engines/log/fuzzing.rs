@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use super::State;
+use super::extent::Target;
 use super::format::blob::Pointer;
 use super::format::header::{MAGIC, Site, Summary};
 use super::format::manifest::{Manifest, decode_extents, encode_extents};
 use super::format::root::Root;
 use super::load::load;
-use super::map::{Loaded, Target};
+use super::map::Loaded;
 use super::plan::Limits;
 use super::segment::{Kind, Segment, SegmentId, Stamp, Zone};
+use super::state::State;
 use crate::base::frame::{self, BODY_SIZE, THIRD_VERSION};
 use crate::base::units::{Row, VolumeBlock};
 use crate::member::MemberId;

@@ -3,17 +3,17 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::buffers::Buffers;
+use super::extent::Extent;
 use super::format::blob::Pointer;
 use super::format::manifest::{Listing, Manifest};
 use super::format::root::Root;
-use super::map::{Extent, Map};
+use super::map::Map;
 use super::plan::Limits;
-use super::roles::Role;
 use super::seating::Seating;
 use super::segment::{Kind, Segment, SegmentId};
 use super::segments::Segments;
-use super::write::Buffers;
-use super::{Phase, State};
+use super::state::{Phase, State};
 use crate::base::units::Row;
 use crate::member::superblock::Seat;
 
@@ -79,6 +79,9 @@ pub fn load(seats: &[Seat], limits: &Limits, root: Root, read: ReadRun<'_>) -> O
     map.restore_losses(&manifest);
     let has_joined_losses = map.may_be_joined(&manifest);
     let mut state = State {
+        limits: *limits,
+        policies: <_>::default(),
+        signals: <_>::default(),
         phase: Phase::Opened,
         buffers: Buffers::new(limits),
         map,
@@ -89,13 +92,11 @@ pub fn load(seats: &[Seat], limits: &Limits, root: Root, read: ReadRun<'_>) -> O
         readers: <_>::default(),
         damaged: BTreeSet::new(),
         torn: BTreeSet::new(),
-        agenda: <_>::default(),
-        writer: Role::new(),
-        keeper: Role::new(),
+        schedule: <_>::default(),
         failure: None,
     };
     if manifest.needs_audit {
-        state.agenda.audits.want();
+        state.schedule.audits.want();
     }
     (in_order && inside && manifest.next_serial.0 < 1 << 62).then_some(Loaded {
         state,

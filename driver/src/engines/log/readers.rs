@@ -2,15 +2,14 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::base::threads::{uptime, wait_for};
+use super::extent::common;
+use super::plan::Limits;
 use crate::base::units::{Address, VolumeBlock, length};
-use crate::engines::log::Core;
-use crate::engines::log::map::common;
 
 /// How many runs of reads are followed.
 const READERS: usize = 32;
@@ -26,42 +25,14 @@ const SHARED_FOR_MEMBER: u64 = 5 << 10;
 const MOST_ON_THEIR_WAY: usize = 8;
 /// A reader loses its windows once others have made this many requests without it.
 const IDLE_REQUESTS: u64 = 1024;
-/// Drives count as slow if a read takes this long beyond the time to copy its bytes.
-const SLOW_NANOS: u64 = 250_000;
-const COPY_NANOS: u64 = 2;
-const LONGEST_NANOS: u64 = 2_000_000;
-
-/// A moving mean of how long reads wait for a drive. Where they hardly do, as on tmpfs, reading
-/// ahead would only add a copy.
-pub struct Pace(AtomicU64);
-
-impl Default for Pace {
-    fn default() -> Self {
-        Self(LONGEST_NANOS.into())
-    }
-}
-
-impl Pace {
-    pub fn time<T>(&self, bytes: usize, read: impl FnOnce() -> T) -> T {
-        let start = uptime();
-        let outcome = read();
-        let waited = (uptime().saturating_sub(start).as_nanos() as u64)
-            .saturating_sub(COPY_NANOS * bytes as u64);
-        self.0.store(
-            (15 * self.0.load(Relaxed) + waited.min(LONGEST_NANOS)) / 16,
-            Relaxed,
-        );
-        outcome
-    }
-}
 
 /// Blocks that are being read, or have been, before a client asks for them.
 pub struct Window {
-    blocks: Range<VolumeBlock>,
+    pub blocks: Range<VolumeBlock>,
     /// Set before any of the blocks is written.
-    is_stale: AtomicBool,
+    pub is_stale: AtomicBool,
     /// The data, unless the read failed, and in modelled time when it is there.
-    outcome: OnceLock<(Option<Vec<u8>>, Duration)>,
+    pub outcome: OnceLock<(Option<Vec<u8>>, Duration)>,
 }
 
 /// Tells a reader from the others for as long as it is followed.
@@ -91,7 +62,7 @@ pub struct Readers {
     all: Vec<Reader>,
     requests: u64,
     /// Windows that are being read, whether or not a reader still wants them.
-    on_their_way: usize,
+    pub on_their_way: usize,
 }
 
 impl Readers {
@@ -172,13 +143,16 @@ impl Readers {
 
     /// The window that a reader should have next, if it is time for one. A reader has one window
     /// on its way at a time, so that each drive gets its commands in order.
-    fn next_window(
+    pub fn next_window(
         &mut self,
         id: ReaderId,
-        (largest, budget): (u64, u64),
-        capacity: VolumeBlock,
+        limits: &Limits,
+        buffered: u64,
         now: Duration,
     ) -> Option<Arc<Window>> {
+        let largest = (WINDOW_ROWS * limits.data).min(MOST_WINDOW);
+        let shared = SHARED_FOR_MEMBER * limits.members as u64;
+        let budget = shared.saturating_sub(buffered).clamp(largest, BUDGET);
         let index = self.all.iter().position(|reader| reader.id == id)?;
         let reader = &self.all[index];
         let last = reader.windows.back();
@@ -207,7 +181,7 @@ impl Readers {
         let blocks = wanted
             .min(share)
             .min(budget.saturating_sub(self.blocks()))
-            .min(capacity - start);
+            .min(VolumeBlock(limits.capacity) - start);
         let window = Arc::new(Window {
             blocks: start.span((blocks > 0).then_some(blocks)?),
             is_stale: false.into(),
@@ -227,76 +201,5 @@ impl Reader {
             }
             !pick(window)
         });
-    }
-}
-
-impl Core {
-    pub fn reads_ahead(&self) -> bool {
-        !self.members.parallel || self.pace.0.load(Relaxed) > SLOW_NANOS
-    }
-
-    /// Waits for windows and copies from them. Tells whether they were good.
-    pub fn copy_from(
-        &self,
-        windows: &[Arc<Window>],
-        blocks: &Range<VolumeBlock>,
-        buffer: &mut [u8],
-    ) -> bool {
-        for window in windows {
-            let (Some(data), at) = wait_for(&window.outcome) else {
-                return false;
-            };
-            self.members
-                .clock
-                .get()
-                .inspect(|clock| clock.wait_until(*at));
-            let part = common(&window.blocks, blocks);
-            let place = |origin| self.unit.at(part.start - origin, length(&part));
-            buffer[place(blocks.start)].copy_from_slice(&data[place(window.blocks.start)]);
-        }
-        !windows.iter().any(|window| window.is_stale.load(SeqCst))
-    }
-
-    /// Starts a reader's next window, if it is time.
-    pub fn read_ahead(self: &Arc<Self>, reader: ReaderId) {
-        let clock = self.members.clock.get();
-        let now = clock.map_or(Duration::ZERO, |clock| clock.now());
-        let largest = (WINDOW_ROWS * self.limits.data).min(MOST_WINDOW);
-        let capacity = VolumeBlock(self.limits.capacity);
-        let window = {
-            let state = &mut self.state.lock();
-            let shared = SHARED_FOR_MEMBER * self.limits.members as u64;
-            let budget = shared
-                .saturating_sub(state.buffers.blocks())
-                .clamp(largest, BUDGET);
-            state
-                .readers
-                .next_window(reader, (largest, budget), capacity, now)
-        };
-        let Some(window) = window else {
-            return;
-        };
-        let (mut data, mut at) = (None, now);
-        if let Some(clock) = clock {
-            at = clock.aside(now, || data = self.read_window(&window));
-        } else if !self.members.parallel {
-            data = self.read_window(&window);
-        } else {
-            let theirs = window.clone();
-            let read = move |core: &Self| _ = theirs.outcome.set((core.read_window(&theirs), now));
-            if self.spawn("log-read-ahead", read) {
-                return;
-            }
-            self.state.lock().readers.on_their_way -= 1;
-        }
-        _ = window.outcome.set((data, at));
-    }
-
-    /// An error is left for the client's own read to meet, if it asks for that block.
-    fn read_window(&self, window: &Window) -> Option<Vec<u8>> {
-        let mut data = self.unit.zeroed(length(&window.blocks));
-        let outcome = self.read_directly(self.state.lock(), &window.blocks, &mut data);
-        self.state.lock().readers.on_their_way -= 1;
-        outcome.ok().map(|()| data)
     }
 }

@@ -1,73 +1,83 @@
 //! Who does the background work: threads of its own, or callers between their requests.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::upkeep::Chore;
-use super::{Core, Guard, State};
+use super::schedule::{Schedule, Turns};
+use super::space::{Space, measure_room};
+use super::state::{Guard, Signals, State};
+use super::store::Store;
+use super::tasks::{Task, Worker, Writer, next_task};
+use super::throttle::SHORTEST_SLEEP;
 use crate::base::error::{IoError, IoResult};
-use crate::base::threads::{self, Condvar, JoinHandle, Mutex, MutexGuard};
-use crate::base::units::BLOCK_SIZE;
+use crate::base::executor::Executor;
+use crate::base::threads;
+use crate::base::threads::{Condvar, JoinHandle, Mutex, MutexGuard, sleep};
+use crate::base::units::{BLOCK_SIZE, VolumeBlock};
 
 /// How soon to look again at segments that a reader has kept from being freed.
 const PIN_POLL: Duration = Duration::from_millis(20);
 
-/// Work that one thread at a time may do. That thread takes the tools away while it works.
-#[derive(Default)]
-pub(super) struct Role<T> {
-    tools: Option<Box<T>>,
-    /// In modelled time, when its last turn ends.
-    pub free_at: Duration,
-}
-
-impl<T: Default> Role<T> {
-    pub fn new() -> Self {
-        Self {
-            tools: Some(Box::default()),
-            free_at: Duration::ZERO,
-        }
-    }
-
-    /// `None` while a turn is being taken.
-    pub fn at_rest(&self) -> Option<&T> {
-        self.tools.as_deref()
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Signals {
-    /// A turn, or a round of flushes, has ended.
-    pub progress: Condvar,
-    for_writer: Condvar,
-    for_keeper: Condvar,
+/// Gives the writer and the worker their turns, and lets others wait for them.
+///
+/// `threads` is taken last, and never with `state`. `writer` and `worker` are never waited for,
+/// since the state says whether a turn is taken.
+pub struct Scheduler {
+    pub store: Store,
+    pub signals: Arc<Signals>,
+    state: Mutex<State>,
+    writer: parking_lot::Mutex<Writer>,
+    worker: parking_lot::Mutex<Worker>,
     threads: Mutex<Vec<JoinHandle>>,
 }
 
 /// Whether the caller waits for a turn, in modelled time. In real time it always does.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Turn {
+enum Turn {
     Awaited,
     Aside,
 }
 
-impl Core {
+impl Scheduler {
+    pub fn new(store: Store, state: State) -> Self {
+        Self {
+            store,
+            signals: state.signals.clone(),
+            state: Mutex::new(state),
+            writer: <_>::default(),
+            worker: <_>::default(),
+            threads: Mutex::default(),
+        }
+    }
+
+    pub fn lock(&self) -> Guard<'_> {
+        self.state.lock()
+    }
+
+    fn executor(&self) -> &Executor {
+        &self.store.members.executor
+    }
+
     /// Runs `work` on a thread that [`Self::stop_threads`] waits for. Tells whether it could.
     pub fn spawn(self: &Arc<Self>, name: &str, work: impl FnOnce(&Self) + Send + 'static) -> bool {
-        let core = self.clone();
-        let spawned = threads::spawn(name, move || work(&core));
-        let mut threads = self.signals.threads.lock();
+        let scheduler = self.clone();
+        let spawned = threads::spawn(name, move || work(&scheduler));
+        let mut threads = self.threads.lock();
         threads.retain(|thread| !thread.is_finished());
         spawned.map(|thread| threads.push(thread)).is_ok()
     }
 
     pub fn start_threads(self: &Arc<Self>) {
-        if !self.members.parallel {
+        if !self.executor().has_threads() {
             return;
         }
-        self.state.lock().agenda.has_threads = true;
-        let writer = |core: &Self| core.serve(&core.signals.for_writer, Self::writer_turn);
-        let keeper = |core: &Self| core.serve(&core.signals.for_keeper, Self::keeper_turn);
-        if !(self.spawn("log-writer", writer) && self.spawn("log-keeper", keeper)) {
+        self.lock().schedule.has_threads = true;
+        let writer =
+            |scheduler: &Self| scheduler.serve(&scheduler.signals.for_writer, Self::writer_turn);
+        let worker =
+            |scheduler: &Self| scheduler.serve(&scheduler.signals.for_worker, Self::worker_turn);
+        if !(self.spawn("log-writer", writer) && self.spawn("log-worker", worker)) {
             log::warn!("the system has no thread to give, so clients will do the background work");
             self.stop_threads();
         }
@@ -75,16 +85,16 @@ impl Core {
 
     /// Each thread ends after the turn that it is taking.
     pub fn stop_threads(&self) {
-        self.state.lock().agenda.has_threads = false;
+        self.lock().schedule.has_threads = false;
         self.signals.for_writer.notify_all();
-        self.signals.for_keeper.notify_all();
-        let threads = std::mem::take(&mut *self.signals.threads.lock());
+        self.signals.for_worker.notify_all();
+        let threads = std::mem::take(&mut *self.threads.lock());
         threads.into_iter().for_each(|thread| _ = thread.join());
     }
 
     fn serve(&self, signal: &Condvar, turn: fn(&Self, &mut Guard<'_>, Turn) -> bool) {
-        let mut state = self.state.lock();
-        while state.agenda.has_threads {
+        let mut state = self.lock();
+        while state.schedule.has_threads {
             if turn(self, &mut state, Turn::Aside) {
                 // A turn that needed no drive has kept the lock throughout.
                 MutexGuard::bump(&mut state);
@@ -102,74 +112,63 @@ impl Core {
     fn writer_turn(&self, state: &mut Guard<'_>, turn: Turn) -> bool {
         // While cleaning keeps the drives busy, each trip to a client's segment takes time from it.
         let waits =
-            turn == Turn::Aside && state.buffers.has_lone_burst() && self.pressure(state) > 0.5;
+            turn == Turn::Aside && state.buffers.has_lone_burst() && Space(state).pressure() > 0.5;
         let due = state.check().is_ok() && state.has_stripes_to_write() && !waits;
-        due && self.take_turn(
-            state,
-            |state| &mut state.writer,
-            turn,
-            |state, writer| self.write_next(state, writer),
-        )
+        let write = |state: &mut Guard<'_>| self.writer.lock().write_next(&self.store, state);
+        due && self.take_turn(state, |it| &mut it.writer, turn, write)
     }
 
     /// Takes one step of upkeep, and tells whether there was any to take.
-    fn keeper_turn(&self, state: &mut Guard<'_>, turn: Turn) -> bool {
-        let chore = self.next_chore(state);
-        chore.is_some_and(|chore| self.do_turn(state, chore, turn))
+    fn worker_turn(&self, state: &mut Guard<'_>, turn: Turn) -> bool {
+        let task = next_task(&self.store, state);
+        task.is_some_and(|task| self.do_turn(state, task, turn))
     }
 
-    pub fn do_turn(&self, state: &mut Guard<'_>, chore: Chore, turn: Turn) -> bool {
-        self.take_turn(
-            state,
-            |state| &mut state.keeper,
-            turn,
-            |state, keeper| self.do_chore(state, keeper, chore),
-        )
+    fn do_turn(&self, state: &mut Guard<'_>, task: Task, turn: Turn) -> bool {
+        let work = |state: &mut Guard<'_>| {
+            let start = self.now(state).filter(|_| Space(state).is_short_of_room());
+            let worker = &mut *self.worker.lock();
+            let outcome = worker.run(&self.store, state, task);
+            state.schedule.unfinished = worker.unfinished();
+            if let Some((start, end)) = start.zip(self.now(state)) {
+                state
+                    .schedule
+                    .throttle
+                    .count_work(end.saturating_sub(start));
+            }
+            outcome
+        };
+        self.take_turn(state, |it| &mut it.worker, turn, work)
     }
 
-    fn take_turn<T>(
+    fn take_turn(
         &self,
         state: &mut Guard<'_>,
-        role: fn(&mut State) -> &mut Role<T>,
+        whose: fn(&mut Schedule) -> &mut Turns,
         turn: Turn,
-        work: impl FnOnce(&mut Guard<'_>, &mut T) -> IoResult,
+        work: impl FnOnce(&mut Guard<'_>) -> IoResult,
     ) -> bool {
-        let Some(mut tools) = role(state).tools.take() else {
+        let turns = whose(&mut state.schedule);
+        if std::mem::replace(&mut turns.is_taken, true) {
             return false;
-        };
-        let (free_at, mut outcome) = (role(state).free_at, Ok(()));
-        if let Some(clock) = self.members.clock.get() {
-            let end = clock.aside(free_at, || outcome = work(state, &mut tools));
-            role(state).free_at = end;
-            if turn == Turn::Awaited {
-                clock.wait_until(end);
-            }
-        } else {
-            outcome = work(state, &mut tools);
         }
-        role(state).tools = Some(tools);
+        let (earliest, mut outcome) = (turns.free_at, Ok(()));
+        let free_at = self.executor().aside(earliest, || outcome = work(state));
+        if turn == Turn::Awaited {
+            self.executor().model_wait(free_at);
+        }
+        let is_taken = false;
+        *whose(&mut state.schedule) = Turns { is_taken, free_at };
         if let Err(error) = outcome {
             state.failure.get_or_insert(error);
         }
-        self.measure_room(state);
+        measure_room(state);
         let data = state.buffers.blocks() + state.readers.blocks();
         state.map.share_memory(data as usize * BLOCK_SIZE);
         self.signals.progress.notify_all();
-        self.wake_writer(state);
-        self.wake_keeper(state);
+        state.wake_writer();
+        state.wake_worker();
         true
-    }
-
-    fn wake_writer(&self, state: &State) {
-        if state.has_stripes_to_write() {
-            self.signals.for_writer.notify_one();
-        }
-    }
-
-    /// Says that there may be upkeep to do.
-    pub fn wake_keeper(&self, state: &mut State) {
-        state.agenda.may_have_chores = true;
-        self.signals.for_keeper.notify_one();
     }
 
     /// Waits for background work to bring something about, and does what no thread is there for.
@@ -190,15 +189,15 @@ impl Core {
             if done(state) {
                 return Ok(true);
             }
-            let helps_keeper = !state.agenda.has_threads;
+            let helps_worker = !state.schedule.has_threads;
             if self.writer_turn(state, Turn::Awaited)
-                || (helps_keeper && self.keeper_turn(state, Turn::Awaited))
+                || (helps_worker && self.worker_turn(state, Turn::Awaited))
             {
                 continue;
             }
-            let at_rest = state.writer.at_rest().is_some() && state.keeper.at_rest().is_some();
-            if self.next_chore(state).is_some() {
-                self.wake_keeper(state);
+            let at_rest = !state.schedule.writer.is_taken && !state.schedule.worker.is_taken;
+            if next_task(&self.store, state).is_some() {
+                state.wake_worker();
             } else if at_rest && !state.segments.has_released() {
                 return Ok(done(state));
             }
@@ -206,42 +205,98 @@ impl Core {
         }
     }
 
-    /// Lets background work go on after a request. Without threads, `seed` has a say in how much.
-    pub fn carry_on(&self, state: &mut Guard<'_>, seed: u64) {
-        if state.agenda.has_threads {
-            return self.wake_writer(state);
-        }
-        let Some(clock) = self.members.clock.get() else {
-            return self.interleave(state, seed);
-        };
-        while self.writer_turn(state, Turn::Aside) {
-            let end = state.writer.free_at;
-            clock.wait_until(state.buffers.model_queue(end));
-        }
-        self.pass_modelled_time(state, clock.now());
+    /// Brings the segments' counts of live blocks up to date.
+    pub fn absorb_all(&self, state: &mut Guard<'_>) -> IoResult {
+        self.wait_until(state, |state| state.schedule.absorbing.is_none())?;
+        (state.schedule.absorbing, state.schedule.replaced) = (Some(VolumeBlock(0)), 0);
+        self.wait_until(state, |state| state.schedule.absorbing.is_none())
     }
 
-    /// Waits until a time on the model's clock, while the keeper goes from one turn to the next.
-    pub fn pass_modelled_time(&self, state: &mut Guard<'_>, end: Duration) {
-        let Some(clock) = self.members.clock.get() else {
+    /// Returns once a checkpoint that began after this call is durable.
+    pub fn checkpoint(&self, state: &mut Guard<'_>) -> IoResult {
+        let wanted = state.schedule.checkpoints.want();
+        self.wait_until(state, |state| state.schedule.checkpoints.is_done(wanted))
+    }
+
+    /// Has the damage that reads have met repaired: in the background, if there is a thread.
+    pub fn repair(&self) -> IoResult {
+        self.signals.met_damage.store(false, Relaxed);
+        let state = &mut self.lock();
+        let is_seen_to = |state: &State| state.schedule.has_threads || state.damaged.is_empty();
+        self.wait_if_room(state, is_seen_to).map(drop)
+    }
+
+    /// Takes one step of the work that can wait for clients to pause. Tells whether there was any.
+    pub fn use_idle_time(&self) -> IoResult<bool> {
+        let state = &mut self.lock();
+        state.schedule.is_idle = true;
+        let task = next_task(&self.store, state);
+        state.schedule.is_idle = false;
+        let busy = task.is_some_and(|task| self.do_turn(state, task, Turn::Awaited));
+        state.check().map(|()| busy)
+    }
+
+    /// Lets background work go on after a request. Without threads, `seed` has a say in how much.
+    pub fn carry_on(&self, state: &mut Guard<'_>, seed: u64) {
+        if state.schedule.has_threads {
+            return state.wake_writer();
+        }
+        let executor = self.executor();
+        if !executor.is_modelled() {
+            return self.interleave(state, seed);
+        }
+        while self.writer_turn(state, Turn::Aside) {
+            let end = state.schedule.writer.free_at;
+            executor.model_wait(state.buffers.model_queue(end));
+        }
+        self.pass_modelled_time(state, executor.model_now());
+    }
+
+    /// The same after a read. That makes no work, but modelled time has passed.
+    pub fn carry_on_after_read(&self) {
+        if self.executor().is_modelled() {
+            self.carry_on(&mut self.lock(), 0);
+        }
+    }
+
+    /// Waits until a time on the model's clock, while the worker goes from one turn to the next.
+    fn pass_modelled_time(&self, state: &mut Guard<'_>, end: Duration) {
+        while state.schedule.may_have_tasks && state.schedule.worker.free_at <= end {
+            self.executor().model_wait(state.schedule.worker.free_at);
+            state.schedule.may_have_tasks = self.worker_turn(state, Turn::Aside);
+        }
+        self.executor().model_wait(end);
+    }
+
+    /// Modelled or real time. `None` where callers do the worker's work, which slows them as it is.
+    fn now(&self, state: &State) -> Option<Duration> {
+        let executor = self.executor();
+        (executor.now()).filter(|_| state.schedule.has_threads || !executor.has_threads())
+    }
+
+    /// Delays a write of so many blocks, if room is short.
+    pub fn throttle(&self, state: &mut Guard<'_>, blocks: u64) {
+        let pressure = Space(state).pressure();
+        let Some(now) = (pressure > 0.0).then(|| self.now(state)).flatten() else {
             return;
         };
-        while state.agenda.may_have_chores && state.keeper.free_at <= end {
-            clock.wait_until(state.keeper.free_at);
-            state.agenda.may_have_chores = self.keeper_turn(state, Turn::Aside);
+        let start = state.schedule.throttle.delay(now, pressure * blocks as f64);
+        if self.executor().is_modelled() {
+            self.pass_modelled_time(state, start);
+        } else if start > now + SHORTEST_SLEEP {
+            MutexGuard::unlocked(state, || sleep(start.saturating_sub(now)));
         }
-        clock.wait_until(end);
     }
 
     /// Takes a few turns in an order that the requests so far decide, so that a seeded run is
     /// repeatable and yet meets background work at every stage.
     fn interleave(&self, state: &mut Guard<'_>, seed: u64) {
-        let mut rng = fastrand::Rng::with_seed(state.agenda.seed ^ seed);
-        state.agenda.seed = rng.u64(..);
+        let mut rng = fastrand::Rng::with_seed(state.schedule.seed ^ seed);
+        state.schedule.seed = rng.u64(..);
         while rng.u8(..4) > 0 {
             let wrote = rng.bool() && self.writer_turn(state, Turn::Aside);
-            if !wrote && state.agenda.may_have_chores {
-                state.agenda.may_have_chores = self.keeper_turn(state, Turn::Aside);
+            if !wrote && state.schedule.may_have_tasks {
+                state.schedule.may_have_tasks = self.worker_turn(state, Turn::Aside);
             }
         }
     }

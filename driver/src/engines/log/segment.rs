@@ -10,11 +10,17 @@ use crate::base::units::{DriveBlock, Row, Slot, VolumeBlock, ZoneIndex};
 use crate::member::{BadBlocks, BadZone, Fault, Member, Members};
 use crate::storage::sheet::Slots;
 
+/// With its header, a column of a full stripe is 512 KiB.
+pub(super) const MOST_HEIGHT: u64 = 127;
+
 /// A segment's number, which no later segment has.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 pub(super) struct SegmentId(pub u32);
+
+/// A stripe, by its segment and the row of its headers.
+pub(super) type StripeAt = (SegmentId, Row);
 
 /// A stripe's place in the order of all that were written for clients.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -41,7 +47,7 @@ pub(super) struct Zone {
 
 /// Some columns of a segment, a bit for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Columns(u32);
+pub(super) struct Columns(pub u32);
 
 impl Columns {
     pub const NONE: Self = Self(0);
@@ -68,7 +74,7 @@ impl Columns {
 }
 
 /// One zone on each of several members. Whoever holds it keeps those zones from being reused.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub(super) struct Segment {
     pub id: SegmentId,
     pub stamp: Stamp,
@@ -77,7 +83,7 @@ pub(super) struct Segment {
     pub parity: u8,
     pub zones: Box<[Zone]>,
     /// The columns that their member does not hold, since it was away or has been replaced.
-    absent: AtomicU32,
+    pub absent: AtomicU32,
     /// In a simulation that starts full: the block from which it pretends to hold the volume.
     pub prefilled: Option<VolumeBlock>,
 }

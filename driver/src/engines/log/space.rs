@@ -1,8 +1,8 @@
 //! How much room clients have, when to clean, and when they must wait for it.
 
-use crate::engines::log::segment::{Kind, SegmentId};
-use crate::engines::log::segments::{Entry, Stage};
-use crate::engines::log::{Core, State};
+use super::segment::{Kind, SegmentId};
+use super::segments::{Entry, Stage};
+use super::state::{Phase, State};
 use crate::member::MAX_MEMBERS;
 
 /// Segments of room that keep writers going from one checkpoint to the next, while cleaning has
@@ -31,9 +31,22 @@ pub struct Provisions {
     pub is_urgent: bool,
 }
 
-impl Core {
-    pub(super) fn provisions(&self, state: &State) -> Provisions {
-        let (segments, limits) = (&state.segments, &self.limits);
+/// Answers that follow from the state's counts alone.
+#[derive(Clone, Copy)]
+pub struct Space<'a>(pub &'a State);
+
+impl Space<'_> {
+    /// Whether clients or the reserve lack room, once the worker has nothing else to do.
+    pub fn lacks_room(self) -> bool {
+        let segments = &self.0.segments;
+        self.0.phase == Phase::Running
+            && !self.0.schedule.writer.is_taken
+            && !segments.has_released()
+            && (!segments.takes_data() || segments.free_soon() < self.0.limits.reserve)
+    }
+
+    pub fn provisions(self) -> Provisions {
+        let (segments, limits) = (&self.0.segments, &self.0.limits);
         let surplus = segments.free_soon().saturating_sub(limits.reserve);
         let available = surplus.min(segments.free().saturating_sub(limits.headroom));
         let (ready, ready_sync) = (
@@ -68,27 +81,10 @@ impl Core {
         }
     }
 
-    /// Notes how far clients are from having to wait. Each step of cleaning adds what it has freed.
-    pub fn measure_room(&self, state: &mut State) {
-        let (segments, limits) = (&state.segments, &self.limits);
-        let free = segments.room_soon(limits).columns() * limits.rows / limits.data;
-        let rows = free + segments.unwritten_rows() + state.agenda.cleaned_rows;
-        let extents = (state.map.leaf_count() * limits.leaf_extents).min(limits.dirty_extents)
-            + state.map.pending_count();
-        let checkpoint_rows =
-            extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2) / limits.members as u64;
-        let margin = WORKING_SEGMENTS * limits.rows + CHECKPOINT_SHARE * checkpoint_rows;
-        let margin = margin.min(limits.slack_rows() / 3);
-        let needed = limits.reserve * limits.rows + margin;
-        state.agenda.margin = (margin * limits.data).cast_signed();
-        state.agenda.allowance =
-            (rows.cast_signed() - needed.cast_signed()) * limits.data.cast_signed();
-    }
-
     /// How many dead blocks may count as live, before cleaning has them counted by absorbing. That
     /// rewrites leaves, so it should uncover more blocks than it writes.
-    pub(super) fn bearable_lag(&self, state: &State) -> u64 {
-        let (limits, map) = (&self.limits, &state.map);
+    pub fn bearable_lag(self) -> u64 {
+        let (limits, map) = (&self.0.limits, &self.0.map);
         let extents = map.leaf_count().min(map.pending_count()) * map.leaf_size();
         let written = extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2);
         let slack = limits.slack_rows() * limits.data;
@@ -96,89 +92,106 @@ impl Core {
     }
 
     /// Blocks that clients may still write before they eat into the margin.
-    fn allowance(&self, state: &State) -> i64 {
-        let waiting = state
+    fn allowance(self) -> i64 {
+        let waiting = self
+            .0
             .buffers
             .blocks()
-            .min(self.limits.slack_rows() * self.limits.data / 6);
-        state.agenda.allowance - waiting.cast_signed()
+            .min(self.0.limits.slack_rows() * self.0.limits.data / 6);
+        self.0.schedule.allowance - waiting.cast_signed()
     }
 
     /// The allowance below which cleaning is at work.
-    fn early_blocks(&self) -> u64 {
-        let limits = &self.limits;
+    fn early_blocks(self) -> u64 {
+        let limits = &self.0.limits;
         (EARLY_SEGMENTS * limits.rows).min(limits.slack_rows() / 6) * limits.data
     }
 
     /// How many blocks cleaning should free for each that clients write: none where it begins, one
     /// at the margin, and more within that.
-    pub fn pressure(&self, state: &State) -> f64 {
-        let left = self.allowance(state) as f64 / self.early_blocks().max(1) as f64;
-        if left >= 1.0 || self.is_hopeless(state) {
+    pub fn pressure(self) -> f64 {
+        let left = self.allowance() as f64 / self.early_blocks().max(1) as f64;
+        if left >= 1.0 || self.is_hopeless() {
             return 0.0;
         }
         1.0 - left
     }
 
     /// Whether waiting for cleaning would bring no room.
-    fn is_hopeless(&self, state: &State) -> bool {
-        let is_cleaning = state
-            .keeper
-            .at_rest()
-            .is_none_or(|keeper| !keeper.mover.is_idle());
-        let segments = &state.segments;
-        state.has_no_victim()
+    fn is_hopeless(self) -> bool {
+        let is_cleaning = self.0.schedule.worker.is_taken || self.0.schedule.unfinished.job;
+        let segments = &self.0.segments;
+        self.0.has_no_victim()
             || !(is_cleaning
                 || segments.can_take_segment()
-                || segments.free_soon() > self.limits.headroom)
+                || segments.free_soon() > self.0.limits.headroom)
     }
 
-    /// Whether the keeper is keeping up well enough for another write.
-    pub fn admits_writes(&self, state: &State) -> bool {
-        let limits = &self.limits;
-        (self.allowance(state) >= -state.agenda.margin / 2 || self.is_hopeless(state))
-            && state.map.pending_count() <= 2 * limits.pending_extents
-            && state.agenda.new_rows <= 2 * limits.checkpoint_rows
+    /// Whether the worker is keeping up well enough for another write.
+    pub fn admits_writes(self) -> bool {
+        let limits = &self.0.limits;
+        (self.allowance() >= -self.0.schedule.margin / 2 || self.is_hopeless())
+            && self.0.map.pending_count() <= 2 * limits.pending_extents
+            && self.0.schedule.new_rows <= 2 * limits.checkpoint_rows
     }
 
-    pub(super) fn is_short_of_room(&self, state: &State) -> bool {
-        let (segments, limits) = (&state.segments, &self.limits);
+    pub fn is_short_of_room(self) -> bool {
+        let (segments, limits) = (&self.0.segments, &self.0.limits);
         let when_idle = (limits.zones * limits.rows / IDLE_SHARE).min(limits.slack_rows() / 4);
         let early =
-            (u64::from(state.agenda.is_idle) * when_idle * limits.data).max(self.early_blocks());
-        state.is_starved()
+            (u64::from(self.0.schedule.is_idle) * when_idle * limits.data).max(self.early_blocks());
+        self.0.is_starved()
             || segments.free_soon() < limits.reserve
-            || self.allowance(state) < early.cast_signed()
+            || self.allowance() < early.cast_signed()
     }
 
     /// The closed segment with fewest live blocks for the room that it would free, if cleaning it
     /// gains ground.
-    pub(super) fn choose_victim(&self, state: &State) -> Option<SegmentId> {
-        let standing = state.segments.room_soon(&self.limits).standing();
+    pub fn choose_victim(self) -> Option<SegmentId> {
+        let standing = self.0.segments.room_soon(&self.0.limits).standing();
         let gainful: Vec<_> = (0..=MAX_MEMBERS as u64)
-            .map(|columns| self.limits.gainful_blocks(columns))
+            .map(|columns| self.0.limits.gainful_blocks(columns))
             .collect();
-        let closed = state
+        let closed = self
+            .0
             .segments
             .all()
             .filter(|entry| entry.stage == Stage::Closed && entry.segment.kind == Kind::Data);
         let freed = |entry: &Entry| {
-            let are_all_usable = state.segments.retired.is_empty();
+            let are_all_usable = self.0.segments.retired.is_empty();
             if are_all_usable {
                 entry.slots
             } else {
-                state.segments.usable(&entry.segment)
+                self.0.segments.usable(&entry.segment)
             }
         };
         let rated = closed.map(|entry| (entry, gainful[standing.gain(freed(entry)) as usize]));
         let (victim, _) = rated.filter(|(entry, most)| entry.live <= *most).min_by(
             |&(a, most_a), &(b, most_b)| {
-                let age = |id: SegmentId| state.segments.next_id.0.wrapping_sub(id.0);
+                let age = |id: SegmentId| self.0.segments.next_id.0.wrapping_sub(id.0);
                 let both = [(a, most_a), (b, most_b)]
                     .map(|(it, most)| (it.live, most, age(it.segment.id)));
-                (self.policies.cleaning_order(both)).then((a.live * most_b).cmp(&(b.live * most_a)))
+                (self.0.policies.cleaning_order(both))
+                    .then((a.live * most_b).cmp(&(b.live * most_a)))
             },
         )?;
         Some(victim.segment.id)
     }
+}
+
+/// Notes how far clients are from having to wait. Each step of cleaning adds what it has freed.
+pub fn measure_room(state: &mut State) {
+    let (segments, limits) = (&state.segments, &state.limits);
+    let free = segments.room_soon(limits).columns() * limits.rows / limits.data;
+    let rows = free + segments.unwritten_rows() + state.schedule.cleaned_rows;
+    let extents = (state.map.leaf_count() * limits.leaf_extents).min(limits.dirty_extents)
+        + state.map.pending_count();
+    let checkpoint_rows =
+        extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2) / limits.members as u64;
+    let margin = WORKING_SEGMENTS * limits.rows + CHECKPOINT_SHARE * checkpoint_rows;
+    let margin = margin.min(limits.slack_rows() / 3);
+    let needed = limits.reserve * limits.rows + margin;
+    state.schedule.margin = (margin * limits.data).cast_signed();
+    state.schedule.allowance =
+        (rows.cast_signed() - needed.cast_signed()) * limits.data.cast_signed();
 }

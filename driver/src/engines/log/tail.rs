@@ -3,12 +3,10 @@
 
 use std::ops::Range;
 
-use super::format::header::MOST_HEIGHT;
-use super::map::Target;
-use super::read::{Found, Scanner, Stripe};
-use super::segment::{Kind, Segment, Serial};
-use super::upkeep::Holding;
-use super::{Core, State, StripeAt};
+use super::extent::Target;
+use super::segment::{Kind, MOST_HEIGHT, Segment, Serial, StripeAt};
+use super::state::State;
+use super::store::{Found, Scanner, Store, StoredRun, Stripe};
 use crate::base::error::IoResult;
 use crate::base::marks::{Branch, reached};
 use crate::base::units::{Row, VolumeBlock};
@@ -34,16 +32,16 @@ struct Later {
 
 impl Later {
     fn new(segment: &Segment, stripe: &Stripe) -> Self {
-        let (summary, holdings) = (&stripe.summary, Holding::all_in(segment, stripe));
+        let (summary, runs) = (&stripe.summary, StoredRun::all_in(segment, stripe));
         let trims = (summary.trims.iter()).map(|trim| (trim.clone(), Target::Zero, false));
         let data =
-            (holdings.iter()).map(|it| (it.blocks.clone(), Target::At(it.placement), it.is_lost));
+            (runs.iter()).map(|it| (it.blocks.clone(), Target::At(it.placement), it.is_lost));
         let mut parts = summary.parts.iter().take(segment.data_columns());
         Self {
             at: (segment.id, stripe.row),
             serial: summary.serial,
             extents: trims.chain(data).collect(),
-            has_errors: stripe.errors() > 0 && !holdings.is_empty(),
+            has_errors: stripe.errors() > 0 && !runs.is_empty(),
             may_be_torn: stripe.may_be_torn,
             is_blind: summary.height > 0 && parts.any(Option::is_none),
         }
@@ -64,16 +62,16 @@ pub(super) struct Tail {
 
 impl Tail {
     /// Collects a segment's stripes from a row on, and tells where the last one ends.
-    pub fn read_on(&mut self, core: &Core, segment: &Segment, mut end: Row) -> IoResult<Row> {
+    pub fn read_on(&mut self, store: &Store, segment: &Segment, mut end: Row) -> IoResult<Row> {
         let scanner = &mut self.scanner;
-        scanner.restart(end..Row(core.limits.rows));
-        let has_pointers = scanner.expect_tears(core, segment);
+        scanner.restart(end..Row(store.limits.rows));
+        let has_pointers = scanner.expect_tears(store, segment);
         // Since `end`: whether that row cannot be read, and how many rows could be and could not.
         let (mut is_hidden, mut blank, mut unreadable, mut rows) = (false, 0, 0, 1);
         'reading: while !scanner.is_done() {
-            scanner.fill(core, segment, rows)?;
-            rows = (2 * rows).max(FIRST_READ_ROWS).min(core.limits.step_rows);
-            while let Some(found) = scanner.next(core, segment)? {
+            scanner.fill(store, segment, rows)?;
+            rows = (2 * rows).max(FIRST_READ_ROWS).min(store.limits.step_rows);
+            while let Some(found) = scanner.next(store, segment)? {
                 match found {
                     Found::Stripe(stripe) => {
                         self.durable = self.durable.max(stripe.summary.durable);
@@ -88,7 +86,7 @@ impl Tail {
                     }
                     // A data segment takes every drive, so one row tells whether it was ever used.
                     Found::Gap(Row(0))
-                        if segment.kind == Kind::Data && scanner.is_unused(core.unit, Row(0)) =>
+                        if segment.kind == Kind::Data && scanner.is_unused(store.unit, Row(0)) =>
                     {
                         break 'reading;
                     }

@@ -7,9 +7,6 @@
 
 use std::time::Duration;
 
-use crate::base::threads::{MutexGuard, sleep, uptime};
-use crate::engines::log::{Core, Guard, State};
-
 /// What is left of the past after each step of cleaning, so that about 32 steps count.
 const DECAY: f64 = 31.0 / 32.0;
 /// A step counts as having freed at least one in so many of the blocks that it passed.
@@ -17,11 +14,11 @@ const LEAST_SHARE: u64 = 64;
 /// The most seconds by which one write delays the next.
 const LONGEST_DELAY: f64 = 0.1;
 /// Shorter delays add up until they are worth a sleep, and one that is overslept is made up for.
-const SHORTEST_SLEEP: Duration = Duration::from_millis(2);
+pub const SHORTEST_SLEEP: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct Throttle {
-    /// How long the keeper has lately worked for room, and how many blocks it has freed.
+    /// How long the worker has lately worked for room, and how many blocks it has freed.
     seconds: f64,
     freed: f64,
     /// When the next write may go ahead.
@@ -41,7 +38,7 @@ impl Throttle {
     }
 
     /// Tells when a write may go ahead, and has the next one wait for `blocks` to be freed.
-    fn book(&mut self, now: Duration, blocks: f64) -> Duration {
+    pub fn delay(&mut self, now: Duration, blocks: f64) -> Duration {
         let start = self.next.max(now.saturating_sub(SHORTEST_SLEEP));
         let delay = if self.freed > 0.0 {
             blocks * self.seconds / self.freed
@@ -50,28 +47,5 @@ impl Throttle {
         };
         self.next = start + Duration::from_secs_f64(delay.min(LONGEST_DELAY));
         start
-    }
-}
-
-impl Core {
-    /// Modelled or real time. `None` where callers do the keeper's work, which slows them as it is.
-    pub(super) fn now(&self, state: &State) -> Option<Duration> {
-        let real = || state.agenda.has_threads.then(uptime);
-        let clock = self.members.clock.get();
-        clock.map(|clock| clock.now()).or_else(real)
-    }
-
-    /// Delays a write of so many blocks, if room is short.
-    pub fn throttle(&self, state: &mut Guard<'_>, blocks: u64) {
-        let pressure = self.pressure(state);
-        let Some(now) = (pressure > 0.0).then(|| self.now(state)).flatten() else {
-            return;
-        };
-        let start = state.agenda.throttle.book(now, pressure * blocks as f64);
-        if self.members.clock.get().is_some() {
-            self.pass_modelled_time(state, start);
-        } else if start > now + SHORTEST_SLEEP {
-            MutexGuard::unlocked(state, || sleep(start.saturating_sub(now)));
-        }
     }
 }

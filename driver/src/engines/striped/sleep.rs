@@ -5,11 +5,11 @@
 //! on emulated and real drives.
 
 use std::ops::Range;
-use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Striped;
 use crate::base::error::IoResult;
+use crate::base::threads::{self, JoinHandle};
 use crate::base::units::{DriveBlock, Slot, VolumeBlock, length};
 use crate::storage::sheet::Slots;
 
@@ -34,7 +34,6 @@ pub(super) struct Sleep {
     clock: u64,
     members: Vec<Spindle>,
     stream: Stream,
-    opened: Instant,
 }
 
 /// The consecutive blocks that have been written last.
@@ -85,7 +84,7 @@ struct Spindle {
     stopped_at: u64,
     patience: u64,
     /// Waits for the member to spin up, so that the stream need not.
-    waker: Option<JoinHandle<()>>,
+    waker: Option<JoinHandle>,
 }
 
 impl Drop for Spindle {
@@ -106,7 +105,6 @@ impl Sleep {
             clock: 1,
             members: (0..members).map(spindle).collect(),
             stream: Stream::default(),
-            opened: Instant::now(),
         }
     }
 }
@@ -125,11 +123,8 @@ impl Striped {
             return;
         }
         let sleep = &mut *self.sleep.lock();
-        let now = match self.members.clock.get() {
-            Some(clock) => clock.now(),
-            None if self.members.parallel => sleep.opened.elapsed(),
-            // Such an array must repeat exactly, so it has no time to go by.
-            None => return,
+        let Some(now) = self.members.executor.now() else {
+            return;
         };
         let Some(soon) = sleep.stream.extend(blocks, now, self.layout.group) else {
             return;
@@ -168,13 +163,10 @@ impl Striped {
         };
         let mut block = self.unit.zeroed(1);
         let read = move || drop(member.read(DriveBlock(0), &mut block));
-        if let Some(clock) = self.members.clock.get() {
-            clock.aside(Duration::ZERO, read);
+        if !self.members.executor.has_threads() {
+            self.members.executor.aside(Duration::ZERO, read);
         } else if spindle.waker.as_ref().is_none_or(JoinHandle::is_finished) {
-            spindle.waker = thread::Builder::new()
-                .name("spin-up".into())
-                .spawn(read)
-                .ok();
+            spindle.waker = threads::spawn("spin-up", read).ok();
         }
     }
 

@@ -118,6 +118,7 @@ impl Striped {
         // A fault has dropped the member, which settling takes care of.
         let _ = self
             .members
+            .executor
             .overlap(|| target.map(write), || self.read_ahead(&following));
         if following.rows.is_empty() {
             self.forget_read_ahead();

@@ -219,7 +219,7 @@ impl Striped {
     /// write while it waits inside the first.
     fn write_side_by_side(&self, runs: &[(VolumeBlock, Vec<u8>)]) -> IoResult {
         let write = |(start, data): &(VolumeBlock, Vec<u8>)| self.write_blocks(*start, data);
-        if !self.members.parallel {
+        if !self.members.executor.has_threads() {
             return runs.iter().try_for_each(write);
         }
         let (waiting, outcome) = (Mutex::new(runs.iter()), Mutex::new(Ok(())));

@@ -134,7 +134,9 @@ impl Striped {
             if self.store(slot).is_some_and(|store| store.intends(&rows)) {
                 read();
             } else {
-                (self.members).overlap(|| self.intend(&rows, piece.width(), run), read)?;
+                self.members
+                    .executor
+                    .overlap(|| self.intend(&rows, piece.width(), run), read)?;
             }
             let parity = match quick {
                 Some(data) => NewParity { data, unknown },

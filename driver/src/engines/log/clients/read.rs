@@ -1,31 +1,21 @@
 //! Reading: from the buffers, from what was read ahead, or from the drives.
 
-#[path = "../readers.rs"]
-mod ahead;
-#[path = "../store/checksums.rs"]
-mod checksums;
-#[path = "../store/fetch.rs"]
-mod fetch;
-mod holes;
-#[path = "../store/scanner.rs"]
-mod scanner;
-
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::SeqCst;
 
-pub use ahead::{Pace, Readers};
-pub use checksums::Checksums;
-use fetch::{Origin, Request};
-pub use scanner::{Found, Scanner, Stripe};
-
-use super::format::header::Site;
-use super::map::{Chunk, Placement, Target};
-use super::segment::{Kind, Segment};
-use super::write::Piece;
-use super::{Core, Guard, State};
 use crate::base::error::{IoError, IoResult};
-use crate::base::units::{Address, BLOCK_BYTES, Row, VolumeBlock, length};
+use crate::base::threads::wait_for;
+use crate::base::units::{Address, BLOCK_BYTES, VolumeBlock, length};
+use crate::engines::log::buffers::Piece;
+use crate::engines::log::extent::{Chunk, Placement, Target, common};
+use crate::engines::log::leaves::load_for;
+use crate::engines::log::losses::{charge, name_lost};
+use crate::engines::log::readers::{ReaderId, Window};
+use crate::engines::log::scheduler::Scheduler;
+use crate::engines::log::segment::{Kind, Segment};
+use crate::engines::log::state::{Guard, State};
+use crate::engines::log::store::{Damage, Origin, Request, Store, fetch};
 
 /// Where some blocks of a read come from. Those without a source are zeros.
 enum Source {
@@ -42,153 +32,195 @@ impl Source {
     }
 }
 
-impl Core {
-    /// The caller keeps writers from these blocks meanwhile.
-    pub fn read(self: &Arc<Self>, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
-        let outcome = self.read_for_client(start, buffer);
-        if let Err(IoError::Unrecoverable { offset }) = outcome {
-            let block = VolumeBlock(offset / BLOCK_BYTES);
-            self.name_lost(&mut self.state.lock(), block.span(1));
-        }
-        outcome
+/// The caller keeps writers from these blocks meanwhile.
+pub fn read(scheduler: &Arc<Scheduler>, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
+    let outcome = read_for_client(scheduler, start, buffer);
+    if let Err(IoError::Unrecoverable { offset }) = outcome {
+        let block = VolumeBlock(offset / BLOCK_BYTES);
+        name_lost(&mut scheduler.lock(), block.span(1));
     }
-
-    fn read_for_client(self: &Arc<Self>, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
-        let blocks = start.span(self.unit.blocks(buffer));
-        let mut state = self.state.lock();
-        if !self.reads_ahead() {
-            return self.read_directly(state, &blocks, buffer);
-        }
-        let (reader, windows) = state.readers.follow(&blocks);
-        let outcome = if windows.is_empty() {
-            self.read_directly(state, &blocks, buffer)
-        } else {
-            drop(state);
-            if self.copy_from(&windows, &blocks, buffer) {
-                Ok(())
-            } else {
-                self.read_directly(self.state.lock(), &blocks, buffer)
-            }
-        };
-        if let Some(reader) = reader.filter(|_| outcome.is_ok()) {
-            self.read_ahead(reader);
-        }
-        if self.members.clock.get().is_some() {
-            self.carry_on(&mut self.state.lock(), 0);
-        }
-        outcome
-    }
-
-    pub fn read_directly(
-        &self,
-        mut state: Guard<'_>,
-        blocks: &Range<VolumeBlock>,
-        buffer: &mut [u8],
-    ) -> IoResult {
-        let mut sources = self.sources(&mut state, blocks)?;
-        drop(state);
-        sources.sort_unstable_by_key(|source| source.blocks().start);
-        let (mut rest, mut next, mut requests) = (buffer, blocks.start, Vec::new());
-        for source in sources {
-            let (zeros, out);
-            (zeros, rest) = rest.split_at_mut(self.unit.bytes(source.blocks().start - next));
-            (out, rest) = rest.split_at_mut(self.unit.bytes(length(source.blocks())));
-            zeros.fill(0);
-            next = source.blocks().end;
-            match source {
-                Source::Buffer((blocks, written)) => {
-                    out.copy_from_slice(written.data(self.unit, &blocks));
-                }
-                Source::Drive(origin) => requests.push(Request::new(origin, out)),
-            }
-        }
-        rest.fill(0);
-        self.fetch(&mut requests)
-    }
-
-    /// Finds all the blocks at one instant.
-    fn sources(&self, state: &mut Guard<'_>, blocks: &Range<VolumeBlock>) -> IoResult<Vec<Source>> {
-        let loaded = self.load_for(state, &std::iter::once(blocks.clone()))?;
-        let buffered = state
-            .buffers
-            .overlapping(blocks)
-            .filter(|piece| !piece.1.is_trim());
-        let (mut sources, mut lost): (Vec<_>, Vec<_>) =
-            (buffered.map(Source::Buffer).collect(), Vec::new());
-        for gap in state.buffers.gaps(blocks) {
-            if let Some(doubtful) = state.map.doubtful.within(gap.clone()).next() {
-                let offset = doubtful.start.0 * BLOCK_BYTES;
-                return Err(IoError::MayBeOld { offset });
-            }
-            state
-                .map
-                .look_up(&gap, &loaded, |blocks, target| match target {
-                    Target::Zero => {}
-                    Target::Lost => lost.push(blocks.start),
-                    Target::At(placement) => {
-                        for chunk in placement.chunks(blocks) {
-                            let segment = state.segment_of(placement, &chunk);
-                            match segment.filter(|it| !self.is_beyond_salvage(it, chunk.column)) {
-                                Some(segment) => sources.push(Source::Drive(Origin {
-                                    segment: segment.clone(),
-                                    height: placement.height(),
-                                    is_torn: state.torn.contains(&(segment.id, chunk.stripe)),
-                                    chunk,
-                                })),
-                                None => lost.push(chunk.blocks.start),
-                            }
-                        }
-                    }
-                });
-        }
-        lost.into_iter()
-            .min()
-            .map_or(Ok(sources), |block| Err(IoError::unrecoverable(block)))
-    }
-
-    /// Whether a column is gone with too many others. A salvage may meet that in every stripe, and
-    /// must not read each to find out.
-    fn is_beyond_salvage(&self, segment: &Segment, column: usize) -> bool {
-        let is_gone = |&column: &usize| segment.column(&self.members, column).is_none();
-        self.members.is_salvage
-            && is_gone(&column)
-            && (0..segment.width()).filter(is_gone).count() > segment.parity.into()
-    }
-
-    pub fn site<'a>(&self, segment: &'a Segment, row: Row, column: usize) -> Site<'a> {
-        Site {
-            array: self.array,
-            segment,
-            row,
-            column,
-        }
-    }
-
-    /// Charges the bad blocks of a stripe to their members. Something must live in it, since what a
-    /// power cut tore stays behind as dead stripes.
-    pub fn charge(&self, state: &State, segment: &Segment, stripe: &Stripe) {
-        if state.torn.contains(&(segment.id, stripe.row)) {
-            return;
-        }
-        for &(column, row) in &stripe.bad {
-            (segment.column(&self.members, column)).inspect(|column| column.charge(row));
-        }
-    }
-
-    /// Says that a read has put something on the keeper's list.
-    pub fn note_damage(&self, state: &mut State) {
-        self.met_damage.store(true, Relaxed);
-        self.wake_keeper(state);
-    }
+    outcome
 }
 
-impl State {
-    /// The segment that holds a chunk, unless it has been cleaned without it.
-    pub fn segment_of(&self, placement: Placement, chunk: &Chunk) -> Option<&Arc<Segment>> {
-        let entry = self.segments.get(placement.segment)?;
-        let holds = entry.segment.kind != Kind::Map
-            && placement.columns() == entry.segment.data_columns() as u64
-            && chunk.stripe.0 + placement.height() < entry.rows;
-        holds.then_some(&entry.segment)
+fn read_for_client(scheduler: &Arc<Scheduler>, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
+    let blocks = start.span(scheduler.store.unit.blocks(buffer));
+    let mut state = scheduler.lock();
+    if !scheduler.store.is_slow() {
+        return read_directly(scheduler, state, &blocks, buffer);
     }
+    let (reader, windows) = state.readers.follow(&blocks);
+    let outcome = if windows.is_empty() {
+        read_directly(scheduler, state, &blocks, buffer)
+    } else {
+        drop(state);
+        if copy_from(&scheduler.store, &windows, &blocks, buffer) {
+            Ok(())
+        } else {
+            read_directly(scheduler, scheduler.lock(), &blocks, buffer)
+        }
+    };
+    if let Some(reader) = reader.filter(|_| outcome.is_ok()) {
+        read_ahead(scheduler, reader);
+    }
+    scheduler.carry_on_after_read();
+    outcome
+}
+
+fn read_directly(
+    scheduler: &Scheduler,
+    mut state: Guard<'_>,
+    blocks: &Range<VolumeBlock>,
+    buffer: &mut [u8],
+) -> IoResult {
+    let mut sources = sources(&scheduler.store, &mut state, blocks)?;
+    drop(state);
+    sources.sort_unstable_by_key(|source| source.blocks().start);
+    let (mut rest, mut next, mut requests) = (buffer, blocks.start, Vec::new());
+    for source in sources {
+        let (zeros, out);
+        (zeros, rest) = rest.split_at_mut(scheduler.store.unit.bytes(source.blocks().start - next));
+        (out, rest) = rest.split_at_mut(scheduler.store.unit.bytes(length(source.blocks())));
+        zeros.fill(0);
+        next = source.blocks().end;
+        match source {
+            Source::Buffer((blocks, written)) => {
+                out.copy_from_slice(written.data(scheduler.store.unit, &blocks));
+            }
+            Source::Drive(origin) => requests.push(Request::new(origin, out)),
+        }
+    }
+    rest.fill(0);
+    fetch(&scheduler.store, &mut requests, &|damage| match damage {
+        Damage::Met(segment, stripe) => {
+            charge(&scheduler.store, &scheduler.lock(), segment, stripe)
+        }
+        Damage::Restored(at) => {
+            let state = &mut scheduler.lock();
+            state.damaged.insert(at);
+            state.note_damage();
+        }
+    })
+}
+
+/// Finds all the blocks at one instant.
+fn sources(
+    store: &Store,
+    state: &mut Guard<'_>,
+    blocks: &Range<VolumeBlock>,
+) -> IoResult<Vec<Source>> {
+    let loaded = load_for(store, state, &std::iter::once(blocks.clone()))?;
+    let buffered = state
+        .buffers
+        .overlapping(blocks)
+        .filter(|piece| !piece.1.is_trim());
+    let (mut sources, mut lost): (Vec<_>, Vec<_>) =
+        (buffered.map(Source::Buffer).collect(), Vec::new());
+    for gap in state.buffers.gaps(blocks) {
+        if let Some(doubtful) = state.map.doubtful.within(gap.clone()).next() {
+            let offset = doubtful.start.0 * BLOCK_BYTES;
+            return Err(IoError::MayBeOld { offset });
+        }
+        state
+            .map
+            .look_up(&gap, &loaded, |blocks, target| match target {
+                Target::Zero => {}
+                Target::Lost => lost.push(blocks.start),
+                Target::At(placement) => {
+                    for chunk in placement.chunks(blocks) {
+                        let segment = segment_of(state, placement, &chunk);
+                        match segment.filter(|it| !is_beyond_salvage(store, it, chunk.column)) {
+                            Some(segment) => sources.push(Source::Drive(Origin {
+                                segment: segment.clone(),
+                                height: placement.height(),
+                                is_torn: state.torn.contains(&(segment.id, chunk.stripe)),
+                                chunk,
+                            })),
+                            None => lost.push(chunk.blocks.start),
+                        }
+                    }
+                }
+            });
+    }
+    lost.into_iter()
+        .min()
+        .map_or(Ok(sources), |block| Err(IoError::unrecoverable(block)))
+}
+
+/// Whether a column is gone with too many others. A salvage may meet that in every stripe, and
+/// must not read each to find out.
+fn is_beyond_salvage(store: &Store, segment: &Segment, column: usize) -> bool {
+    let is_gone = |&column: &usize| segment.column(&store.members, column).is_none();
+    store.members.is_salvage
+        && is_gone(&column)
+        && (0..segment.width()).filter(is_gone).count() > segment.parity.into()
+}
+
+/// The segment that holds a chunk, unless it has been cleaned without it.
+fn segment_of<'a>(
+    state: &'a State,
+    placement: Placement,
+    chunk: &Chunk,
+) -> Option<&'a Arc<Segment>> {
+    let entry = state.segments.get(placement.segment)?;
+    let holds = entry.segment.kind != Kind::Map
+        && placement.columns() == entry.segment.data_columns() as u64
+        && chunk.stripe.0 + placement.height() < entry.rows;
+    holds.then_some(&entry.segment)
+}
+
+/// Waits for windows and copies from them. Tells whether they were good.
+fn copy_from(
+    store: &Store,
+    windows: &[Arc<Window>],
+    blocks: &Range<VolumeBlock>,
+    buffer: &mut [u8],
+) -> bool {
+    for window in windows {
+        let (Some(data), at) = wait_for(&window.outcome) else {
+            return false;
+        };
+        store.members.executor.model_wait(*at);
+        let part = common(&window.blocks, blocks);
+        let place = |origin| store.unit.at(part.start - origin, length(&part));
+        buffer[place(blocks.start)].copy_from_slice(&data[place(window.blocks.start)]);
+    }
+    !windows.iter().any(|window| window.is_stale.load(SeqCst))
+}
+
+/// Starts a reader's next window, if it is time.
+fn read_ahead(scheduler: &Arc<Scheduler>, reader: ReaderId) {
+    let executor = &scheduler.store.members.executor;
+    let now = executor.model_now();
+    let window = {
+        let state = &mut scheduler.lock();
+        let buffered = state.buffers.blocks();
+        state
+            .readers
+            .next_window(reader, &scheduler.store.limits, buffered, now)
+    };
+    let Some(window) = window else {
+        return;
+    };
+    let (mut data, mut at) = (None, now);
+    if executor.has_threads() {
+        let theirs = window.clone();
+        let read = move |scheduler: &Scheduler| {
+            _ = theirs.outcome.set((read_window(scheduler, &theirs), now))
+        };
+        if scheduler.spawn("log-read-ahead", read) {
+            return;
+        }
+        scheduler.lock().readers.on_their_way -= 1;
+    } else {
+        at = executor.aside(now, || data = read_window(scheduler, &window));
+    }
+    _ = window.outcome.set((data, at));
+}
+
+/// An error is left for the client's own read to meet, if it asks for that block.
+fn read_window(scheduler: &Scheduler, window: &Window) -> Option<Vec<u8>> {
+    let mut data = scheduler.store.unit.zeroed(length(&window.blocks));
+    let outcome = read_directly(scheduler, scheduler.lock(), &window.blocks, &mut data);
+    scheduler.lock().readers.on_their_way -= 1;
+    outcome.ok().map(|()| data)
 }

@@ -6,8 +6,10 @@ use crate::base::frame::{self, Magic, THIRD_VERSION};
 
 const MAGIC: Magic = *b"SHINGLEF";
 
-pub fn append_to(out: &mut Vec<u8>) {
-    frame::seal(out, MAGIC, THIRD_VERSION, &[]);
+pub fn block() -> Vec<u8> {
+    let mut block = Vec::new();
+    frame::seal(&mut block, MAGIC, THIRD_VERSION, &[]);
+    block
 }
 
 pub fn is(block: &[u8]) -> bool {

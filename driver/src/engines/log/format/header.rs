@@ -10,11 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::frame::{self, BODY_SIZE, Magic, THIRD_VERSION, encode};
 use crate::base::units::{Row, VolumeBlock};
-use crate::engines::log::segment::{Kind, Segment, SegmentId, Serial, Stamp};
+use crate::engines::log::segment::{Kind, MOST_HEIGHT, Segment, SegmentId, Serial, Stamp};
 
 pub const MAGIC: Magic = *b"SHINGLES";
-/// With its header, a column of a full stripe is 512 KiB.
-pub const MOST_HEIGHT: u64 = 127;
 pub const MOST_TRIMS: usize = 256;
 /// The most bytes that a label, a part without its lists, and an entry of each list take.
 const LABEL_BYTES: usize = 64;

@@ -10,7 +10,7 @@ use crate::base::frame::encode;
 use crate::base::lost::LostRanges;
 use crate::base::threads::unix_seconds;
 use crate::base::units::{Slot, VolumeBlock};
-use crate::engines::log::map::{Extent, Placement, Target};
+use crate::engines::log::extent::{Extent, Placement, Target};
 use crate::engines::log::segment::{Segment, SegmentId, Serial, Zone};
 use crate::member::Members;
 
@@ -60,6 +60,7 @@ impl Origin {
 
 #[derive(Serialize, Deserialize)]
 pub struct Listing {
+    #[serde(with = "super::descriptor")]
     pub segment: Arc<Segment>,
     /// The rows that the map has seen.
     pub rows: u64,

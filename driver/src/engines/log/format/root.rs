@@ -26,6 +26,8 @@ pub struct Root {
     /// The runs of blocks that make up the manifest.
     pub manifest: Vec<Pointer>,
     /// The segments that they lie in.
+    #[serde(serialize_with = "super::descriptor::serialize_all")]
+    #[serde(deserialize_with = "super::descriptor::deserialize_all")]
     pub homes: Vec<Arc<Segment>>,
 }
 

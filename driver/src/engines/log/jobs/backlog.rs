@@ -1,13 +1,14 @@
-//! Waiting for the keeper a few turns at a time, so that no step of a scrub or rebuild is long.
+//! Waiting for the worker a few turns at a time, so that no step of a scrub or rebuild is long.
 
 use crate::base::error::IoResult;
-use crate::engines::log::segment::SegmentId;
-use crate::engines::log::{Core, Guard, State, StripeAt};
+use crate::engines::log::scheduler::Scheduler;
+use crate::engines::log::segment::{SegmentId, StripeAt};
+use crate::engines::log::state::{Guard, State};
 
-/// One step waits for at most so many of the keeper's turns.
+/// One step waits for at most so many of the worker's turns.
 const MOST_TURNS: u64 = 32;
 
-/// Work that the keeper has been given. An audit that is owed belongs to it too.
+/// Work that the worker has been given. An audit that is owed belongs to it too.
 #[derive(Default)]
 pub struct Backlog {
     /// Segments to be emptied, and stripes to be repaired.
@@ -20,12 +21,12 @@ pub struct Backlog {
 pub enum Waited {
     Done,
     NotYet,
-    /// The work needs room that cannot be made. It is left to the keeper.
+    /// The work needs room that cannot be made. It is left to the worker.
     NoRoom,
 }
 
 impl Backlog {
-    /// All that the keeper has yet to empty and to repair.
+    /// All that the worker has yet to empty and to repair.
     pub fn of(state: &State) -> Self {
         Self {
             segments: state.segments.all_condemned().collect(),
@@ -41,23 +42,17 @@ impl Backlog {
             .pop_if(|at| !state.damaged.contains(at))
             .is_some()
         {}
-        self.segments.is_empty() && self.stripes.is_empty() && !state.agenda.audits.is_owed()
+        self.segments.is_empty() && self.stripes.is_empty() && !state.schedule.audits.is_owed()
     }
-}
 
-impl Core {
-    pub(super) fn work_off(
-        &self,
-        state: &mut Guard<'_>,
-        backlog: &mut Backlog,
-    ) -> IoResult<Waited> {
-        let last = state.agenda.turns + MOST_TURNS;
-        let is_over = |state: &State| backlog.is_done(state) || state.agenda.turns >= last;
-        if !self.wait_if_room(state, is_over)? {
-            *backlog = Backlog::default();
+    pub fn work_off(&mut self, scheduler: &Scheduler, state: &mut Guard<'_>) -> IoResult<Waited> {
+        let last = state.schedule.turns + MOST_TURNS;
+        let is_over = |state: &State| self.is_done(state) || state.schedule.turns >= last;
+        if !scheduler.wait_if_room(state, is_over)? {
+            *self = Self::default();
             return Ok(Waited::NoRoom);
         }
-        Ok(if backlog.is_done(state) {
+        Ok(if self.is_done(state) {
             Waited::Done
         } else {
             Waited::NotYet

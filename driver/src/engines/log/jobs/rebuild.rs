@@ -5,18 +5,22 @@
 
 use std::sync::Arc;
 
+use super::EXTENT;
 use super::backlog::{Backlog, Waited};
 use super::walk::Walk;
 use crate::base::error::{IoError, IoResult};
 use crate::base::marks::{Branch, reached};
 use crate::base::stats::Purpose;
-use crate::base::units::{Address, Row, Slot, Unit};
+use crate::base::threads::Mutex;
+use crate::base::units::{Address, Row};
 use crate::engines::log::format::filler;
-use crate::engines::log::read::{Found, Scanner};
-use crate::engines::log::segment::{Effort, Kind, Segment, SegmentId};
+use crate::engines::log::losses::review_stripe;
+use crate::engines::log::scheduler::Scheduler;
+use crate::engines::log::segment::{Kind, Segment, SegmentId};
 use crate::engines::log::segments::Entry;
-use crate::engines::log::{Core, EXTENT, State};
-use crate::member::{BadZone, Member};
+use crate::engines::log::state::State;
+use crate::engines::log::store::{Found, Scanner, Store};
+use crate::member::BadZone;
 
 /// Restored rows that are yet to be written.
 #[derive(Default)]
@@ -26,7 +30,7 @@ struct Restored {
     columns: Vec<(usize, Vec<u8>)>,
 }
 
-pub struct Rebuilder {
+struct Pass {
     /// The cursor at which it began.
     first_cursor: u64,
     walk: Walk,
@@ -36,44 +40,63 @@ pub struct Rebuilder {
     backlog: Option<Backlog>,
 }
 
-impl Core {
+/// A step holds `pass` throughout, and takes the state's lock after it.
+pub struct Rebuilder {
+    scheduler: Arc<Scheduler>,
+    pass: Mutex<Option<Pass>>,
+}
+
+impl Rebuilder {
+    pub fn new(scheduler: &Arc<Scheduler>) -> Self {
+        Self {
+            scheduler: scheduler.clone(),
+            pass: Mutex::default(),
+        }
+    }
+
+    fn store(&self) -> &Store {
+        &self.scheduler.store
+    }
+
     /// The columns of a segment that members lack and are there to take.
     fn lacking<'a>(&'a self, segment: &'a Segment) -> impl Iterator<Item = usize> + 'a {
         let is_there = |&column: &usize| {
             let zone = segment.zones.get(column);
-            zone.is_some_and(|zone| zone.on(&self.members).is_some())
+            zone.is_some_and(|zone| zone.on(&self.store().members).is_some())
         };
         segment.absent().iter().filter(is_there)
     }
 
-    pub fn rebuild(&self, cursor: u64) -> IoResult<u64> {
-        let kept = &mut *self.rebuilder.lock();
-        let mut rebuilder = kept.take().unwrap_or_else(|| self.begin_rebuild(cursor));
-        if rebuilder.walk.current().is_none() && rebuilder.restored[0].place.is_none() {
-            if self.finish_rebuild(&mut rebuilder.backlog)? {
+    pub fn step(&self, cursor: u64) -> IoResult<u64> {
+        let kept = &mut *self.pass.lock();
+        let mut pass = kept.take().unwrap_or_else(|| self.begin_rebuild(cursor));
+        if pass.walk.current().is_none() && pass.restored[0].place.is_none() {
+            if self.finish_rebuild(&mut pass.backlog)? {
                 return Ok(EXTENT);
             }
-            *kept = Some(rebuilder);
+            *kept = Some(pass);
             return Ok(EXTENT - 1);
         }
-        let [mut last, mut next] = std::mem::take(&mut rebuilder.restored);
+        let [mut last, mut next] = std::mem::take(&mut pass.restored);
         let mut written = Ok(());
         let write = || written = self.write_restored(&mut last);
-        self.members
-            .overlap(|| self.restore(&mut rebuilder.walk, &mut next), write)?;
+        self.store()
+            .members
+            .executor
+            .overlap(|| self.restore(&mut pass.walk, &mut next), write)?;
         written?;
-        rebuilder.restored = [next, last];
-        let first = rebuilder.first_cursor.min(EXTENT - 2) + 1;
-        let cursor = first + rebuilder.walk.done(EXTENT - 1 - first);
-        *kept = Some(rebuilder);
+        pass.restored = [next, last];
+        let first = pass.first_cursor.min(EXTENT - 2) + 1;
+        let cursor = first + pass.walk.done(EXTENT - 1 - first);
+        *kept = Some(pass);
         Ok(cursor)
     }
 
-    fn begin_rebuild(&self, first_cursor: u64) -> Rebuilder {
-        let state = &mut self.state.lock();
+    fn begin_rebuild(&self, first_cursor: u64) -> Pass {
+        let state = &mut self.scheduler.lock();
         let lacks = |entry: &&Entry| self.lacking(&entry.segment).next().is_some();
         // The map is written anew, also where it was written with fewer copies than there can be.
-        let copies = (self.limits.parity + 2).min(self.members.working().count());
+        let copies = (self.store().limits.parity + 2).min(self.store().members.working().count());
         let is_thin = |entry: &&Entry| lacks(entry) || entry.segment.width() < copies;
         let thin: Vec<_> = state
             .segments
@@ -82,8 +105,8 @@ impl Core {
             .map(|entry| entry.segment.id)
             .collect();
         thin.into_iter().for_each(|id| state.segments.condemn(id));
-        self.wake_keeper(state);
-        Rebuilder {
+        state.wake_worker();
+        Pass {
             first_cursor,
             walk: Walk::new(state.segments.all().filter(lacks)),
             restored: <_>::default(),
@@ -94,7 +117,7 @@ impl Core {
     /// Waits a while for the segments that are emptied instead of rebuilt, for repairs, and until
     /// all that has turned out to be lost is named. Tells whether that is done.
     fn finish_rebuild(&self, backlog: &mut Option<Backlog>) -> IoResult<bool> {
-        let state = &mut self.state.lock();
+        let state = &mut self.scheduler.lock();
         let left = |state: &State| -> Vec<_> {
             let lacks = |entry: &&Entry| self.lacking(&entry.segment).next().is_some();
             (state.segments.all().filter(lacks).map(|it| it.segment.id)).collect()
@@ -105,7 +128,7 @@ impl Core {
                 .for_each(|id| state.segments.condemn(id));
             Backlog::of(state)
         });
-        match self.work_off(state, backlog)? {
+        match backlog.work_off(&self.scheduler, state)? {
             Waited::NoRoom if !left(state).is_empty() => Err(IoError::NoSpace),
             waited => Ok(waited != Waited::NotYet),
         }
@@ -128,13 +151,14 @@ impl Core {
             rows.clear();
         }
         let first = walk.scanner.position();
-        walk.scanner.fill(self, &segment, self.limits.step_rows)?;
-        while let Some(found) = walk.scanner.next(self, &segment)? {
+        walk.scanner
+            .fill(self.store(), &segment, self.store().limits.step_rows)?;
+        while let Some(found) = walk.scanner.next(self.store(), &segment)? {
             // Emptying the segment leads to the blocks being named, also after a restart.
             if found.columns_without_part(&segment).next().is_some() {
-                let state = &mut self.state.lock();
+                let state = &mut self.scheduler.lock();
                 state.segments.condemn(id);
-                self.wake_keeper(state);
+                state.wake_worker();
             }
             for (column, rows) in &mut out.columns {
                 self.restore_found(&walk.scanner, (&segment, *column), &found, rows);
@@ -142,7 +166,7 @@ impl Core {
             if let Found::Stripe(stripe) = found
                 && stripe.is_damaged()
             {
-                self.review_stripe(&segment, &stripe)?;
+                review_stripe(self.store(), &mut self.scheduler.lock(), &segment, &stripe)?;
             }
         }
         out.place = Some((id, first, walk.scanner.is_done()));
@@ -154,7 +178,7 @@ impl Core {
 
     /// One that is to be emptied is rebuilt too, since there may be no room to empty it.
     fn worth_rebuilding(&self, id: SegmentId) -> Option<Arc<Segment>> {
-        let segments = &self.state.lock().segments;
+        let segments = &self.scheduler.lock().segments;
         let Entry { segment, live, .. } = segments.get(id)?;
         let is_refused = (self.lacking(segment)).any(|it| segments.has_failed(segment.zones[it]));
         (*live > 0 && !is_refused).then(|| segment.clone())
@@ -168,31 +192,23 @@ impl Core {
         out: &mut Vec<u8>,
     ) {
         let Found::Stripe(stripe) = found else {
-            return self.fill_in(out);
+            return out.append(&mut self.filler());
         };
-        match self.unit {
-            Unit::REAL => {
-                let site = self.site(segment, stripe.row, column);
-                out.append(&mut stripe.summary.encode(site));
-            }
-            _ => out.push(0),
-        }
+        let site = self.store().site(segment, stripe.row, column);
+        out.append(&mut self.store().unit.block(|| stripe.summary.encode(site)));
         for offset in 0..stripe.summary.height {
             if stripe.is_lost(column, offset) {
-                self.fill_in(out);
+                out.append(&mut self.filler());
             } else {
                 let row = stripe.row + 1 + offset;
-                out.extend_from_slice(scanner.rows(self.unit, column, &row.span(1)));
+                out.extend_from_slice(scanner.rows(self.store().unit, column, &row.span(1)));
             }
         }
     }
 
-    fn fill_in(&self, out: &mut Vec<u8>) {
+    fn filler(&self) -> Vec<u8> {
         reached(Branch::FillerWritten);
-        match self.unit {
-            Unit::REAL => filler::append_to(out),
-            _ => out.push(0),
-        }
+        self.store().unit.block(filler::block)
     }
 
     fn write_restored(&self, restored: &mut Restored) -> IoResult {
@@ -202,50 +218,25 @@ impl Core {
         let Some(segment) = self.worth_rebuilding(id) else {
             return Ok(());
         };
-        self.members.run(&mut restored.columns, |(index, rows)| {
-            let column = segment.zones[*index].on(&self.members);
-            match column.map(|column| column.append(row, rows, Purpose::Repair)) {
-                Some(Ok(Ok(()))) if is_last => {
-                    let state = &mut self.state.lock();
-                    segment.set_absent(*index, false);
-                    state.segments.unsettle(id);
+        self.store()
+            .members
+            .run(&mut restored.columns, |(index, rows)| {
+                let column = segment.zones[*index].on(&self.store().members);
+                match column.map(|column| column.append(row, rows, Purpose::Repair)) {
+                    Some(Ok(Ok(()))) if is_last => {
+                        let state = &mut self.scheduler.lock();
+                        segment.set_absent(*index, false);
+                        state.segments.unsettle(id);
+                    }
+                    Some(Ok(Err(BadZone))) => {
+                        let state = &mut self.scheduler.lock();
+                        (state.segments).zone_failed(&self.store().members, &segment, *index, row);
+                        state.wake_worker();
+                    }
+                    // If the member has been dropped, the array reports it.
+                    _ => {}
                 }
-                Some(Ok(Err(BadZone))) => {
-                    let state = &mut self.state.lock();
-                    (state.segments).zone_failed(&self.members, &segment, *index, row);
-                    self.wake_keeper(state);
-                }
-                // If the member has been dropped, the array reports it.
-                _ => {}
-            }
-        });
-        self.members.settle()
-    }
-
-    /// Marks as absent every column that a member, which is not seated yet, may have missed writes
-    /// to. Those that were written while it was away are marked already. That leaves the ones
-    /// written since the last root that it has, which it may have lost with its cache.
-    pub fn mark_missed(&self, slot: Slot, member: &Member) {
-        let generation = self.generation_on(member);
-        let doubtful: Vec<_> = {
-            let state = self.state.lock();
-            let later = state.segments.all().filter(|it| it.settled > generation);
-            later.map(|it| (it.segment.clone(), it.rows)).collect()
-        };
-        for (segment, rows) in doubtful {
-            let held = segment.column_on(slot);
-            let Some(index) = held.filter(|&index| !segment.absent().has(index)) else {
-                continue;
-            };
-            // A zone loses blocks only from its end, and its first header shows that it was reset.
-            let (column, mut first) = (segment.zones[index].on_member(member), self.unit.zeroed(1));
-            let is_whole = column.has_appended(rows)
-                && column.read(Row(0), &mut first, Effort::Exact).is_ok()
-                && (self.summary_in(&first, self.site(&segment, Row(0), index))).is_some();
-            // A client's write may have marked it meanwhile, so this never takes a mark off.
-            if !is_whole {
-                segment.set_absent(index, true);
-            }
-        }
+            });
+        self.store().members.settle()
     }
 }

@@ -1,14 +1,20 @@
 //! Changing shape. New segments have the new shape, so this only has the old ones cleaned.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::backlog::{Backlog, Waited};
 use crate::base::error::{IoError, IoResult};
-use crate::base::units::Slot;
-use crate::engines::log::plan::Limits;
-use crate::engines::log::segment::{Kind, SegmentId};
+use crate::base::threads::Mutex;
+use crate::base::units::{Row, Slot};
+use crate::engines::log::format::root::Root;
+use crate::engines::log::plan::{Limits, LogPlan};
+use crate::engines::log::scheduler::Scheduler;
+use crate::engines::log::segment::{Effort, Kind, SegmentId};
 use crate::engines::log::segments::{Entry, Standing};
-use crate::engines::log::{Core, Guard};
+use crate::engines::log::space::Space;
+use crate::engines::log::state::Guard;
+use crate::engines::log::store::Store;
 use crate::member::Member;
 use crate::storage::shape::{Elastic, Moved, Shape};
 use crate::storage::sheet::Slots;
@@ -18,7 +24,7 @@ use crate::storage::sheet::Slots;
 const MOST_PASSES: u32 = 6;
 
 #[derive(Default)]
-pub struct Reshaper {
+struct Pass {
     /// The segments that this pass has yet to look at.
     left: Range<SegmentId>,
     passes: u32,
@@ -28,7 +34,7 @@ pub struct Reshaper {
     expected: u64,
 }
 
-impl Reshaper {
+impl Pass {
     fn fraction(&self) -> f64 {
         self.moved as f64 / self.expected.max(self.moved + 1) as f64
     }
@@ -71,47 +77,68 @@ impl Form {
     }
 }
 
-impl Core {
+/// A step holds `pass` throughout, and takes the state's lock after it.
+pub struct Reshaper {
+    scheduler: Arc<Scheduler>,
+    plan: LogPlan,
+    pass: Mutex<Pass>,
+}
+
+impl Reshaper {
+    pub fn new(scheduler: &Arc<Scheduler>, plan: &LogPlan) -> Self {
+        Self {
+            scheduler: scheduler.clone(),
+            plan: plan.clone(),
+            pass: Mutex::default(),
+        }
+    }
+
+    fn store(&self) -> &Store {
+        &self.scheduler.store
+    }
+
     /// Has a segment cleaned, and waits for that.
     fn evict(&self, state: &mut Guard<'_>, id: SegmentId) -> IoResult {
         state.segments.condemn(id);
-        self.wake_keeper(state);
-        self.wait_until(state, |state| !state.segments.is_condemned(id))
+        state.wake_worker();
+        self.scheduler
+            .wait_until(state, |state| !state.segments.is_condemned(id))
     }
 
     /// The next segment to move, if there is one.
-    fn next_to_move(&self, state: &Guard<'_>, reshaper: &mut Reshaper) -> Option<(SegmentId, u64)> {
+    fn next_to_move(&self, state: &Guard<'_>, pass: &mut Pass) -> Option<(SegmentId, u64)> {
         let segments = &state.segments;
         let standing = segments.room_beside_data().standing();
         loop {
             let is_due = |entry: &&Entry| {
                 let form = Form::of(entry);
-                (reshaper.passes == 1 && (form.must_go(&self.limits) || form.is_thin(&self.limits)))
+                (pass.passes == 1
+                    && (form.must_go(&self.store().limits) || form.is_thin(&self.store().limits)))
                     || form.is_wasteful(&standing)
             };
-            let mut left = (segments.in_use(reshaper.left.start))
-                .take_while(|entry| entry.segment.id < reshaper.left.end);
+            let mut left = (segments.in_use(pass.left.start))
+                .take_while(|entry| entry.segment.id < pass.left.end);
             if let Some(entry) = left.find(is_due) {
-                reshaper.left.start = entry.segment.id;
-                reshaper.has_moved_in_pass = true;
+                pass.left.start = entry.segment.id;
+                pass.has_moved_in_pass = true;
                 return Some((entry.segment.id, Form::of(entry).live));
             }
-            let is_settled = reshaper.passes > 0 && !reshaper.has_moved_in_pass;
-            if is_settled || reshaper.passes == MOST_PASSES {
+            let is_settled = pass.passes > 0 && !pass.has_moved_in_pass;
+            if is_settled || pass.passes == MOST_PASSES {
                 return None;
             }
-            reshaper.left = SegmentId(0)..segments.next_id;
-            (reshaper.passes, reshaper.has_moved_in_pass) = (reshaper.passes + 1, false);
+            pass.left = SegmentId(0)..segments.next_id;
+            (pass.passes, pass.has_moved_in_pass) = (pass.passes + 1, false);
         }
     }
 }
 
-impl Elastic for Core {
+impl Elastic for Reshaper {
     /// Plays the first pass through on the counts of free zones.
     fn blocks_to_move(&self, shape: &Shape) -> u64 {
-        let limits = self.plan.limits(&self.members.outline, shape);
+        let limits = self.plan.limits(&self.store().members.outline, shape);
         let (mut room, forms) = {
-            let segments = &self.state.lock().segments;
+            let segments = &self.scheduler.lock().segments;
             let forms: Vec<_> = segments.all().map(Form::of).collect();
             (segments.room_soon(&limits), forms)
         };
@@ -131,17 +158,18 @@ impl Elastic for Core {
     }
 
     fn make_room(&self, shape: &Shape) -> IoResult<bool> {
-        let limits = self.plan.limits(&self.members.outline, shape);
-        let state = &mut self.state.lock();
+        let limits = self.plan.limits(&self.store().members.outline, shape);
+        let state = &mut self.scheduler.lock();
         state.buffers.seal_all();
         let sealed = state.buffers.sealed();
-        self.wait_if_room(state, |state| state.buffers.applied() >= sealed)?;
+        self.scheduler
+            .wait_if_room(state, |state| state.buffers.applied() >= sealed)?;
         let room = |state: &Guard<'_>| state.segments.room_when_closed(&limits).segments();
         if room(state) <= limits.reserve {
-            self.absorb_all(state)?;
+            self.scheduler.absorb_all(state)?;
         }
-        for _ in 0..self.limits.zones {
-            let victim = self.choose_victim(state);
+        for _ in 0..self.store().limits.zones {
+            let victim = Space(state).choose_victim();
             let Some(victim) = victim.filter(|_| room(state) <= limits.reserve) else {
                 break;
             };
@@ -155,39 +183,69 @@ impl Elastic for Core {
     }
 
     fn move_some(&self) -> IoResult<Moved> {
-        let reshaper = &mut *self.reshaper.lock();
-        if reshaper.passes == 0 {
-            reshaper.expected = self.blocks_to_move(&self.plan.shape);
+        let pass = &mut *self.pass.lock();
+        if pass.passes == 0 {
+            pass.expected = self.blocks_to_move(&self.plan.shape);
         }
-        let state = &mut self.state.lock();
-        if let Some((id, blocks)) = self.next_to_move(state, reshaper) {
+        let state = &mut self.scheduler.lock();
+        if let Some((id, blocks)) = self.next_to_move(state, pass) {
             self.evict(state, id)?;
-            reshaper.moved += blocks;
-            let fraction = reshaper.fraction();
+            pass.moved += blocks;
+            let fraction = pass.fraction();
             return Ok(Moved::Some { blocks, fraction });
         }
         let is_left = |entry: &Entry| {
             let form = Form::of(entry);
             // While members are lost, copies are made only on those that work.
-            let excused = self.members.lost() * usize::from(form.kind != Kind::Data);
+            let excused = self.store().members.lost() * usize::from(form.kind != Kind::Data);
             let parity = form.parity + excused;
-            Form { parity, ..form }.must_go(&self.limits)
+            Form { parity, ..form }.must_go(&self.store().limits)
         };
         if state.segments.all().any(is_left) {
-            *reshaper = Reshaper::default();
+            *pass = Pass::default();
             return Err(IoError::NoSpace);
         }
         // What the move has found lost is named before the change ends.
-        if self.work_off(state, &mut Backlog::default())? == Waited::NotYet {
-            let (blocks, fraction) = (0, reshaper.fraction());
+        if Backlog::default().work_off(&self.scheduler, state)? == Waited::NotYet {
+            let (blocks, fraction) = (0, pass.fraction());
             return Ok(Moved::Some { blocks, fraction });
         }
-        let missing = (self.limits.columns).saturating_sub(state.segments.columns_in_all());
-        let shortfall = missing * self.limits.rows;
+        let missing = (self.store().limits.columns).saturating_sub(state.segments.columns_in_all());
+        let shortfall = missing * self.store().limits.rows;
         Ok(Moved::All { shortfall })
     }
 
+    /// Marks as absent every column that a member, which is not seated yet, may have missed writes
+    /// to. Those that were written while it was away are marked already. That leaves the ones
+    /// written since the last root that it has, which it may have lost with its cache.
     fn expect_return(&self, slot: Slot, member: &Member) {
-        self.mark_missed(slot, member);
+        let store = self.store();
+        let generation = Root::read(member, store.limits.rows + 1, store.salt)
+            .into_iter()
+            .flatten()
+            .map(|root| root.generation)
+            .max()
+            .unwrap_or(0);
+        let doubtful: Vec<_> = {
+            let state = self.scheduler.lock();
+            let later = state.segments.all().filter(|it| it.settled > generation);
+            later.map(|it| (it.segment.clone(), it.rows)).collect()
+        };
+        for (segment, rows) in doubtful {
+            let held = segment.column_on(slot);
+            let Some(index) = held.filter(|&index| !segment.absent().has(index)) else {
+                continue;
+            };
+            // A zone loses blocks only from its end, and its first header shows that it was reset.
+            let (column, mut first) =
+                (segment.zones[index].on_member(member), store.unit.zeroed(1));
+            let is_whole = column.has_appended(rows)
+                && column.read(Row(0), &mut first, Effort::Exact).is_ok()
+                && (store.summary_in(&first, store.site(&segment, Row(0), index))).is_some();
+            // A client's write may have marked it meanwhile, so this never takes a mark off.
+            if !is_whole {
+                segment.set_absent(index, true);
+            }
+        }
     }
 }

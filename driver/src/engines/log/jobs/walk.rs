@@ -1,15 +1,9 @@
 //! A walk through a list of segments, a step at a time, as scrubs and rebuilds take it.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
-
-use rangemap::RangeSet;
-
-use crate::base::units::{Address, Row, VolumeBlock};
-use crate::engines::log::map::Placement;
-use crate::engines::log::read::{Found, Scanner};
-use crate::engines::log::segment::{Kind, Segment, SegmentId};
+use crate::base::units::Row;
+use crate::engines::log::segment::{Kind, SegmentId};
 use crate::engines::log::segments::Entry;
+use crate::engines::log::store::Scanner;
 
 #[derive(Default)]
 pub struct Walk {
@@ -56,38 +50,5 @@ impl Walk {
     pub fn done(&self, whole: u64) -> u64 {
         let rows = u128::from(self.rows_done + self.scanner.position().0);
         (rows * u128::from(whole) / u128::from(self.rows_in_all.max(1))) as u64
-    }
-}
-
-/// By segment and column: rows of headers that no longer say what lies under them. Only the map can
-/// tell which blocks that costs.
-#[derive(Default)]
-pub struct Unvouched(BTreeMap<(SegmentId, usize), RangeSet<Row>>);
-
-impl Unvouched {
-    pub fn note(&mut self, segment: &Segment, found: &Found) {
-        for column in found.columns_without_part(segment) {
-            let rows = self.0.entry((segment.id, column)).or_default();
-            rows.insert(found.row().span(1));
-        }
-    }
-
-    pub fn first_segment(&self) -> Option<SegmentId> {
-        self.0.keys().next().map(|(id, _)| *id)
-    }
-
-    /// Those of an extent's blocks that lie under such headers.
-    pub fn among(
-        &self,
-        blocks: Range<VolumeBlock>,
-        placement: Placement,
-    ) -> impl Iterator<Item = Range<VolumeBlock>> {
-        let id = placement.segment;
-        let has_any = self.0.range((id, 0)..=(id, usize::MAX)).next().is_some();
-        let chunks = placement.chunks(blocks).take_while(move |_| has_any);
-        chunks.filter_map(move |chunk| {
-            let rows = self.0.get(&(id, chunk.column))?;
-            rows.contains(&chunk.stripe).then_some(chunk.blocks)
-        })
     }
 }

@@ -10,8 +10,9 @@ use fixedbitset::FixedBitSet;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 
-use super::{Chunk, Extent, Loaded, Map, Placement, Target, common};
+use super::{Loaded, Map};
 use crate::base::units::{VolumeBlock, length};
+use crate::engines::log::extent::{Chunk, Extent, Placement, Target, common};
 use crate::engines::log::segment::SegmentId;
 
 #[derive(Default)]

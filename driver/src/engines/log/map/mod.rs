@@ -4,10 +4,6 @@
 
 mod cache;
 mod census;
-#[path = "../extent.rs"]
-mod extent;
-#[path = "../leaves.rs"]
-mod load;
 mod losses;
 mod recount;
 #[cfg(test)]
@@ -22,9 +18,9 @@ use rustc_hash::FxHashMap;
 
 use cache::Cache;
 pub use census::Census;
-pub use extent::{Chunk, Extent, Placement, Target, common};
 pub use recount::Recount;
 
+use super::extent::{Extent, Placement, Target, common};
 use super::format::blob::Pointer;
 use super::plan::Limits;
 use super::segments::Segments;
@@ -45,6 +41,8 @@ const PENDING_BYTES: usize = 56;
 /// leaves, which is always in memory, then grows only with the square root of the map.
 const LEAVES_FOR_EXTENT: usize = 8;
 const LARGEST_LEAF: u64 = 1 << 16;
+/// Leaves that one step of an audit or a scrub looks through.
+const LEAVES_IN_REVIEW: usize = 8;
 
 #[derive(Clone)]
 pub enum Leaf {
@@ -63,7 +61,7 @@ pub struct Map {
     /// Each by its first block. It reaches to the next one, and the first begins at 0.
     leaves: BTreeMap<VolumeBlock, Leaf>,
     dirty_extents: usize,
-    cache: Cache,
+    pub cache: Cache,
     /// Blocks that are known to be lost, whether or not an extent still leads to their remains.
     pub lost: LostRanges,
     /// Blocks that may be old, because flushed writes are missing. Their reads fail.
@@ -148,6 +146,19 @@ impl Map {
                 leaf,
             ))
         })
+    }
+
+    /// The blocks that the next few leaves cover.
+    pub fn next_leaves(&self, from: VolumeBlock) -> Range<VolumeBlock> {
+        let last = self.leaves_from(from).take(LEAVES_IN_REVIEW).last();
+        from..last.map_or(from, |(covers, _)| covers.end)
+    }
+
+    /// Where those of the leaves over some blocks lie that are on the drives.
+    pub fn stored_leaves(&self, blocks: &Range<VolumeBlock>) -> Vec<Pointer> {
+        let leaves = self.leaves_from(blocks.start);
+        let leaves = leaves.take_while(|(covers, _)| covers.start < blocks.end);
+        leaves.filter_map(|(_, leaf)| leaf.place()).collect()
     }
 
     fn leaves_over(

@@ -2,6 +2,7 @@
 
 use crate::base::units::Slot;
 use crate::engines::log::format::{blob, header};
+use crate::engines::log::segment::MOST_HEIGHT;
 use crate::member::MAX_SLOTS;
 use crate::storage::shape::Shape;
 
@@ -72,7 +73,7 @@ impl Limits {
         let (members, data) = (staying.len() as u64, (staying.len() - parity) as u64);
         let columns = data_columns(staying.iter().copied(), parity);
         let zones = columns / data;
-        let height = header::MOST_HEIGHT.min(rows - 1);
+        let height = MOST_HEIGHT.min(rows - 1);
         let stripes = if rows < 512 { 1 } else { (64 / data).min(4) };
         let step_rows = (40_960 / members).clamp(1024, 4096);
         let leaf_extents = (8 * rows).min(4096);
@@ -150,7 +151,7 @@ impl Limits {
     /// Cleaning gains ground if it frees so many data columns by moving at most this many blocks.
     pub fn gainful_blocks(&self, columns: u64) -> u64 {
         // Each step of cleaning may end on a short stripe, and each segment on a spare row.
-        let wasted_rows = 2 * self.rows.div_ceil(self.step_rows - header::MOST_HEIGHT) + 2;
+        let wasted_rows = 2 * self.rows.div_ceil(self.step_rows - MOST_HEIGHT) + 2;
         let height = header::safe_height(header::copies(self.members, self.parity));
         (self.rows * columns).saturating_sub(wasted_rows * self.data) * height / (height + 1)
     }

@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 pub(super) use limits::{Limits, data_columns};
 pub(crate) use sizing::plan;
 
-use super::simulation::Ghosts;
+use super::format::elided::ElidedHeaders;
+use super::format::root::Root;
 use crate::base::units::{BLOCK_BYTES, MAX_BLOCKS, Slot};
-use crate::member::{Geometry, MAX_MEMBERS, Outline};
+use crate::member::{Fault, Geometry, MAX_MEMBERS, Member, Outline};
 use crate::storage::shape::{Change, Shape};
 
 /// Smaller zones, or more of them, are left to format 1.
@@ -35,7 +36,7 @@ pub(crate) struct LogPlan {
     pub shape: Shape,
     pub change: Option<Change>,
     #[serde(skip)]
-    pub(super) ghosts: Ghosts,
+    pub(super) elided: ElidedHeaders,
 }
 
 impl LogPlan {
@@ -79,6 +80,15 @@ impl LogPlan {
     pub(super) fn limits(&self, outline: &Outline, shape: &Shape) -> Limits {
         let zone_blocks = outline.footprint.zone_blocks;
         Limits::new(shape, zone_blocks, outline.capacity, self.streams)
+    }
+
+    /// Makes a joining member's head that of a new array, or of no array.
+    pub fn format(&self, outline: &Outline, member: &Member, founding: bool) -> Result<(), Fault> {
+        Root::format(
+            member,
+            outline.footprint.zone_blocks,
+            founding.then_some(self.salt),
+        )
     }
 
     /// Blocks of data in a full stripe.

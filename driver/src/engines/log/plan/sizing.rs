@@ -5,7 +5,7 @@ use super::{
     data_columns, data_zones,
 };
 use crate::base::units::{BLOCK_BYTES, Slot};
-use crate::engines::log::simulation::Ghosts;
+use crate::engines::log::format::elided::ElidedHeaders;
 use crate::member::{Footprint, Geometry, MAX_MEMBERS, Outline};
 use crate::storage::request::{Planned, Request};
 use crate::storage::shape::{Change, Offer, Shape, Wish};
@@ -67,7 +67,7 @@ pub(crate) fn plan(request: &Request<'_>, insists: bool) -> Planned<Option<(Outl
         use_all,
         shape: up_to(zones),
         change: None,
-        ghosts: Ghosts::default(),
+        elided: ElidedHeaders::default(),
     };
     let footprint = Footprint {
         conventional: zone_blocks,

@@ -6,13 +6,14 @@ use std::collections::BTreeMap;
 use super::manifests::Unearthed;
 use super::search::{Contents, Sighting, Sightings};
 use crate::base::units::Slot;
+use crate::engines::log::extent::Extent;
 use crate::engines::log::format::blob;
 use crate::engines::log::format::manifest::{Listing, Manifest};
 use crate::engines::log::format::root::Root;
-use crate::engines::log::map::Extent;
+use crate::engines::log::plan::Limits;
 use crate::engines::log::seating::Seating;
 use crate::engines::log::segment::{Segment, Stamp, Zone};
-use crate::engines::log::{Core, Limits};
+use crate::engines::log::store::Store;
 use crate::member::{MAX_MEMBERS, MemberId};
 
 /// Stands for the number of a zone that no drive at hand holds.
@@ -63,19 +64,19 @@ impl Basis {
     }
 
     /// `None` if the root's manifest cannot be read.
-    pub(super) fn of_root(core: &Core, root: Root) -> Option<Self> {
-        let seating = Seating::new(&root, &core.members.superblock().seats);
+    pub(super) fn of_root(store: &Store, root: Root) -> Option<Self> {
+        let seating = Seating::new(&root, &store.members.superblock().seats);
         let mut bytes = Vec::new();
         for &at in &root.manifest {
             let home = root.homes.iter().find(|home| home.id == at.segment)?;
-            let home = translate(home, &seating, &core.limits)?;
-            (at.blocks > 0 && at.end() <= core.limits.rows).then_some(())?;
-            home.hold_all_there_is(core);
-            bytes.append(&mut blob::read(&core.members, &home, at, blob::MANIFEST, false).bytes?);
+            let home = translate(home, &seating, &store.limits)?;
+            (at.blocks > 0 && at.end() <= store.limits.rows).then_some(())?;
+            hold_all_there_is(store, &home);
+            bytes.append(&mut blob::read(&store.members, &home, at, blob::MANIFEST, false).bytes?);
         }
         let basis = match root.generation {
             0 => Self::default(),
-            generation => Self::decode(generation, &bytes, core.limits.capacity)?,
+            generation => Self::decode(generation, &bytes, store.limits.capacity)?,
         };
         Some(Self {
             seats: root.seats.clone(),
@@ -188,13 +189,11 @@ impl Sighting {
     }
 }
 
-impl Segment {
-    /// In a salvage, tries also the columns that their drive is thought to lack. Checksums decide.
-    pub(super) fn hold_all_there_is(&self, core: &Core) {
-        for (column, zone) in self.zones.iter().enumerate() {
-            if core.members.is_salvage && zone.number != NOWHERE {
-                self.set_absent(column, false);
-            }
+/// In a salvage, tries also the columns that their drive is thought to lack. Checksums decide.
+pub(super) fn hold_all_there_is(store: &Store, segment: &Segment) {
+    for (column, zone) in segment.zones.iter().enumerate() {
+        if store.members.is_salvage && zone.number != NOWHERE {
+            segment.set_absent(column, false);
         }
     }
 }

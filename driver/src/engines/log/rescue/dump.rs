@@ -10,10 +10,10 @@ use super::basis::NOWHERE;
 use super::table::Draft;
 use super::{Evidence, Start, Stuck, leaves};
 use crate::base::units::VolumeBlock;
-use crate::engines::log::LogPlan;
+use crate::engines::log::extent::{Extent, Target};
 use crate::engines::log::format::blob::Pointer;
 use crate::engines::log::format::root::Root;
-use crate::engines::log::map::{Extent, Target};
+use crate::engines::log::plan::LogPlan;
 use crate::engines::log::segment::{Kind, SegmentId, Zone};
 use crate::member::{Member, Members};
 
@@ -109,10 +109,14 @@ impl LogDump {
 
     fn leaves(&self) -> impl Iterator<Item = LeafRecord> {
         let Start {
-            core, basis, table, ..
+            scheduler,
+            basis,
+            table,
+            ..
         } = &self.start;
-        let read = leaves::batches(core, basis).flat_map(|mut batch| {
-            leaves::read(core, table, &mut batch);
+        let store = &scheduler.store;
+        let read = leaves::batches(store, basis).flat_map(|mut batch| {
+            leaves::read(store, table, &mut batch);
             batch
         });
         read.map(|(blocks, at, extents)| LeafRecord {

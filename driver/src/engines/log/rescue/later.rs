@@ -12,13 +12,10 @@ use super::newest::{Age, Condition, MOST_EXTENTS, Newest};
 use super::table::{Draft, Table};
 use super::{Stuck, Ticker};
 use crate::base::units::{Row, VolumeBlock};
-use crate::engines::log::format::header::MOST_HEIGHT;
-use crate::engines::log::map::Target;
-use crate::engines::log::read::{Found, Scanner, Stripe};
-use crate::engines::log::segment::{Kind, Segment, Serial};
+use crate::engines::log::extent::Target;
+use crate::engines::log::segment::{Kind, MOST_HEIGHT, Segment, Serial, StripeAt};
+use crate::engines::log::store::{Found, Scanner, Store, StoredRun, Stripe};
 use crate::engines::log::tail::{FIRST_READ_ROWS, SERIAL_GAP};
-use crate::engines::log::upkeep::Holding;
-use crate::engines::log::{Core, StripeAt};
 use crate::storage::sheet::Slots;
 
 /// Serials that lie further apart belong to different openings of the array.
@@ -62,9 +59,9 @@ pub struct Later {
 }
 
 impl Later {
-    pub fn find(core: &Core, table: &mut Table, outlook: Outlook) -> Result<Self, Stuck> {
+    pub fn find(store: &Store, table: &mut Table, outlook: Outlook) -> Result<Self, Stuck> {
         let may_have_grown = |draft: &&Draft| {
-            let (kind, has_room) = (draft.segment.kind, draft.rows + 1 < core.limits.rows);
+            let (kind, has_room) = (draft.segment.kind, draft.rows + 1 < store.limits.rows);
             // A manifest does not say which segment cleaning has open.
             let takes_copies = !outlook.is_last && kind == Kind::Data && has_room;
             kind != Kind::Map && (takes_copies || draft.listed.is_none_or(|it| it.may_grow))
@@ -78,8 +75,8 @@ impl Later {
             let (segment, mut rows, mut has_trims) = (&draft.segment, draft.rows, false);
             // One row tells whether a listed data segment was ever used, as it does for opening.
             let is_probe = rows == 0 && draft.listed.is_some() && segment.kind == Kind::Data;
-            let (all, patience) = (Row(rows)..Row(core.limits.rows), u64::from(!is_probe));
-            walk(core, &mut scanner, segment, (all, patience), |found| {
+            let (all, patience) = (Row(rows)..Row(store.limits.rows), u64::from(!is_probe));
+            walk(store, &mut scanner, segment, (all, patience), |found| {
                 // What a closed segment has beyond its rows was given up before the checkpoint.
                 if let Found::Stripe(stripe) = found
                     && stripe.summary.serial >= outlook.first
@@ -89,33 +86,33 @@ impl Later {
                     if found.columns_without_part(segment).next().is_some() {
                         later.blind.insert(one(stripe.summary.serial));
                     }
-                    later.take((core, table), outlook, segment, stripe)?;
+                    later.take((store, table), outlook, segment, stripe)?;
                 }
                 Ok(())
             })?;
             let shows_all = |column: usize| {
                 let is_held =
-                    segment.column(&core.members, column).is_some() && !draft.absent.has(column);
+                    segment.column(&store.members, column).is_some() && !draft.absent.has(column);
                 is_held && outlook.current.has(segment.zones[column].slot())
             };
             let is_clients = draft.listed.is_some_and(|listed| listed.may_grow);
             later.may_miss_some |= is_clients && !(0..segment.width()).any(shows_all);
             // Nothing tells how much of the new rows a member has that is not here.
             for column in (0..segment.width()).filter(|_| rows > draft.rows) {
-                segment.set_absent(column, segment.column(&core.members, column).is_none());
+                segment.set_absent(column, segment.column(&store.members, column).is_none());
             }
             if let Some(draft) = table.drafts.get_mut(&id) {
                 (draft.rows, draft.has_trims) = (rows, has_trims);
             }
             ticker.step();
         }
-        later.conclude((core, table), outlook)?;
+        later.conclude((store, table), outlook)?;
         Ok(later)
     }
 
     fn take(
         &mut self,
-        (core, table): (&Core, &Table),
+        (store, table): (&Store, &Table),
         outlook: Outlook,
         segment: &Segment,
         stripe: &Stripe,
@@ -133,20 +130,20 @@ impl Later {
         };
         for trim in &stripe.summary.trims {
             let age = age(serial, Condition::Intact);
-            self.newest.offer((core, table), trim, Target::Zero, age)?;
+            self.newest.offer((store, table), trim, Target::Zero, age)?;
         }
-        let holdings = Holding::all_in(segment, stripe);
+        let runs = StoredRun::all_in(segment, stripe);
         // Cleaning's stripes carry the serial that clients will use next, and only older data.
-        if holdings.iter().all(|held| held.born == serial) {
+        if runs.iter().all(|held| held.born == serial) {
             self.found.insert(one(serial));
         }
         let is_marred = stripe.errors() > 0;
-        if is_marred && !holdings.is_empty() {
+        if is_marred && !runs.is_empty() {
             self.marred.push((segment.id, stripe.row));
         }
         let unseen = segment.zones.iter().filter(|zone| zone.number == NOWHERE);
-        let is_maimed = unseen.count() > core.members.lost();
-        for held in holdings {
+        let is_maimed = unseen.count() > store.members.lost();
+        for held in runs {
             let condition = match (held.is_lost, is_marred) {
                 (true, _) => Condition::Unreadable,
                 _ if is_maimed => Condition::Maimed,
@@ -164,7 +161,7 @@ impl Later {
                 self.torn.push((held.blocks, target, age));
             } else {
                 self.newest
-                    .offer((core, table), &held.blocks, target, age)?;
+                    .offer((store, table), &held.blocks, target, age)?;
             }
         }
         let lists = [self.torn.len(), self.marred.len(), self.stranded.len()];
@@ -175,7 +172,7 @@ impl Later {
     }
 
     /// Decides what could not be decided before it was known which stripes had been flushed.
-    fn conclude(&mut self, place: (&Core, &Table), outlook: Outlook) -> Result<(), Stuck> {
+    fn conclude(&mut self, place: (&Store, &Table), outlook: Outlook) -> Result<(), Stuck> {
         let torn = std::mem::take(&mut self.torn).into_iter();
         let (flushed, unflushed): (Vec<_>, Vec<_>) =
             torn.partition(|(_, _, age)| self.flushed.contains(&age.serial.0));
@@ -203,7 +200,7 @@ fn one(serial: Serial) -> Range<u64> {
 /// Shows `visit` what some rows of a segment hold, and tells how far it came. It stops at write
 /// pointers, and where rows without a header outlast its `patience`, which counts stripes.
 pub fn walk(
-    core: &Core,
+    store: &Store,
     scanner: &mut Scanner,
     segment: &Segment,
     (rows, mut patience): (Range<Row>, u64),
@@ -211,11 +208,11 @@ pub fn walk(
 ) -> Result<Row, Stuck> {
     let (mut end, mut step) = (rows.start, 1);
     scanner.restart(rows);
-    scanner.expect_tears(core, segment);
+    scanner.expect_tears(store, segment);
     while !scanner.is_done() {
-        scanner.fill(core, segment, step)?;
-        step = (2 * step).max(FIRST_READ_ROWS).min(core.limits.step_rows);
-        while let Some(found) = scanner.next(core, segment)? {
+        scanner.fill(store, segment, step)?;
+        step = (2 * step).max(FIRST_READ_ROWS).min(store.limits.step_rows);
+        while let Some(found) = scanner.next(store, segment)? {
             match &found {
                 Found::Stripe(stripe) => (end, patience) = (stripe.rows().end, patience.max(1)),
                 Found::Gap(row) if (*row - end) / (MOST_HEIGHT + 1) >= patience => return Ok(end),

@@ -16,13 +16,11 @@ use super::newest::{Age, Condition, MOST_EXTENTS, Newest};
 use super::table::Table;
 use super::{Mending, Stuck, Ticker};
 use crate::base::units::{Row, VolumeBlock, length};
-use crate::engines::log::Core;
+use crate::engines::log::extent::{Extent, Target, common};
 use crate::engines::log::format::blob::{self, Pointer};
 use crate::engines::log::format::manifest::decode_extents;
-use crate::engines::log::map::{Extent, Target, common};
-use crate::engines::log::read::{Found, Scanner};
 use crate::engines::log::segment::{Kind, Segment, SegmentId};
-use crate::engines::log::upkeep::Holding;
+use crate::engines::log::store::{Found, Scanner, Store, StoredRun};
 
 /// Leaves that are read side by side.
 const BATCH: usize = 64;
@@ -31,12 +29,12 @@ const BATCH: usize = 64;
 pub type Read = (Range<VolumeBlock>, Pointer, Option<Vec<Extent>>);
 
 /// Reads the checkpoint's leaves in order, a few at a time.
-pub fn batches<'a>(core: &'a Core, basis: &'a Basis) -> impl Iterator<Item = Vec<Read>> + 'a {
+pub fn batches<'a>(store: &'a Store, basis: &'a Basis) -> impl Iterator<Item = Vec<Read>> + 'a {
     let leaves = &basis.manifest.leaves;
     let ends = leaves.iter().skip(1).map(|(first, _)| *first);
     let mut all = leaves
         .iter()
-        .zip(ends.chain([VolumeBlock(core.limits.capacity)]));
+        .zip(ends.chain([VolumeBlock(store.limits.capacity)]));
     std::iter::from_fn(move || {
         let batch = all.by_ref().take(BATCH);
         let batch: Vec<_> = batch
@@ -47,14 +45,14 @@ pub fn batches<'a>(core: &'a Core, basis: &'a Basis) -> impl Iterator<Item = Vec
 }
 
 /// Fills in the extents of a batch.
-pub fn read(core: &Core, table: &Table, batch: &mut [Read]) {
-    core.members.run(batch, |(_, at, extents)| {
+pub fn read(store: &Store, table: &Table, batch: &mut [Read]) {
+    store.members.run(batch, |(_, at, extents)| {
         let home = table.drafts.get(&at.segment).map(|draft| &draft.segment);
-        let is_inside = at.blocks > 0 && at.end() <= core.limits.rows;
+        let is_inside = at.blocks > 0 && at.end() <= store.limits.rows;
         let home = home.filter(|home| home.kind == Kind::Map && is_inside);
-        let found = home.map(|home| blob::read(&core.members, home, *at, blob::LEAF, false));
+        let found = home.map(|home| blob::read(&store.members, home, *at, blob::LEAF, false));
         let bytes = found.and_then(|found| found.bytes);
-        *extents = bytes.and_then(|bytes| decode_extents(&bytes, core.limits.capacity));
+        *extents = bytes.and_then(|bytes| decode_extents(&bytes, store.limits.capacity));
     });
 }
 
@@ -89,17 +87,17 @@ impl Debt {
 impl Leaves {
     /// Counts what the leaves point to. What they seek in segments that are gone is lost.
     pub fn count(
-        core: &Core,
+        store: &Store,
         basis: &Basis,
         table: &mut Table,
         mending: &mut Mending,
     ) -> Result<Self, Stuck> {
         let mut leaves = Self::default();
         let mut ticker = Ticker::new("reading the map".into(), basis.manifest.leaves.len() as u64);
-        for mut batch in batches(core, basis) {
-            read(core, table, &mut batch);
+        for mut batch in batches(store, basis) {
+            read(store, table, &mut batch);
             // Leaves are not lost just because their drives went away.
-            core.members.check()?;
+            store.members.check()?;
             for (covers, at, extents) in batch {
                 ticker.step();
                 let Some(extents) = extents else {
@@ -132,7 +130,7 @@ impl Leaves {
     /// Gives `mending` the extents of the bad leaves, as far as they can be told.
     pub fn rebuild(
         &self,
-        core: &Core,
+        store: &Store,
         basis: &Basis,
         table: &Table,
         mending: &mut Mending,
@@ -142,17 +140,17 @@ impl Leaves {
         }
         let mut debts = debts(basis, table);
         // A stale member makes sound stripes look torn.
-        let skips_torn = core.members.working().all(|(_, member)| member.is_whole());
+        let skips_torn = store.members.working().all(|(_, member)| member.is_whole());
         let pending = basis.pending.iter();
         let pending: RangeMap<_, _> = pending.map(|it| (it.blocks(), it.target)).collect();
         let (mut newest, mut scanner) = (Newest::default(), Scanner::default());
         let mut torn = Vec::new();
         let mut ticker = Ticker::new("rebuilding leaves".into(), debts.len() as u64);
         for (id, debt) in &mut debts {
-            let (draft, place) = (&table.drafts[id], (core, table));
+            let (draft, place) = (&table.drafts[id], (store, table));
             let rows = Row(0)..Row(draft.listed.map_or(0, |listed| listed.rows));
             let all = (rows.clone(), u64::MAX);
-            let end = walk(core, &mut scanner, &draft.segment, all, |found| {
+            let end = walk(store, &mut scanner, &draft.segment, all, |found| {
                 debt.is_blind |= found.columns_without_part(&draft.segment).next().is_some();
                 for (blocks, target, age, looks_torn) in contents(&draft.segment, found) {
                     // Opening skipped the blocks that a power cut tore, so no leaf pointed to them.
@@ -185,7 +183,7 @@ impl Leaves {
             ticker.step();
         }
         for (blocks, age) in torn {
-            let is_newest = !newest.outdone((core, table), &blocks, age)?.is_empty();
+            let is_newest = !newest.outdone((store, table), &blocks, age)?.is_empty();
             debts.entry(age.segment).or_default().is_blind |= is_newest;
         }
         self.enter(basis, &newest, debts, mending);
@@ -285,7 +283,7 @@ fn contents(segment: &Segment, found: &Found) -> Vec<(Range<VolumeBlock>, Target
     };
     let trims = stripe.summary.trims.iter();
     let trims = trims.map(|trim| (trim.clone(), Target::Zero, age(serial), false));
-    let data = Holding::all_in(segment, stripe).into_iter().map(|held| {
+    let data = StoredRun::all_in(segment, stripe).into_iter().map(|held| {
         let (target, looks_torn) = (Target::At(held.placement), held.looks_torn(stripe));
         (held.blocks, target, age(held.born), looks_torn)
     });

@@ -29,11 +29,17 @@ pub(crate) use newest::MOST_EXTENTS;
 pub(crate) use search::{Search, Sightings};
 use table::{Fitted, Table};
 
+use super::engine::Log;
+use super::extent::Target;
 use super::format::root::Root;
-use super::map::{Map, Target};
+use super::map::Map;
+use super::open;
+use super::plan::LogPlan;
+use super::scheduler::Scheduler;
 use super::segment::Serial;
+use super::state::{Phase, State};
+use super::store::Store;
 use super::tail::SERIAL_GAP;
-use super::{Core, Log, LogPlan, Phase, State};
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
 use crate::base::units::{VolumeBlock, length};
@@ -101,7 +107,8 @@ pub(crate) struct Outcome {
 
 /// An engine whose state has been put together in memory.
 pub(crate) struct Rescue {
-    core: Core,
+    scheduler: Scheduler,
+    plan: LogPlan,
     /// The root that leads to its checkpoint, unless the drives hold something newer.
     root: Option<Root>,
     pub outcome: Outcome,
@@ -148,7 +155,7 @@ impl Mending {
 
 /// Where a rescue or a dump starts.
 struct Start {
-    core: Core,
+    scheduler: Scheduler,
     basis: Basis,
     table: Table,
     newest_generation: u64,
@@ -156,11 +163,12 @@ struct Start {
 
 impl Start {
     fn new(members: &Arc<Members>, plan: &LogPlan, evidence: Evidence) -> Result<Self, Stuck> {
-        let core = Core::at(members, plan, Root::default())?;
+        let scheduler = open::at(members, plan, &<_>::default(), Root::default())?;
+        let store = &scheduler.store;
         let mut jobs: Vec<_> = members.working().map(|it| (it, Vec::new())).collect();
         members.run(&mut jobs, |((_, member), roots)| {
             roots.extend(
-                Root::read(member, core.limits.rows + 1, plan.salt)
+                Root::read(member, store.limits.rows + 1, plan.salt)
                     .into_iter()
                     .flatten(),
             );
@@ -174,7 +182,7 @@ impl Start {
         jobs.retain(|((slot, _), _)| evidence.current.has(*slot));
         let roots = jobs.into_iter().flat_map(|(_, roots)| roots);
         let root = roots.max_by_key(|root| root.generation);
-        let rooted = root.and_then(|root| Basis::of_root(&core, root));
+        let rooted = root.and_then(|root| Basis::of_root(store, root));
         members.check()?;
 
         let is_searched = evidence.traces.is_some();
@@ -183,7 +191,7 @@ impl Start {
         bases.sort_by_key(|basis| basis.generation);
         bases.splice(..0, is_searched.then(Basis::default));
         let mut usable = bases.into_iter().rev().filter_map(|basis| {
-            let table = Table::new(&core, &basis, &traces.zones)?;
+            let table = Table::new(store, &basis, &traces.zones)?;
             Some((basis, table))
         });
         let (basis, table) = usable.next().ok_or(Stuck::NeedsSearch)?;
@@ -195,7 +203,7 @@ impl Start {
             return Err(Stuck::NeedsSearch);
         }
         Ok(Self {
-            core,
+            scheduler,
             basis,
             table,
             newest_generation,
@@ -213,11 +221,12 @@ impl Rescue {
     ) -> Result<Self, Stuck> {
         let (current, is_searched) = (evidence.current, evidence.traces.is_some());
         let Start {
-            core,
+            scheduler,
             basis,
             mut table,
             newest_generation,
         } = Start::new(members, plan, evidence)?;
+        let store = &scheduler.store;
         let checkpoints_since = newest_generation - basis.generation;
         let is_rooted = basis.root.is_some()
             && checkpoints_since == 0
@@ -230,9 +239,9 @@ impl Rescue {
             has_enough,
             is_sure: has_enough && !is_searched && members.working().all(|it| current.has(it.0)),
         };
-        let later = Later::find(&core, &mut table, outlook)?;
+        let later = Later::find(store, &mut table, outlook)?;
 
-        let volume = VolumeBlock(0)..VolumeBlock(core.limits.capacity);
+        let volume = VolumeBlock(0)..VolumeBlock(store.limits.capacity);
         let pending = basis.pending.iter();
         let mut mending = Mending {
             extents: pending.map(|it| (it.blocks(), it.target)).collect(),
@@ -242,13 +251,13 @@ impl Rescue {
         for (blocks, claim) in later.newest.claims {
             mending.set(blocks, claim.target, claim.is_readable());
         }
-        let leaves = Leaves::count(&core, &basis, &mut table, &mut mending)?;
+        let leaves = Leaves::count(store, &basis, &mut table, &mut mending)?;
         let is_miscounted = leaves::has_low_counts(&basis, &table);
         // A good leaf shows whether the original is gone. A bad one does not.
         for blocks in later.stranded.intersection(&leaves.bad) {
             mending.fill(&blocks, Target::Lost);
         }
-        leaves.rebuild(&core, &basis, &table, &mut mending)?;
+        leaves.rebuild(store, &basis, &table, &mut mending)?;
         for blocks in mending
             .doubtful
             .clone()
@@ -269,23 +278,23 @@ impl Rescue {
         let is_outdated =
             table.any_is_gone || checkpoints_since > 1 || (!has_manifest && table.any_is_newer);
         let corrupt = IoError::Corrupt("manifest");
-        let fitted = table.into_segments(&core).ok_or(corrupt.clone())?;
+        let fitted = table.into_segments(store).ok_or(corrupt.clone())?;
         mending.lose(|it| matches!(it, Target::At(at) if fitted.unplaced.contains(&at.segment)));
         let last = later.last_serial.max(basis.manifest.next_serial);
         let next_serial = Serial(last.0.saturating_add(SERIAL_GAP));
         if next_serial.0 >= 1 << 62 || newest_generation >= 1 << 62 {
             return Err(corrupt.into());
         }
-        let mut state = core.state.lock();
+        let mut state = scheduler.lock();
         (state.root.generation, state.next_serial) = (newest_generation, next_serial);
-        state.map = Map::new(&core.limits, &leaves.good, &[]);
-        install(&core, &mut state, fitted, &mending, is_rooted).ok_or(corrupt)?;
+        state.map = Map::new(&store.limits, &leaves.good, &[]);
+        install(store, &mut state, fitted, &mending, is_rooted).ok_or(corrupt)?;
         // A repair leaves it to the operator to acknowledge missing writes.
         if !(keep_doubtful && members.is_salvage) {
             state.map.doubtful = basis.manifest.doubtful.within(volume).collect();
         }
         state.torn.extend(later.marred);
-        if state.segments.free() < core.limits.headroom && !members.is_salvage {
+        if state.segments.free() < store.limits.headroom && !members.is_salvage {
             return Err(Stuck::NoRoom);
         }
         drop(state);
@@ -302,7 +311,8 @@ impl Rescue {
         };
         let root = basis.root.filter(|_| is_rooted);
         Ok(Self {
-            core,
+            scheduler,
+            plan: plan.clone(),
             root,
             outcome,
         })
@@ -310,19 +320,19 @@ impl Rescue {
 
     /// The engine, for reading.
     pub fn into_engine(self) -> Log {
-        Log::owning(self.core)
+        Log::new(self.scheduler, &self.plan, <_>::default(), 0)
     }
 
     /// Writes the superblocks, and a checkpoint that opening can start from. Until its root is
     /// written, nothing is overwritten that another attempt needs.
     pub fn commit(self) -> IoResult {
-        let (core, members) = (&self.core, &*self.core.members);
+        let (store, members) = (&self.scheduler.store, &*self.scheduler.store.members);
         // Once there are superblocks again, an old root would open and lead to old data.
         if self.root.is_none() {
             members.run(&mut members.working().collect::<Vec<_>>(), |(_, member)| {
                 // A fault has dropped the member, which publishing takes care of.
                 let _ =
-                    Root::format(member, core.limits.rows + 1, None).and_then(|()| member.flush());
+                    Root::format(member, store.limits.rows + 1, None).and_then(|()| member.flush());
             });
         }
         members.publish(true)?;
@@ -332,16 +342,16 @@ impl Rescue {
         if let Some(root) = &self.root {
             root.write(members)?;
         }
-        let state = &mut core.state.lock();
-        core.copy_torn(state)?;
+        let state = &mut self.scheduler.lock();
+        open::copy_torn(&self.scheduler, state)?;
         state.phase = Phase::Closing;
-        core.checkpoint(state)
+        self.scheduler.checkpoint(state)
     }
 }
 
 /// Gives the engine its segments and extents. Its map has the leaves already.
 fn install(
-    core: &Core,
+    store: &Store,
     state: &mut State,
     fitted: Fitted,
     mending: &Mending,
@@ -361,7 +371,7 @@ fn install(
     segments.close_all(|_| true);
     // While a root stands, all that it lists must too. It has left room for a checkpoint.
     for (_, id) in fitted.needless.into_iter().filter(|_| !is_rooted) {
-        if segments.free() > core.limits.reserve {
+        if segments.free() > store.limits.reserve {
             break;
         }
         segments.release(id);

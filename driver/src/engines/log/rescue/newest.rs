@@ -8,10 +8,10 @@ use super::Stuck;
 use super::table::Table;
 use crate::base::error::IoError;
 use crate::base::units::{Address, BLOCK_SIZE, VolumeBlock};
-use crate::engines::log::Core;
+use crate::engines::log::extent::{Chunk, Placement, Target, common};
 use crate::engines::log::format::header::Summary;
-use crate::engines::log::map::{Chunk, Placement, Target, common};
 use crate::engines::log::segment::{Segment, SegmentId, Serial};
+use crate::engines::log::store::Store;
 
 /// A map that has more extents is not put together, which bounds the memory.
 pub const MOST_EXTENTS: usize = 1 << 22;
@@ -65,16 +65,16 @@ impl Newest {
     /// Enters a copy for those of its blocks that have no newer one.
     pub fn offer(
         &mut self,
-        (core, table): (&Core, &Table),
+        (store, table): (&Store, &Table),
         blocks: &Range<VolumeBlock>,
         target: Target,
         age: Age,
     ) -> Result<(), Stuck> {
-        for part in self.outdone((core, table), blocks, age)? {
+        for part in self.outdone((store, table), blocks, age)? {
             let age = Some(age);
             self.claims.insert(part, Claim { target, age });
         }
-        if self.claims.len() > self.forgotten.1 + core.limits.cached_extents.min(MOST_AGES) {
+        if self.claims.len() > self.forgotten.1 + store.limits.cached_extents.min(MOST_AGES) {
             self.forget();
         }
         if self.forgotten.1 > MOST_EXTENTS {
@@ -100,7 +100,7 @@ impl Newest {
     /// Those of the blocks for which a copy of this age would count.
     pub fn outdone(
         &self,
-        (core, table): (&Core, &Table),
+        (store, table): (&Store, &Table),
         blocks: &Range<VolumeBlock>,
         age: Age,
     ) -> Result<Vec<Range<VolumeBlock>>, Stuck> {
@@ -111,7 +111,7 @@ impl Newest {
                 (Some(theirs), _) => parts.extend((age >= theirs).then_some(part)),
                 (None, Target::At(placement)) if age.born <= self.forgotten.0 => {
                     for chunk in placement.chunks(part) {
-                        let ages = ages_of(core, table, placement, &chunk);
+                        let ages = ages_of(store, table, placement, &chunk);
                         let ages = ages.ok_or(IoError::Corrupt("header of a stripe"))?;
                         let older = ages.into_iter().filter(|(_, theirs)| age >= *theirs);
                         parts.extend(older.map(|(part, _)| part));
@@ -126,13 +126,13 @@ impl Newest {
 
 /// Reads again the ages of a chunk's blocks.
 fn ages_of(
-    core: &Core,
+    store: &Store,
     table: &Table,
     placement: Placement,
     chunk: &Chunk,
 ) -> Option<Vec<(Range<VolumeBlock>, Age)>> {
     let segment = &table.drafts.get(&placement.segment)?.segment;
-    let summary = header_for(core, segment, chunk)?;
+    let summary = header_for(store, segment, chunk)?;
     let runs = summary.parts[chunk.column].as_ref()?.runs.iter();
     let ages = runs.map(|run| {
         let age = Age {
@@ -147,12 +147,12 @@ fn ages_of(
 }
 
 /// The first good header that says what a chunk's column holds.
-fn header_for(core: &Core, segment: &Segment, chunk: &Chunk) -> Option<Summary> {
+fn header_for(store: &Store, segment: &Segment, chunk: &Chunk) -> Option<Summary> {
     (0..segment.width()).find_map(|after| {
         let (column, mut block) = ((chunk.column + after) % segment.width(), [0; BLOCK_SIZE]);
-        let held = segment.column(&core.members, column)?;
+        let held = segment.column(&store.members, column)?;
         held.read_metadata(chunk.stripe, &mut block).ok()?;
-        let summary = core.summary_in(&block, core.site(segment, chunk.stripe, column))?;
+        let summary = store.summary_in(&block, store.site(segment, chunk.stripe, column))?;
         summary
             .parts
             .get(chunk.column)?

@@ -3,16 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::basis::{Basis, NOWHERE, is_shape, translate};
+use super::basis::{Basis, NOWHERE, hold_all_there_is, is_shape, translate};
 use super::search::{Contents, Sighting, Sightings, Stripes};
 use crate::base::units::Slot;
-use crate::engines::log::Core;
+use crate::engines::log::extent::Target;
 use crate::engines::log::format::manifest::Listing;
 use crate::engines::log::format::root::Root;
-use crate::engines::log::map::Target;
 use crate::engines::log::seating::Seating;
 use crate::engines::log::segment::{Columns, Kind, Segment, SegmentId, Stamp, Zone};
 use crate::engines::log::segments::Segments;
+use crate::engines::log::store::Store;
 use crate::storage::sheet::Slots;
 
 pub struct Draft {
@@ -74,12 +74,12 @@ impl Draft {
 impl Table {
     /// `seen` is by slot, and empty if the drives were not searched. Gives `None` if the checkpoint
     /// cannot be right.
-    pub fn new(core: &Core, basis: &Basis, seen: &[Option<Sightings>]) -> Option<Self> {
+    pub fn new(store: &Store, basis: &Basis, seen: &[Option<Sightings>]) -> Option<Self> {
         let numbering = Root {
             seats: basis.seats.clone(),
             ..Root::default()
         };
-        let seating = Seating::new(&numbering, &core.members.superblock().seats);
+        let seating = Seating::new(&numbering, &store.members.superblock().seats);
         let retired = basis.manifest.retired.iter();
         let mut table = Self {
             next_id: basis.manifest.next_segment,
@@ -87,17 +87,17 @@ impl Table {
             ..Self::default()
         };
         for listing in &basis.manifest.segments {
-            let segment = translate(&listing.segment, &seating, &core.limits)?;
-            (listing.rows <= core.limits.rows && segment.id < table.next_id).then_some(())?;
-            table.add_listed(core, basis, seen, (listing, segment));
+            let segment = translate(&listing.segment, &seating, &store.limits)?;
+            (listing.rows <= store.limits.rows && segment.id < table.next_id).then_some(())?;
+            table.add_listed(store, basis, seen, (listing, segment));
         }
         for home in basis.root.iter().flat_map(|root| &root.homes) {
-            let home = translate(home, &seating, &core.limits)?;
+            let home = translate(home, &seating, &store.limits)?;
             (table.homes).extend(home.zones.iter().filter(|zone| zone.number != NOWHERE));
         }
 
         let mut newer = BTreeMap::<_, Vec<_>>::new();
-        for (zone, seen) in ours(core, seen) {
+        for (zone, seen) in ours(store, seen) {
             if basis.homes.contains(&seen.stamp) {
                 table.homes.push(zone);
             }
@@ -116,7 +116,7 @@ impl Table {
 
     fn add_listed(
         &mut self,
-        core: &Core,
+        store: &Store,
         basis: &Basis,
         seen: &[Option<Sightings>],
         (listing, mut segment): (&Listing, Segment),
@@ -124,7 +124,7 @@ impl Table {
         let searched = |zone: &Zone| seen.get(zone.slot().0)?.as_ref();
         let at = |zone: &Zone| searched(zone)?.get(&zone.number);
         let is_reused = |zone: &Zone| {
-            let is_other = |it: &&Sighting| it.array == core.array && it.stamp != segment.stamp;
+            let is_other = |it: &&Sighting| it.array == store.array && it.stamp != segment.stamp;
             at(zone)
                 .filter(is_other)
                 .is_some_and(|it| basis.precedes(it))
@@ -154,7 +154,7 @@ impl Table {
             settled: listing.settled,
         };
         let draft = Draft::new(segment, Some(listed), condemned);
-        draft.segment.hold_all_there_is(core);
+        hold_all_there_is(store, &draft.segment);
         self.drafts.insert(draft.segment.id, draft);
     }
 
@@ -207,16 +207,16 @@ impl Table {
     ///
     /// Segments that nothing needs any more keep their zones until the next checkpoint, so that a
     /// repair that is cut short finds the same again.
-    pub fn into_segments(mut self, core: &Core) -> Option<Fitted> {
+    pub fn into_segments(mut self, store: &Store) -> Option<Fitted> {
         let mut vacancies = Vacancies {
-            core,
+            store,
             taken: self.retired.clone(),
-            next: vec![0; core.limits.slots],
+            next: vec![0; store.limits.slots],
         };
         (vacancies.taken).extend(self.drafts.values().flat_map(Draft::real_zones));
         self.homes.retain(|&zone| vacancies.taken.insert(zone));
         let mut fitted = Fitted {
-            segments: Segments::new(&core.limits, self.next_id, self.retired),
+            segments: Segments::new(&store.limits, self.next_id, self.retired),
             needless: Vec::new(),
             unplaced: BTreeSet::new(),
         };
@@ -255,7 +255,7 @@ impl Table {
 
 /// The zones of this array that a search has seen on its members.
 fn ours<'a>(
-    core: &'a Core,
+    store: &'a Store,
     seen: &'a [Option<Sightings>],
 ) -> impl Iterator<Item = (Zone, &'a Sighting)> {
     let zones = (0..).zip(seen).flat_map(|(slot, zones)| {
@@ -263,7 +263,7 @@ fn ours<'a>(
         zones.map(move |(&number, seen)| (Zone { slot, number }, seen))
     });
     zones.filter(|(zone, seen)| {
-        seen.array == core.array && u64::from(zone.number) < core.limits.zones_of(zone.slot())
+        seen.array == store.array && u64::from(zone.number) < store.limits.zones_of(zone.slot())
     })
 }
 
@@ -294,7 +294,7 @@ impl Fitted {
 
 /// Hands out zones for the columns that no drive at hand holds, so that a rebuild can restore them.
 struct Vacancies<'a> {
-    core: &'a Core,
+    store: &'a Store,
     taken: BTreeSet<Zone>,
     /// By slot: all zones before this one are taken.
     next: Vec<u32>,
@@ -303,7 +303,7 @@ struct Vacancies<'a> {
 impl Vacancies<'_> {
     fn take(&mut self, slot: Slot) -> Option<Zone> {
         let next = self.next.get_mut(slot.0)?;
-        while u64::from(*next) < self.core.limits.zones_of(slot) {
+        while u64::from(*next) < self.store.limits.zones_of(slot) {
             let (slot, number) = (slot.0 as u8, *next);
             *next += 1;
             if self.taken.insert(Zone { slot, number }) {
@@ -315,7 +315,7 @@ impl Vacancies<'_> {
 
     /// Gives a zone to each column that lies nowhere, and tells whether the segment can be kept.
     fn complete(&mut self, draft: &mut Draft) -> bool {
-        let (members, segment) = (&*self.core.members, &draft.segment);
+        let (members, segment) = (&*self.store.members, &draft.segment);
         let nowhere = segment.width() - draft.real_zones().count();
         // That is what remains of a segment that was freed, once its zones are being used again.
         if nowhere > segment.parity.into() && segment.kind == Kind::Data && !members.is_salvage {

@@ -2,8 +2,8 @@
 
 use super::{Entry, Segments, Stage};
 use crate::base::marks::{Branch, reached};
+use crate::engines::log::extent::Target;
 use crate::engines::log::format::blob::Pointer;
-use crate::engines::log::map::Target;
 use crate::engines::log::segment::{Kind, SegmentId};
 
 impl Segments {

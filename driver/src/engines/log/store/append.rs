@@ -1,20 +1,19 @@
 //! Laying blocks out in stripes, and appending those to a segment.
 
 use std::ops::Range;
-use std::sync::Arc;
 
+use super::Store;
 use crate::base::error::IoResult;
 use crate::base::parity;
 use crate::base::stats::Purpose;
-use crate::base::units::{Address, Row, Unit, VolumeBlock, checksum, length};
-use crate::engines::log::Core;
-use crate::engines::log::format::header::{self, MOST_TRIMS, Part, Run, Summary};
-use crate::engines::log::map::Placement;
+use crate::base::units::{Address, Row, Unit, VolumeBlock, length};
+use crate::engines::log::extent::Placement;
+use crate::engines::log::format::header;
+use crate::engines::log::format::header::{MOST_TRIMS, Part, Run, Summary};
 use crate::engines::log::segment::{Columns, Segment, Serial};
-use crate::member::BadZone;
 
 /// Blocks that follow each other in the volume.
-pub struct Cargo<'a> {
+pub struct Payload<'a> {
     pub start: VolumeBlock,
     pub data: &'a [u8],
     /// The stripe that first held them, if they are being moved.
@@ -23,7 +22,7 @@ pub struct Cargo<'a> {
 
 /// What is to be appended, as far as it fits.
 pub struct Load<'a> {
-    pub cargo: &'a [Cargo<'a>],
+    pub payloads: &'a [Payload<'a>],
     pub trims: &'a [Range<VolumeBlock>],
     /// Clients' stripes count on from this. Cleaning's all carry it.
     pub serial: Serial,
@@ -32,7 +31,7 @@ pub struct Load<'a> {
     pub purpose: Purpose,
 }
 
-/// Blocks of one item of cargo in one stripe.
+/// Blocks of one payload in one stripe.
 pub struct Placed {
     pub item: usize,
     pub blocks: Range<VolumeBlock>,
@@ -45,24 +44,17 @@ pub struct Appended {
     pub stripes: u64,
     /// How many of the first trims were written.
     pub trims: usize,
-    /// The first blocks of the cargo, in order.
+    /// The first blocks of the payloads, in order.
     pub placed: Vec<Placed>,
     /// The columns whose zone refused. If there are any, nothing counts as written.
     pub refused: Columns,
 }
 
-/// The columns whose zone took an append, and those whose zone refused it.
+/// Keeps the memory for the columns of one append for the next.
 #[derive(Default)]
-pub struct Answers {
-    pub written: Columns,
-    pub refused: Columns,
-}
+pub struct Appender(Vec<Vec<u8>>);
 
-/// Memory for the columns of one append, kept for the next.
-#[derive(Default)]
-pub struct Scratch(Vec<Vec<u8>>);
-
-/// A place in the cargo: an item, and the blocks of it that lie before.
+/// A place in the payloads: an item, and the blocks of it that lie before.
 #[derive(Clone, Copy, Default)]
 struct Cursor {
     item: usize,
@@ -89,26 +81,25 @@ struct Builder<'a> {
     appended: Appended,
 }
 
-impl Core {
+impl Appender {
     /// Appends up to a burst of stripes from `row` on. The caller keeps others from the segment.
     pub fn append(
-        &self,
+        &mut self,
+        store: &Store,
         segment: &Segment,
         row: Row,
         load: &Load<'_>,
-        scratch: &mut Scratch,
     ) -> IoResult<Appended> {
-        let (unit, limits) = (self.unit, &self.limits);
-        if scratch.0.len() < segment.width() {
-            scratch
-                .0
+        let (unit, limits) = (store.unit, &store.limits);
+        if self.0.len() < segment.width() {
+            self.0
                 .resize(segment.width(), unit.zeroed(limits.burst_rows));
         }
         let mut builder = Builder {
             unit,
             segment,
             load,
-            columns: &mut scratch.0[..segment.width()],
+            columns: &mut self.0[..segment.width()],
             first: row,
             next: Cursor::default(),
             padding: vec![0; segment.width()],
@@ -125,10 +116,11 @@ impl Core {
             mut appended,
             ..
         } = builder;
-        for (at, summary) in summaries.iter().filter(|_| unit == Unit::REAL) {
-            for (column, rows) in scratch.0.iter_mut().enumerate().take(segment.width()) {
-                rows[unit.at(*at - row, 1)]
-                    .copy_from_slice(&summary.encode(self.site(segment, *at, column)));
+        for (at, summary) in &summaries {
+            for (column, rows) in self.0.iter_mut().enumerate().take(segment.width()) {
+                rows[unit.at(*at - row, 1)].copy_from_slice(
+                    &unit.block(|| summary.encode(store.site(segment, *at, column))),
+                );
             }
         }
 
@@ -140,48 +132,20 @@ impl Core {
                 Purpose::Parity
             }
         };
-        let columns = &scratch.0;
-        let answers = self.append_columns(segment, row, |column| {
+        let columns = &self.0;
+        let answers = store.append_columns(segment, row, |column| {
             (&columns[column][..bytes], purpose(column))
         })?;
         for column in answers.written.iter() {
-            let counters = &self.members.counters;
+            let counters = &store.members.counters;
             counters.recount(purpose(column), Purpose::Metadata, appended.stripes);
             counters.recount(purpose(column), Purpose::Padding, padding[column]);
         }
         appended.refused = answers.refused;
         for (at, summary) in summaries {
-            self.checksums.keep(segment, at, &summary);
-            self.keep_ghost(segment, at, summary);
+            store.keep(segment, at, summary);
         }
         Ok(appended)
-    }
-
-    /// Appends to all columns at once what `rows` gives for each. One whose member does not answer
-    /// is absent from then on.
-    pub fn append_columns<'a>(
-        &self,
-        segment: &Segment,
-        row: Row,
-        rows: impl Fn(usize) -> (&'a [u8], Purpose) + Sync,
-    ) -> IoResult<Answers> {
-        let mut jobs: Vec<_> = (0..segment.width()).map(|column| (column, None)).collect();
-        self.members.settle()?;
-        self.members.run(&mut jobs, |(index, outcome)| {
-            let (rows, purpose) = rows(*index);
-            let column = segment.column(&self.members, *index);
-            *outcome = column.and_then(|column| column.append(row, rows, purpose).ok());
-        });
-        let mut answers = Answers::default();
-        for (column, outcome) in jobs {
-            match outcome {
-                Some(Ok(())) => answers.written.add(column),
-                Some(Err(BadZone)) => answers.refused.add(column),
-                None => segment.set_absent(column, true),
-            }
-        }
-        self.members.settle()?;
-        Ok(answers)
     }
 }
 
@@ -200,9 +164,9 @@ impl Builder<'_> {
         let copies = header::copies(self.segment.width(), self.segment.parity.into());
         let mut left: u64 = self
             .load
-            .cargo
+            .payloads
             .iter()
-            .map(|cargo| self.unit.blocks(cargo.data))
+            .map(|payload| self.unit.blocks(payload.data))
             .sum();
         while left > 0 && self.appended.end + 1 < segment_end {
             let room = segment_end - self.appended.end - 1;
@@ -240,10 +204,13 @@ impl Builder<'_> {
         {
             let mut room = height;
             while room > 0
-                && let Some(cargo) = self.load.cargo.get(next.item)
+                && let Some(payload) = self.load.payloads.get(next.item)
             {
-                let blocks = room.min(self.unit.blocks(cargo.data) - next.done);
-                let (start, born) = (cargo.start + next.done, cargo.born.unwrap_or(self.serial()));
+                let blocks = room.min(self.unit.blocks(payload.data) - next.done);
+                let (start, born) = (
+                    payload.start + next.done,
+                    payload.born.unwrap_or(self.serial()),
+                );
                 match runs.last_mut() {
                     Some(last) if (last.start + last.blocks, last.born) == (start, born) => {
                         last.blocks += blocks;
@@ -267,7 +234,7 @@ impl Builder<'_> {
     }
 
     fn after(&self, Cursor { item, done }: Cursor, blocks: u64) -> Cursor {
-        if done + blocks < self.unit.blocks(self.load.cargo[item].data) {
+        if done + blocks < self.unit.blocks(self.load.payloads[item].data) {
             Cursor {
                 item,
                 done: done + blocks,
@@ -290,10 +257,10 @@ impl Builder<'_> {
             blocks,
         } in slices
         {
-            let cargo = &self.load.cargo[from.item];
+            let payload = &self.load.payloads[from.item];
             self.columns[column][unit.at(top + index % height, blocks)]
-                .copy_from_slice(&cargo.data[unit.at(from.done, blocks)]);
-            let start = cargo.start + from.done;
+                .copy_from_slice(&payload.data[unit.at(from.done, blocks)]);
+            let start = payload.start + from.done;
             let placement = Placement::new(
                 start,
                 self.segment.id,
@@ -335,11 +302,7 @@ impl Builder<'_> {
             parity_columns,
         );
         let part = |(column, runs): (&Vec<u8>, Vec<Run>)| {
-            let blocks = column[rows.clone()].chunks(self.unit.size());
-            let checksums = match self.unit {
-                Unit::REAL => blocks.map(checksum).collect(),
-                _ => Arc::default(),
-            };
+            let checksums = self.unit.checksums(&column[rows.clone()]).collect();
             Part {
                 checksums,
                 runs: runs.into(),

@@ -7,7 +7,7 @@ use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 
 use crate::base::threads::Mutex;
-use crate::base::units::{Row, Unit, checksum};
+use crate::base::units::{Row, Unit};
 use crate::engines::log::format::header::Summary;
 use crate::engines::log::segment::{Kind, Segment, SegmentId};
 
@@ -57,8 +57,7 @@ pub fn mismatches<'a>(
     offset: u64,
     data: &'a [u8],
 ) -> impl Iterator<Item = u64> + 'a {
-    let data = if unit == Unit::REAL { data } else { &[] };
-    let rows = (offset..).zip(data.chunks(unit.size()));
-    rows.filter(|(row, block)| checksums.get(*row as usize) != Some(&checksum(block)))
+    let rows = (offset..).zip(unit.checksums(data));
+    rows.filter(|(row, sum)| checksums.get(*row as usize) != Some(sum))
         .map(|(row, _)| row)
 }

@@ -6,16 +6,15 @@ use std::sync::Arc;
 
 use rangemap::RangeSet;
 
+use super::append::solve_into;
 use super::checksums::mismatches;
-use super::scanner::{Found, Scanner, Stripe};
+use super::{Found, Scanner, Store, Stripe};
 use crate::base::error::{IoError, IoResult};
 use crate::base::marks::{Branch, reached};
-use crate::base::units::{Address, BLOCK_SIZE, Row, length};
-use crate::engines::log::Core;
+use crate::base::units::{Address, BLOCK_SIZE, Row, VolumeBlock, length};
+use crate::engines::log::extent::Chunk;
 use crate::engines::log::format::{filler, header};
-use crate::engines::log::map::Chunk;
-use crate::engines::log::segment::{Columns, Effort, Segment, Zone};
-use crate::engines::log::write::solve_into;
+use crate::engines::log::segment::{Columns, Effort, Segment, StripeAt, Zone};
 use crate::member::{BadBlocks, Fault};
 
 /// Rows between two that are wanted, which are read too rather than sending another command.
@@ -66,6 +65,16 @@ impl<'a> Request<'a> {
     }
 }
 
+/// What a read has come across.
+pub enum Damage<'a> {
+    /// A stripe whose bad blocks are to be charged to their members.
+    Met(&'a Segment, &'a Stripe),
+    /// One that parity has made good, and that should be moved.
+    Restored(StripeAt),
+}
+
+type Report<'a> = &'a dyn Fn(Damage<'_>);
+
 /// One read command.
 struct Span<'a> {
     zone: Zone,
@@ -79,226 +88,222 @@ struct Span<'a> {
 /// Commands in order of zone and row.
 struct Spans<'a>(Vec<Span<'a>>);
 
-impl Core {
-    pub fn fetch(&self, requests: &mut [Request<'_>]) -> IoResult {
-        let mut spans = self.plan_reads(requests);
-        let mut by_member: Vec<_> = spans
-            .0
-            .chunk_by_mut(|a, b| a.zone.slot == b.zone.slot)
-            .collect();
-        self.members.run(&mut by_member, |spans| {
-            for span in spans.iter_mut() {
-                let buffer = if let Some((_, out)) = &mut span.only {
-                    out
-                } else {
-                    span.data = self.unit.zeroed(length(&span.rows));
-                    &mut span.data[..]
-                };
-                if let Some(column) = span.zone.on(&self.members) {
-                    let bytes = buffer.len();
-                    span.bad = self.pace.time(bytes, || {
-                        column.read(span.rows.start, buffer, Effort::Quick)
-                    });
-                }
-            }
-        });
-        for span in &mut spans.0 {
-            if let Some((index, out)) = span.only.take() {
-                requests[index].out = out;
-                requests[index].is_in_place = span.bad.as_ref().is_ok_and(Vec::is_empty);
-            }
-        }
-        let mut failed = BTreeMap::<_, Vec<_>>::new();
-        for request in requests {
-            if request.is_torn || self.complete(request, &spans).is_none() {
-                let stripe = (request.segment.id, request.chunk.stripe);
-                failed.entry(stripe).or_default().push(request);
-            }
-        }
-        failed
-            .values_mut()
-            .try_for_each(|requests| self.rescue(requests))
-    }
-
-    fn plan_reads<'a>(&self, requests: &mut [Request<'a>]) -> Spans<'a> {
-        let (mut wanted, is_slow) = (Vec::with_capacity(requests.len()), self.reads_ahead());
-        for (index, request) in requests.iter_mut().enumerate() {
-            self.choose_sources(request);
-            for column in request.sources.iter() {
-                let mut rows = request.chunk.rows();
-                // A stream that skipped a header would risk a turn of the disk.
-                let with_header =
-                    request.header == Some(column) || (is_slow && request.chunk.offset == 0);
-                if with_header {
-                    rows.start = request.chunk.stripe;
-                }
-                let is_plain = column == request.chunk.column && !with_header;
-                wanted.push((
-                    request.segment.zones[column],
-                    rows,
-                    is_plain.then_some(index),
-                ));
-            }
-        }
-        wanted.sort_unstable_by_key(|(zone, rows, _)| (*zone, rows.start));
-        wanted.dedup_by(|next, last| {
-            let joins = next.0 == last.0 && next.1.start <= last.1.end + GAP_ROWS;
-            if joins {
-                (last.1.end, last.2) = (last.1.end.max(next.1.end), None);
-            }
-            joins
-        });
-        let span = |(zone, rows, only): (_, _, Option<usize>)| Span {
-            zone,
-            rows,
-            data: Vec::new(),
-            only: only.map(|index| (index, std::mem::take(&mut requests[index].out))),
-            bad: Err(Fault),
-        };
-        Spans(wanted.into_iter().map(span).collect())
-    }
-
-    fn choose_sources(&self, request: &mut Request<'_>) {
-        let (segment, own) = (&*request.segment, request.chunk.column);
-        let is_held = |&column: &usize| segment.column(&self.members, column).is_some();
-        // A member that ails is read only if the others are too few to stand in.
-        let is_fit = |&column: &usize| {
-            let held = segment.column(&self.members, column);
-            held.is_some_and(|held| held.member.ailing().is_none())
-        };
-        let are_enough = || (0..segment.width()).filter(is_fit).count() >= segment.data_columns();
-        let is_source = |column: &usize| is_fit(column) || (is_held(column) && !are_enough());
-        if is_source(&own) {
-            request.sources.add(own);
-        } else {
-            let others = (0..segment.width())
-                .filter(is_source)
-                .take(segment.data_columns());
-            others.for_each(|column| request.sources.add(column));
-        }
-        request.checksums = self.checksums.get(segment, request.chunk.stripe, own);
-        if request.checksums.is_none() {
-            let copies = header::copies(segment.width(), segment.parity.into());
-            let mut carriers = (0..copies).map(|after| (own + after) % segment.width());
-            request.header = carriers.find(|&column| request.sources.has(column));
-        }
-    }
-
-    /// Fills in a request from what was read, if all that it needs is there and right.
-    fn complete(&self, request: &mut Request<'_>, spans: &Spans<'_>) -> Option<()> {
-        let (segment, chunk) = (&*request.segment, &request.chunk);
-        let read = |column: usize, rows| spans.find(self, segment.zones[column], &rows);
-        let header = |column: usize| {
-            let block = read(column, chunk.stripe.span(1))?;
-            Some(self.summary_in(block, self.site(segment, chunk.stripe, column)))
-        };
-        if let Some(column) = request.header {
-            let summary = header(column)?;
-            request.is_wrong = summary.is_none();
-            let summary = summary?;
-            self.checksums.keep(segment, chunk.stripe, &summary);
-            request.checksums = Some(summary.parts[chunk.column].as_ref()?.checksums.clone());
-        }
-        // A header that came along and is stale speaks against the blocks below it.
-        let mut others = request
-            .sources
-            .iter()
-            .filter(|&it| Some(it) != request.header);
-        request.is_wrong = others.any(|column| header(column).is_some_and(|it| it.is_none()));
-        (!request.is_wrong).then_some(())?;
-        if !request.sources.has(chunk.column) {
-            (request.sources.count() == segment.data_columns()).then_some(())?;
-            let source = |column| {
-                if !request.sources.has(column) {
-                    return Some(None);
-                }
-                // Two fillers cancel out, and what is left may match the checksum.
-                let rows = read(column, chunk.rows())?;
-                (!rows.chunks(BLOCK_SIZE).any(filler::is)).then_some(Some(rows))
+pub fn fetch(store: &Store, requests: &mut [Request<'_>], report: Report<'_>) -> IoResult {
+    let mut spans = plan_reads(store, requests);
+    let mut by_member: Vec<_> = spans
+        .0
+        .chunk_by_mut(|a, b| a.zone.slot == b.zone.slot)
+        .collect();
+    store.members.run(&mut by_member, |spans| {
+        for span in spans.iter_mut() {
+            let buffer = if let Some((_, out)) = &mut span.only {
+                out
+            } else {
+                span.data = store.unit.zeroed(length(&span.rows));
+                &mut span.data[..]
             };
-            let known: Vec<_> = (0..segment.width()).map(source).collect::<Option<_>>()?;
-            let unknown = (0..segment.width()).filter(|&column| known[column].is_none());
-            let mut results: Vec<_> = unknown
-                .map(|column| (column, self.unit.zeroed(length(&chunk.blocks))))
-                .collect();
-            solve_into(
-                segment,
-                &known,
-                &mut results
-                    .iter_mut()
-                    .map(|(_, rows)| &mut rows[..])
-                    .collect::<Vec<_>>(),
-            );
-            request.out.copy_from_slice(
-                &results
-                    .iter()
-                    .find(|(column, _)| *column == chunk.column)?
-                    .1,
-            );
-        } else if !request.is_in_place {
-            request
-                .out
-                .copy_from_slice(read(chunk.column, chunk.rows())?);
+            if let Some(column) = span.zone.on(&store.members) {
+                let bytes = buffer.len();
+                span.bad = store.pace.time(bytes, || {
+                    column.read(span.rows.start, buffer, Effort::Quick)
+                });
+            }
         }
-        let checksums = request.checksums.as_ref()?;
-        let mut wrong = mismatches(self.unit, checksums, chunk.offset, request.out);
-        request.is_wrong = wrong.next().is_some();
-        (!request.is_wrong).then_some(())
+    });
+    for span in &mut spans.0 {
+        if let Some((index, out)) = span.only.take() {
+            requests[index].out = out;
+            requests[index].is_in_place = span.bad.as_ref().is_ok_and(Vec::is_empty);
+        }
     }
-
-    /// Serves requests for one stripe from all its columns: first without those that have
-    /// just failed, which may be slow to fail again, and then with them.
-    fn rescue(&self, requests: &mut [&mut Request<'_>]) -> IoResult {
-        let (segment, row) = (requests[0].segment.clone(), requests[0].chunk.stripe);
-        let mut suspects = Columns::NONE;
-        let failed = requests.iter().filter(|it| !it.is_wrong && !it.is_torn);
-        failed.for_each(|request| suspects.add(request.chunk.column));
-        let mut unneeded = RangeSet::from_iter([(row + 1).span(requests[0].height)]);
-        (requests.iter()).for_each(|request| unneeded.remove(request.chunk.rows()));
-        let mut lost = requests[0].chunk.blocks.start;
-        let first = (suspects != Columns::NONE).then_some(suspects);
-        for avoided in first.into_iter().chain([Columns::NONE]) {
-            let mut scanner = Scanner::new(row.span(1 + requests[0].height));
-            scanner.avoid(avoided);
-            scanner.pass_over(unneeded.clone());
-            if requests[0].is_torn {
-                scanner.expect_tears(self, &segment);
-            }
-            scanner.fill(self, &segment, u64::MAX)?;
-            let Some(Found::Stripe(stripe)) = scanner.next(self, &segment)? else {
-                continue;
-            };
-            self.charge(&self.state.lock(), &segment, &stripe);
-            if let Some(block) = requests
-                .iter()
-                .find_map(|request| first_lost(&stripe, request))
-            {
-                lost = block;
-                continue;
-            }
-            for request in requests {
-                request.out.copy_from_slice(scanner.rows(
-                    self.unit,
-                    request.chunk.column,
-                    &request.chunk.rows(),
-                ));
-            }
-            reached(Branch::ReadRestored);
-            let has_bad_copy = avoided
-                .iter()
-                .any(|column| segment.column(&self.members, column).is_some());
-            if has_bad_copy || stripe.errors() > 0 {
-                let state = &mut self.state.lock();
-                state.damaged.insert((segment.id, row));
-                self.note_damage(state);
-            }
-            return Ok(());
+    let mut failed = BTreeMap::<_, Vec<_>>::new();
+    for request in requests {
+        if request.is_torn || complete(store, request, &spans).is_none() {
+            let stripe = (request.segment.id, request.chunk.stripe);
+            failed.entry(stripe).or_default().push(request);
         }
-        Err(IoError::unrecoverable(lost))
+    }
+    failed
+        .values_mut()
+        .try_for_each(|requests| rescue(store, requests, report))
+}
+
+fn plan_reads<'a>(store: &Store, requests: &mut [Request<'a>]) -> Spans<'a> {
+    let (mut wanted, is_slow) = (Vec::with_capacity(requests.len()), store.is_slow());
+    for (index, request) in requests.iter_mut().enumerate() {
+        choose_sources(store, request);
+        for column in request.sources.iter() {
+            let mut rows = request.chunk.rows();
+            // A stream that skipped a header would risk a turn of the disk.
+            let with_header =
+                request.header == Some(column) || (is_slow && request.chunk.offset == 0);
+            if with_header {
+                rows.start = request.chunk.stripe;
+            }
+            let is_plain = column == request.chunk.column && !with_header;
+            wanted.push((
+                request.segment.zones[column],
+                rows,
+                is_plain.then_some(index),
+            ));
+        }
+    }
+    wanted.sort_unstable_by_key(|(zone, rows, _)| (*zone, rows.start));
+    wanted.dedup_by(|next, last| {
+        let joins = next.0 == last.0 && next.1.start <= last.1.end + GAP_ROWS;
+        if joins {
+            (last.1.end, last.2) = (last.1.end.max(next.1.end), None);
+        }
+        joins
+    });
+    let span = |(zone, rows, only): (_, _, Option<usize>)| Span {
+        zone,
+        rows,
+        data: Vec::new(),
+        only: only.map(|index| (index, std::mem::take(&mut requests[index].out))),
+        bad: Err(Fault),
+    };
+    Spans(wanted.into_iter().map(span).collect())
+}
+
+fn choose_sources(store: &Store, request: &mut Request<'_>) {
+    let (segment, own) = (&*request.segment, request.chunk.column);
+    let is_held = |&column: &usize| segment.column(&store.members, column).is_some();
+    // A member that ails is read only if the others are too few to stand in.
+    let is_fit = |&column: &usize| {
+        let held = segment.column(&store.members, column);
+        held.is_some_and(|held| held.member.ailing().is_none())
+    };
+    let are_enough = || (0..segment.width()).filter(is_fit).count() >= segment.data_columns();
+    let is_source = |column: &usize| is_fit(column) || (is_held(column) && !are_enough());
+    if is_source(&own) {
+        request.sources.add(own);
+    } else {
+        let others = (0..segment.width())
+            .filter(is_source)
+            .take(segment.data_columns());
+        others.for_each(|column| request.sources.add(column));
+    }
+    request.checksums = store.checksums.get(segment, request.chunk.stripe, own);
+    if request.checksums.is_none() {
+        let copies = header::copies(segment.width(), segment.parity.into());
+        let mut carriers = (0..copies).map(|after| (own + after) % segment.width());
+        request.header = carriers.find(|&column| request.sources.has(column));
     }
 }
 
-fn first_lost(stripe: &Stripe, request: &Request<'_>) -> Option<crate::base::units::VolumeBlock> {
+/// Fills in a request from what was read, if all that it needs is there and right.
+fn complete(store: &Store, request: &mut Request<'_>, spans: &Spans<'_>) -> Option<()> {
+    let (segment, chunk) = (&*request.segment, &request.chunk);
+    let read = |column: usize, rows| spans.find(store, segment.zones[column], &rows);
+    let header = |column: usize| {
+        let block = read(column, chunk.stripe.span(1))?;
+        Some(store.summary_in(block, store.site(segment, chunk.stripe, column)))
+    };
+    if let Some(column) = request.header {
+        let summary = header(column)?;
+        request.is_wrong = summary.is_none();
+        let summary = summary?;
+        store.checksums.keep(segment, chunk.stripe, &summary);
+        request.checksums = Some(summary.parts[chunk.column].as_ref()?.checksums.clone());
+    }
+    // A header that came along and is stale speaks against the blocks below it.
+    let mut others = request
+        .sources
+        .iter()
+        .filter(|&it| Some(it) != request.header);
+    request.is_wrong = others.any(|column| header(column).is_some_and(|it| it.is_none()));
+    (!request.is_wrong).then_some(())?;
+    if !request.sources.has(chunk.column) {
+        (request.sources.count() == segment.data_columns()).then_some(())?;
+        let source = |column| {
+            if !request.sources.has(column) {
+                return Some(None);
+            }
+            // Two fillers cancel out, and what is left may match the checksum.
+            let rows = read(column, chunk.rows())?;
+            (!rows.chunks(BLOCK_SIZE).any(filler::is)).then_some(Some(rows))
+        };
+        let known: Vec<_> = (0..segment.width()).map(source).collect::<Option<_>>()?;
+        let unknown = (0..segment.width()).filter(|&column| known[column].is_none());
+        let mut results: Vec<_> = unknown
+            .map(|column| (column, store.unit.zeroed(length(&chunk.blocks))))
+            .collect();
+        solve_into(
+            segment,
+            &known,
+            &mut results
+                .iter_mut()
+                .map(|(_, rows)| &mut rows[..])
+                .collect::<Vec<_>>(),
+        );
+        request.out.copy_from_slice(
+            &results
+                .iter()
+                .find(|(column, _)| *column == chunk.column)?
+                .1,
+        );
+    } else if !request.is_in_place {
+        request
+            .out
+            .copy_from_slice(read(chunk.column, chunk.rows())?);
+    }
+    let checksums = request.checksums.as_ref()?;
+    let mut wrong = mismatches(store.unit, checksums, chunk.offset, request.out);
+    request.is_wrong = wrong.next().is_some();
+    (!request.is_wrong).then_some(())
+}
+
+/// Serves requests for one stripe from all its columns: first without those that have
+/// just failed, which may be slow to fail again, and then with them.
+fn rescue(store: &Store, requests: &mut [&mut Request<'_>], report: Report<'_>) -> IoResult {
+    let (segment, row) = (requests[0].segment.clone(), requests[0].chunk.stripe);
+    let mut suspects = Columns::NONE;
+    let failed = requests.iter().filter(|it| !it.is_wrong && !it.is_torn);
+    failed.for_each(|request| suspects.add(request.chunk.column));
+    let mut unneeded = RangeSet::from_iter([(row + 1).span(requests[0].height)]);
+    (requests.iter()).for_each(|request| unneeded.remove(request.chunk.rows()));
+    let mut lost = requests[0].chunk.blocks.start;
+    let first = (suspects != Columns::NONE).then_some(suspects);
+    for avoided in first.into_iter().chain([Columns::NONE]) {
+        let mut scanner = Scanner::new(row.span(1 + requests[0].height));
+        scanner.avoid(avoided);
+        scanner.pass_over(unneeded.clone());
+        if requests[0].is_torn {
+            scanner.expect_tears(store, &segment);
+        }
+        scanner.fill(store, &segment, u64::MAX)?;
+        let Some(Found::Stripe(stripe)) = scanner.next(store, &segment)? else {
+            continue;
+        };
+        report(Damage::Met(&segment, &stripe));
+        if let Some(block) = requests
+            .iter()
+            .find_map(|request| first_lost(&stripe, request))
+        {
+            lost = block;
+            continue;
+        }
+        for request in requests {
+            request.out.copy_from_slice(scanner.rows(
+                store.unit,
+                request.chunk.column,
+                &request.chunk.rows(),
+            ));
+        }
+        reached(Branch::ReadRestored);
+        let has_bad_copy = avoided
+            .iter()
+            .any(|column| segment.column(&store.members, column).is_some());
+        if has_bad_copy || stripe.errors() > 0 {
+            report(Damage::Restored((segment.id, row)));
+        }
+        return Ok(());
+    }
+    Err(IoError::unrecoverable(lost))
+}
+
+fn first_lost(stripe: &Stripe, request: &Request<'_>) -> Option<VolumeBlock> {
     let chunk = &request.chunk;
     let is_lost = |index| {
         stripe.summary.height != request.height
@@ -311,7 +316,7 @@ fn first_lost(stripe: &Stripe, request: &Request<'_>) -> Option<crate::base::uni
 
 impl Spans<'_> {
     /// Some rows, unless one of them was not read or could not be.
-    fn find(&self, core: &Core, zone: Zone, rows: &Range<Row>) -> Option<&[u8]> {
+    fn find(&self, store: &Store, zone: Zone, rows: &Range<Row>) -> Option<&[u8]> {
         let after = self
             .0
             .partition_point(|span| (span.zone, span.rows.start) <= (zone, rows.start));
@@ -324,7 +329,7 @@ impl Spans<'_> {
             .iter()
             .any(|bad| wanted.contains(bad));
         span.data
-            .get(core.unit.at(wanted.start, length(rows)))
+            .get(store.unit.at(wanted.start, length(rows)))
             .filter(|_| is_read)
     }
 }

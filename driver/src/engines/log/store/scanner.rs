@@ -6,103 +6,21 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+use super::append::solve;
 use super::checksums::mismatches;
+use super::{Found, Store, Stripe};
 use crate::base::error::IoResult;
 use crate::base::marks::{Branch, reached};
 use crate::base::units::{Address, Row, Unit, each, length};
-use crate::engines::log::Core;
-use crate::engines::log::format::header::{Label, MOST_HEIGHT, Summary};
-use crate::engines::log::format::{blob, filler};
-use crate::engines::log::map::common;
-use crate::engines::log::segment::{Columns, Effort, Segment};
-use crate::engines::log::write::solve;
+use crate::engines::log::extent::common;
+use crate::engines::log::format::blob;
+use crate::engines::log::format::header::{Label, Summary};
+use crate::engines::log::segment::{Columns, Effort, MOST_HEIGHT, Segment};
 
 /// Skipping fewer rows than about a track holds saves a drive no time. Toy zones skip all the same,
 /// so that small tests read as large arrays do.
 const LEAST_SKIPPED: u64 = 512;
 const TOY_ROWS: u64 = 128;
-
-pub enum Found {
-    Stripe(Stripe),
-    /// A row in which no column has a header, though a stripe should begin there.
-    Gap(Row),
-}
-
-impl Found {
-    pub fn row(&self) -> Row {
-        match self {
-            Self::Stripe(Stripe { row, .. }) | Self::Gap(row) => *row,
-        }
-    }
-
-    /// The data columns of which no header says what they hold here.
-    pub fn columns_without_part(&self, segment: &Segment) -> impl Iterator<Item = usize> {
-        (0..segment.data_columns()).filter(move |&column| match self {
-            Self::Stripe(stripe) => stripe.summary.parts[column].is_none(),
-            Self::Gap(_) => true,
-        })
-    }
-}
-
-/// A stripe whose blocks are in the scanner, restored as far as they can be.
-pub struct Stripe {
-    pub row: Row,
-    pub summary: Summary,
-    /// The blocks that their member should hold and does not, headers too, by column and row.
-    pub bad: Vec<(usize, Row)>,
-    /// How many more a rebuild could not restore. Those are no fault of their member.
-    fillers: u64,
-    /// For each row of data, the columns whose block is still unknown.
-    lost: Vec<Columns>,
-    /// Whether a column ends early or has wrong blocks, as after a power cut. Otherwise only bad
-    /// sectors and lost members stand in the way.
-    pub may_be_torn: bool,
-}
-
-impl Stripe {
-    fn new(row: Row, summary: Summary) -> Self {
-        Self {
-            row,
-            lost: vec![Columns::NONE; summary.height as usize],
-            summary,
-            bad: Vec::new(),
-            fillers: 0,
-            may_be_torn: false,
-        }
-    }
-
-    pub fn rows(&self) -> Range<Row> {
-        self.row.span(1 + self.summary.height)
-    }
-
-    /// How many of its blocks are bad on members that work.
-    pub fn errors(&self) -> u64 {
-        self.bad.len() as u64 + self.fillers
-    }
-
-    pub fn is_damaged(&self) -> bool {
-        self.errors() > 0 || self.has_lost_blocks()
-    }
-
-    /// Notes a block that was read, and is not what it should be.
-    fn note_wrong(&mut self, (column, row): (usize, Row), block: &[u8]) {
-        if filler::is(block) {
-            self.fillers += 1;
-        } else {
-            self.bad.push((column, row));
-            self.may_be_torn = true;
-        }
-    }
-
-    /// Whether a block can be neither read nor restored, or has no checksum left to vouch for it.
-    pub fn is_lost(&self, column: usize, offset: u64) -> bool {
-        self.summary.parts[column].is_none() || self.lost[offset as usize].has(column)
-    }
-
-    pub fn has_lost_blocks(&self) -> bool {
-        self.lost.iter().any(|lost| lost.count() > 0)
-    }
-}
 
 /// How far the blocks count that lie under a bad header.
 enum Trust {
@@ -177,12 +95,12 @@ impl Scanner {
 
     /// Prepares for rows that a power cut may have torn, and reads no column beyond its write
     /// pointer. Tells whether all that are there have one.
-    pub fn expect_tears(&mut self, core: &Core, segment: &Segment) -> bool {
+    pub fn expect_tears(&mut self, store: &Store, segment: &Segment) -> bool {
         self.expects_tears = true;
         self.columns.resize_with(segment.width(), Track::default);
         let mut jobs: Vec<_> = self.columns.iter_mut().enumerate().collect();
-        core.members.run(&mut jobs, |(column, track)| {
-            let column = segment.column(&core.members, *column);
+        store.members.run(&mut jobs, |(column, track)| {
+            let column = segment.column(&store.members, *column);
             track.end = column.map_or(Some(Row(0)), |column| column.pointer());
         });
         let ends = self
@@ -223,27 +141,27 @@ impl Scanner {
     }
 
     /// Forgets the stripes so far, and reads up to `rows` more. Tells how many blocks that was.
-    pub fn fill(&mut self, core: &Core, segment: &Segment, rows: u64) -> IoResult<u64> {
+    pub fn fill(&mut self, store: &Store, segment: &Segment, rows: u64) -> IoResult<u64> {
         let new = self.held.end.span(rows.min(self.end - self.held.end));
-        let kept = core
+        let kept = store
             .unit
             .at(self.next - self.held.start, self.held.end - self.next);
         self.held = self.next..new.end;
         self.columns.resize_with(segment.width(), Track::default);
-        let bytes = core.unit.bytes(length(&self.held));
+        let bytes = store.unit.bytes(length(&self.held));
         for track in &mut self.columns {
             if !kept.is_empty() {
                 track.data.copy_within(kept.clone(), 0);
             }
             track.data.resize(bytes.max(track.data.len()), 0);
         }
-        self.read(core, segment, &new, Effort::Quick)?;
+        self.read(store, segment, &new, Effort::Quick)?;
         Ok(length(&new) * (segment.width() - self.absent.count()) as u64)
     }
 
     fn read(
         &mut self,
-        core: &Core,
+        store: &Store,
         segment: &Segment,
         rows: &Range<Row>,
         effort: Effort,
@@ -256,19 +174,19 @@ impl Scanner {
         let skips = self.leans_on_parity
             && effort == Effort::Quick
             && segment.data_columns() > 1
-            && segment.is_whole(&core.members)
-            && (skippable >= LEAST_SKIPPED || core.limits.rows < TOY_ROWS);
+            && segment.is_whole(&store.members)
+            && (skippable >= LEAST_SKIPPED || store.limits.rows < TOY_ROWS);
         let mut jobs: Vec<_> = self
             .columns
             .iter_mut()
             .enumerate()
             .map(|(column, track)| (column, track, false))
             .collect();
-        core.members.run(&mut jobs, |(index, track, is_there)| {
+        store.members.run(&mut jobs, |(index, track, is_there)| {
             track.unread.insert(rows.clone());
             track.failed.remove(rows.clone());
             let Some(column) = segment
-                .column(&core.members, *index)
+                .column(&store.members, *index)
                 .filter(|_| !avoided.has(*index))
             else {
                 return;
@@ -282,7 +200,7 @@ impl Scanner {
             let parts = parts.map(|part| common(&part, &written));
             let parts = parts.iter().filter(|rows| !rows.is_empty());
             for rows in parts.flat_map(|rows| unneeded.gaps(rows)) {
-                let data = &mut track.data[core.unit.at(rows.start - first, length(&rows))];
+                let data = &mut track.data[store.unit.at(rows.start - first, length(&rows))];
                 let Ok(bad) = column.read(rows.start, data, effort) else {
                     return;
                 };
@@ -299,7 +217,7 @@ impl Scanner {
             .filter(|job| !job.2)
             .for_each(|job| self.absent.add(job.0));
         // Blocks are not lost just because their drives went away.
-        core.members.check()
+        store.members.check()
     }
 
     /// Some of the rows that are in memory.
@@ -308,14 +226,14 @@ impl Scanner {
     }
 
     /// What begins at the next row, or `None` until more is read.
-    pub fn next(&mut self, core: &Core, segment: &Segment) -> IoResult<Option<Found>> {
+    pub fn next(&mut self, store: &Store, segment: &Segment) -> IoResult<Option<Found>> {
         let row = self.next;
         if row >= self.held.end {
             return Ok(None);
         }
-        let mut headers = self.headers(core, segment, row);
-        if headers.is_none() && self.read_again(core, segment, &row.span(1))? {
-            headers = self.headers(core, segment, row);
+        let mut headers = self.headers(store, segment, row);
+        if headers.is_none() && self.read_again(store, segment, &row.span(1))? {
+            headers = self.headers(store, segment, row);
         }
         let Some((summary, vouched)) =
             headers.filter(|(summary, _)| row + summary.height < self.end)
@@ -326,18 +244,18 @@ impl Scanner {
         if row + summary.height >= self.held.end {
             return Ok(None);
         }
-        let mut stripe = self.check(core.unit, segment, Stripe::new(row, summary), vouched);
+        let mut stripe = self.check(store.unit, segment, Stripe::new(row, summary), vouched);
         let rows = stripe.rows();
         let lacks_part = stripe.summary.parts.iter().any(Option::is_none);
         let mut data = each(row + 1..rows.end).zip(&stripe.lost);
         let lacks_block = data.any(|(row, lost)| lost.count() > 0 && !self.unneeded.contains(&row));
-        if (lacks_part || lacks_block) && self.read_again(core, segment, &rows)? {
+        if (lacks_part || lacks_block) && self.read_again(store, segment, &rows)? {
             let (mut summary, mut vouched) = (stripe.summary, Columns::NONE);
-            if let Some((again, good)) = self.headers(core, segment, row) {
+            if let Some((again, good)) = self.headers(store, segment, row) {
                 summary.merge(again);
                 vouched = good;
             }
-            stripe = self.check(core.unit, segment, Stripe::new(row, summary), vouched);
+            stripe = self.check(store.unit, segment, Stripe::new(row, summary), vouched);
         }
         self.next = rows.end;
         Ok(Some(Found::Stripe(stripe)))
@@ -345,26 +263,31 @@ impl Scanner {
 
     /// A quick read gives up on more blocks than are bad. If it did on some of these rows, this
     /// tries each of their blocks, and tells so.
-    fn read_again(&mut self, core: &Core, segment: &Segment, rows: &Range<Row>) -> IoResult<bool> {
+    fn read_again(
+        &mut self,
+        store: &Store,
+        segment: &Segment,
+        rows: &Range<Row>,
+    ) -> IoResult<bool> {
         let skipped = |(column, track): (usize, &Track)| {
             let written = common(rows, &(Row(0)..track.end.unwrap_or(rows.end)));
             !self.absent.has(column) && !written.is_empty() && track.unread.overlaps(&written)
         };
         let is_due = self.avoided == Columns::NONE && self.columns.iter().enumerate().any(skipped);
         if is_due {
-            self.read(core, segment, rows, Effort::Exact)?;
+            self.read(store, segment, rows, Effort::Exact)?;
         }
         Ok(is_due)
     }
 
     /// What the headers in a row say between them, and which of them are good.
-    fn headers(&self, core: &Core, segment: &Segment, row: Row) -> Option<(Summary, Columns)> {
+    fn headers(&self, store: &Store, segment: &Segment, row: Row) -> Option<(Summary, Columns)> {
         let (mut all, mut good) = (None::<Summary>, Columns::NONE);
         for (column, track) in self.columns.iter().enumerate() {
             let block =
-                (!track.unread.contains(&row)).then(|| self.rows(core.unit, column, &row.span(1)));
+                (!track.unread.contains(&row)).then(|| self.rows(store.unit, column, &row.span(1)));
             let found =
-                block.and_then(|block| core.summary_in(block, core.site(segment, row, column)));
+                block.and_then(|block| store.summary_in(block, store.site(segment, row, column)));
             let is_good = match (&mut all, found) {
                 (_, None) => false,
                 (Some(all), Some(found)) => all.merge(found),

@@ -2,12 +2,13 @@
 //!
 //! That takes bad zones, or counts that are too high. On sound drives a full volume never gets here.
 
-use super::Round;
 use crate::base::marks::{Branch, reached};
 use crate::base::units::{Slot, length};
-use crate::engines::log::map::Target;
+use crate::engines::log::extent::Target;
 use crate::engines::log::segment::SegmentId;
-use crate::engines::log::{Core, Phase, State};
+use crate::engines::log::space::Space;
+use crate::engines::log::state::State;
+use crate::engines::log::store::Store;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Remedy {
@@ -21,46 +22,37 @@ pub enum Remedy {
     GiveUpLeaves(SegmentId),
 }
 
-impl Core {
-    /// Whether clients or the reserve lack room, once the keeper has nothing else to do.
-    pub fn lacks_room(&self, state: &State) -> bool {
-        let segments = &state.segments;
-        state.phase == Phase::Running
-            && state.writer.at_rest().is_some()
-            && !segments.has_released()
-            && (!segments.takes_data() || segments.free_soon() < self.limits.reserve)
-    }
-
-    pub(super) fn remedy(&self, state: &State) -> Option<Remedy> {
-        if !self.lacks_room(state) {
+impl Remedy {
+    pub(super) fn next(store: &Store, state: &State) -> Option<Self> {
+        if !Space(state).lacks_room() {
             return None;
         }
         let segments = &state.segments;
         let mut homes = state.map.bad_leaves().map(|at| at.segment);
-        let is_unaudited = state.agenda.audits.done == Round::default();
-        (state.buffers.has_trims().then_some(Remedy::ApplyTrims))
-            .or_else(|| segments.worst_member(&self.members).map(Remedy::DoWithout))
-            .or(is_unaudited.then_some(Remedy::Recount))
+        let is_unaudited = !state.schedule.audits.has_had_any();
+        (state.buffers.has_trims().then_some(Self::ApplyTrims))
+            .or_else(|| segments.worst_member(&store.members).map(Self::DoWithout))
+            .or(is_unaudited.then_some(Self::Recount))
             .or_else(|| {
                 homes
                     .find(|&id| segments.is_in_use(id))
-                    .map(Remedy::GiveUpLeaves)
+                    .map(Self::GiveUpLeaves)
             })
     }
 
-    pub(super) fn apply_remedy(&self, state: &mut State, remedy: Remedy) {
-        match remedy {
-            Remedy::ApplyTrims => {
+    pub(super) fn apply(self, store: &Store, state: &mut State) {
+        match self {
+            Self::ApplyTrims => {
                 reached(Branch::TrimWithoutRoom);
                 for blocks in state.buffers.take_trims() {
-                    state.agenda.count_replaced(length(&blocks));
+                    state.schedule.count_replaced(length(&blocks));
                     state.map.write(blocks, Target::Zero, &mut state.segments);
                 }
-                state.flushes.awaited = state.agenda.checkpoints.want();
+                state.flushes.awaited = state.schedule.checkpoints.want();
             }
-            Remedy::Recount => _ = state.agenda.audits.want(),
-            Remedy::DoWithout(slot) => state.segments.do_without(&self.members, slot),
-            Remedy::GiveUpLeaves(id) => state.segments.condemn(id),
+            Self::Recount => _ = state.schedule.audits.want(),
+            Self::DoWithout(slot) => state.segments.do_without(&store.members, slot),
+            Self::GiveUpLeaves(id) => state.segments.condemn(id),
         }
     }
 }

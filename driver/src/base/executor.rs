@@ -1,0 +1,151 @@
+//! Who runs an array's work, and by which clock.
+//!
+//! A served array has threads and real time. A replay has one thread, which charges its commands to
+//! a model clock as those threads would. An array that must repeat exactly has neither. Engines need
+//! not tell these apart: without a model clock, modelled time stands at zero and costs no wait.
+
+use std::cell::Cell;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::model_clock::ModelClock;
+use super::threads::{Pool, uptime};
+
+/// Jobs that average less than this finish sooner than other threads could take them over.
+const QUICK_JOB_MICROS: u64 = 250;
+/// One job's weight in that average is limited, so that a stall is soon forgotten.
+const SLOW_JOB_MICROS: u64 = 2_000;
+/// Threads for each member: concurrent reads each bring a job of their own.
+const THREADS_PER_MEMBER: usize = 4;
+
+thread_local! {
+    /// Set by every command, so that work which memory served is not taken for a quick drive.
+    pub(crate) static SENT_COMMAND: Cell<bool> = const { Cell::new(false) };
+}
+
+#[derive(Debug)]
+pub(crate) struct Executor {
+    has_threads: bool,
+    members: usize,
+    clock: OnceLock<Arc<dyn ModelClock>>,
+    job_micros: AtomicU64,
+    pool: OnceLock<Option<Pool>>,
+}
+
+impl Executor {
+    pub fn new(has_threads: bool, members: usize) -> Self {
+        Self {
+            has_threads,
+            members,
+            clock: OnceLock::new(),
+            job_micros: SLOW_JOB_MICROS.into(),
+            pool: OnceLock::new(),
+        }
+    }
+
+    /// One of the same kind and with the same clock, for another set of members.
+    pub fn renewed(&self, members: usize) -> Self {
+        Self {
+            clock: self.clock.clone(),
+            ..Self::new(self.has_threads, members)
+        }
+    }
+
+    /// Has no effect if there are threads, or a clock already.
+    pub fn set_clock(&self, clock: Arc<dyn ModelClock>) {
+        if !self.has_threads {
+            self.clock.get_or_init(|| clock);
+        }
+    }
+
+    pub fn has_threads(&self) -> bool {
+        self.has_threads
+    }
+
+    pub fn is_modelled(&self) -> bool {
+        self.clock.get().is_some()
+    }
+
+    /// Modelled or real time. `None` where a run must repeat exactly.
+    pub fn now(&self) -> Option<Duration> {
+        let modelled = self.clock.get().map(|clock| clock.now());
+        modelled.or_else(|| self.has_threads.then(uptime))
+    }
+
+    pub fn model_now(&self) -> Duration {
+        self.clock.get().map_or(Duration::ZERO, |clock| clock.now())
+    }
+
+    /// Waits for something that ends at this modelled time.
+    pub fn model_wait(&self, end: Duration) {
+        if let Some(clock) = self.clock.get().filter(|clock| clock.now() < end) {
+            clock.set(end);
+        }
+    }
+
+    /// Runs `work` here. In modelled time it counts as another thread's, from now or from `earliest`,
+    /// whichever is later: this tells when it ends, and the caller's own time stands still.
+    pub fn aside(&self, earliest: Duration, work: impl FnOnce()) -> Duration {
+        let start = self.model_now();
+        self.model_wait(earliest);
+        work();
+        let end = self.model_now();
+        self.clock.get().inspect(|clock| clock.set(start));
+        end
+    }
+
+    /// Runs jobs that each use one member: side by side, unless the drives answer at once.
+    pub fn run<J: Send>(&self, jobs: &mut [J], work: impl Fn(&mut J) + Sync) {
+        if jobs.len() < 2 {
+            return jobs.iter_mut().for_each(work);
+        } else if !self.has_threads {
+            let each = |job| self.aside(Duration::ZERO, || work(job));
+            return self.model_wait(jobs.iter_mut().map(each).max().unwrap_or_default());
+        }
+        let timed = |job: &mut J| {
+            let start = uptime();
+            SENT_COMMAND.set(false);
+            work(job);
+            if !SENT_COMMAND.get() {
+                return;
+            }
+            let micros = (uptime().saturating_sub(start).as_micros() as u64).min(SLOW_JOB_MICROS);
+            let average = (15 * self.job_micros.load(Relaxed) + micros) / 16;
+            self.job_micros.store(average, Relaxed);
+        };
+        let Some(pool) = self.pool() else {
+            return jobs.iter_mut().for_each(timed);
+        };
+        let (ours, theirs) = jobs.split_at_mut(1);
+        let theirs = theirs.iter_mut().map(|job| || timed(job));
+        pool.beside(theirs, || timed(&mut ours[0]));
+    }
+
+    /// Runs two pieces of work that use different members: side by side if [`Self::run`] would, and
+    /// otherwise in this order.
+    pub fn overlap<T>(&self, first: impl FnOnce() -> T, second: impl FnOnce() + Send) -> T {
+        let Some(pool) = self.pool() else {
+            let (start, outcome, end) = (self.model_now(), first(), self.model_now());
+            self.clock.get().inspect(|clock| clock.set(start));
+            second();
+            self.model_wait(end);
+            return outcome;
+        };
+        pool.beside([second], first)
+    }
+
+    /// `None` while the calling thread does better by itself.
+    fn pool(&self) -> Option<&Pool> {
+        if !self.has_threads || self.job_micros.load(Relaxed) <= QUICK_JOB_MICROS {
+            return None;
+        }
+        let build = || {
+            let pool = Pool::new("member", THREADS_PER_MEMBER * self.members);
+            let complain = |error: &_| log::warn!("members will work in turn: {error}");
+            pool.inspect_err(complain).ok()
+        };
+        self.pool.get_or_init(build).as_ref()
+    }
+}

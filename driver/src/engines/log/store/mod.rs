@@ -1,0 +1,127 @@
+//! The segments on the drives: appending stripes, reading them, and restoring them from parity.
+//!
+//! It knows nothing of the map or of which zones are free, and takes none of the engine's locks.
+
+mod append;
+mod checksums;
+mod fetch;
+mod pace;
+pub(super) mod prefilled;
+mod scanner;
+mod stripe;
+
+use std::sync::Arc;
+
+use super::format::elided::ElidedHeaders;
+use super::format::header::{Site, Summary};
+use super::plan::{Limits, LogPlan};
+use super::segment::{Columns, Segment, SegmentId};
+use crate::base::error::IoResult;
+use crate::base::stats::Purpose;
+use crate::base::units::{Row, Unit};
+use crate::member::{BadZone, Members};
+use checksums::Checksums;
+use pace::Pace;
+
+pub use append::{Appended, Appender, Load, Payload};
+pub use fetch::{Damage, Origin, Request, fetch};
+pub use scanner::Scanner;
+pub use stripe::{Found, StoredRun, Stripe};
+
+pub struct Store {
+    pub members: Arc<Members>,
+    pub limits: Limits,
+    pub unit: Unit,
+    /// The array's UUID, which headers repeat, and the plan's salt, which roots do.
+    pub array: [u8; 16],
+    pub salt: [u8; 8],
+    checksums: Checksums,
+    elided: ElidedHeaders,
+    pace: Pace,
+}
+
+/// The columns whose zone took an append, and those whose zone refused it.
+#[derive(Default)]
+pub struct Answers {
+    pub written: Columns,
+    pub refused: Columns,
+}
+
+impl Store {
+    pub fn new(members: &Arc<Members>, plan: &LogPlan) -> Self {
+        Self {
+            members: members.clone(),
+            limits: plan.limits(&members.outline, &plan.shape),
+            unit: members.unit,
+            array: members.superblock().array,
+            salt: plan.salt,
+            checksums: Checksums::default(),
+            elided: plan.elided.clone(),
+            pace: Pace::default(),
+        }
+    }
+
+    pub fn site<'a>(&self, segment: &'a Segment, row: Row, column: usize) -> Site<'a> {
+        Site {
+            array: self.array,
+            segment,
+            row,
+            column,
+        }
+    }
+
+    /// What the header that was read from a site says, if it is good.
+    pub fn summary_in(&self, block: &[u8], site: Site<'_>) -> Option<Summary> {
+        let (limits, segment, row) = (&self.limits, site.segment, site.row);
+        match segment.prefilled {
+            Some(first) => prefilled::summary(limits, self.unit, segment, first, row),
+            None if self.unit == Unit::REAL => Summary::decode(block, site, limits.capacity),
+            None => self.elided.get((segment.id, row)),
+        }
+    }
+
+    /// Remembers a stripe that has just been appended.
+    fn keep(&self, segment: &Segment, row: Row, summary: Summary) {
+        self.checksums.keep(segment, row, &summary);
+        if self.unit != Unit::REAL {
+            self.elided.keep((segment.id, row), summary);
+        }
+    }
+
+    /// Forgets the stripes of a segment that is freed.
+    pub fn forget(&self, id: SegmentId) {
+        self.elided.forget(id);
+    }
+
+    /// Whether reading ahead would save waiting. Only with threads is that measured.
+    pub fn is_slow(&self) -> bool {
+        !self.members.executor.has_threads() || self.pace.is_slow()
+    }
+
+    /// Appends to all columns at once what `rows` gives for each. One whose member does not answer
+    /// is absent from then on.
+    pub fn append_columns<'a>(
+        &self,
+        segment: &Segment,
+        row: Row,
+        rows: impl Fn(usize) -> (&'a [u8], Purpose) + Sync,
+    ) -> IoResult<Answers> {
+        let mut jobs: Vec<_> = (0..segment.width()).map(|column| (column, None)).collect();
+        self.members.settle()?;
+        self.members.run(&mut jobs, |(index, outcome)| {
+            let (rows, purpose) = rows(*index);
+            let column = segment.column(&self.members, *index);
+            *outcome = column.and_then(|column| column.append(row, rows, purpose).ok());
+        });
+        let mut answers = Answers::default();
+        for (column, outcome) in jobs {
+            match outcome {
+                Some(Ok(())) => answers.written.add(column),
+                Some(Err(BadZone)) => answers.refused.add(column),
+                None => segment.set_absent(column, true),
+            }
+        }
+        self.members.settle()?;
+        Ok(answers)
+    }
+}
