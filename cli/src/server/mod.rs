@@ -4,6 +4,7 @@
 
 mod events;
 mod export;
+#[path = "notifier.rs"]
 mod herald;
 mod hook;
 mod listener;
@@ -15,6 +16,7 @@ mod reshape;
 mod returns;
 mod scrub;
 mod search;
+#[path = "drives.rs"]
 mod seats;
 mod spares;
 mod stop;

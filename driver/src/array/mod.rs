@@ -2,22 +2,31 @@
 
 mod advice;
 mod assemble;
+#[path = "../storage/adapter/losses.rs"]
 mod book;
 mod create;
+#[path = "../rescue/diagnosis.rs"]
 mod diagnosis;
+#[path = "../rescue/dump.rs"]
 mod dump;
+#[path = "../rescue/gather/mod.rs"]
 mod gather;
 mod label;
 mod policies;
 mod rejoin;
+#[path = "../rescue/repair.rs"]
 mod repair;
+#[path = "copy.rs"]
 mod replace;
 mod reseat;
 mod reshape;
+#[path = "../rescue/salvage.rs"]
 mod salvage;
 mod scrub;
 mod status;
+#[path = "../storage/turns.rs"]
 mod turns;
+#[path = "rebuild.rs"]
 mod upkeep;
 mod volume;
 mod watch;

@@ -12,6 +12,7 @@ pub(crate) mod range_locks;
 pub(crate) mod stats;
 pub(crate) mod threads;
 pub(crate) mod units;
+#[path = "epochs.rs"]
 pub(crate) mod witness;
 
 pub(crate) use threads::random_id;

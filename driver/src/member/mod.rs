@@ -3,7 +3,9 @@
 //! A block that cannot be read is reported and the member carries on. Anything else that a retry
 //! does not cure drops the member for good. Any number of threads may use a member at once.
 
+#[path = "cache/audit.rs"]
 mod audit;
+#[path = "cache/mod.rs"]
 mod flush;
 mod geometry;
 mod health;
@@ -12,12 +14,14 @@ pub(crate) mod notes;
 mod outline;
 mod read;
 mod roster;
+#[path = "cache/sentinel.rs"]
 mod sentinel;
 mod set;
 mod successor;
 pub(crate) mod superblock;
 #[cfg(test)]
 mod tests;
+#[path = "cache/unflushed.rs"]
 mod unflushed;
 mod write;
 
