@@ -26,7 +26,7 @@ fn main() -> shingle_replay::Result {
         ..Settings::default()
     };
     println!("{}, {} copies", trace.summary().name, settings.copies);
-    for name in ["ft-raid", "raid5", "log"] {
+    for name in ["ft-raid", "raid5", "log1"] {
         let scheme = name.parse()?;
         let design = Design::new(
             scheme,

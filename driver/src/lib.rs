@@ -31,12 +31,14 @@ mod catalog;
 mod engines;
 pub mod export;
 mod member;
+mod rescue;
 mod storage;
+pub mod supervisor;
 
-pub use array::{Advice, Diagnosis, Dump, DumpOptions, Repair};
 pub use array::{
-    Array, Forecast, Health, Label, MemberState, MemberStatus, Preview, Progress, Rejection,
-    RejectionKind, Reshape, Reshaping, ScrubOptions, ScrubRecord, ScrubReport, Status, identify,
+    Advice, Array, Forecast, Health, Label, MemberState, MemberStatus, Preview, Progress,
+    Rejection, RejectionKind, Reshape, Reshaping, ScrubOptions, ScrubRecord, ScrubReport, Status,
+    identify,
 };
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
 pub use base::model_clock::ModelClock;
@@ -49,6 +51,7 @@ pub use catalog::fuzzing::DECODERS;
 pub use catalog::options::{CreateOptions, OpenOptions, Simulation};
 pub use catalog::scheme::{Needs, Scheme, UnknownScheme};
 pub use member::Disk;
+pub use rescue::{Diagnosis, Dump, DumpOptions, Repair};
 pub use uuid::Uuid;
 
 /// What `tests/simulate` needs. It is no part of the API.

@@ -4,9 +4,21 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up.
-const LAYERS: [&str; 7] = [
-    "base", "member", "storage", "engines", "catalog", "array", "export",
+const LAYERS: [&str; 9] = [
+    "base",
+    "member",
+    "storage",
+    "engines",
+    "catalog",
+    "array",
+    "rescue",
+    "supervisor",
+    "export",
 ];
+
+/// The same inside `log`.
+const LOG_LAYERS: &str = "segment extent format plan store segments map buffers readers throttle schedule \
+    state space leaves losses tail slot_map load prefill tasks scheduler clients jobs open engine rescue fuzzing";
 
 fn sources(folder: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).unwrap().map(|e| e.unwrap().path());
@@ -39,10 +51,20 @@ fn violations(module: &[&str], text: &str) -> Vec<String> {
             }
             _ => return false,
         };
-        // What the root exports may come from any layer, so only the top one may use it.
-        let layer = rank(path[0]).unwrap_or(LAYERS.len() - 1);
+        let in_log = |path: &[&str]| match path {
+            ["engines", "log", part, ..] => LOG_LAYERS
+                .split_whitespace()
+                .position(|it| it == *part)
+                .or(Some(usize::MAX)),
+            _ => None,
+        };
+        // What the root exports may come from any layer, so only those above the array may use it.
+        let layer = rank(path[0]).or(rank("supervisor")).unwrap();
         let inside_engine = module[0] == "engines" && module.len() > 1;
-        layer > own || (inside_engine && layer == own && path.get(1) != module.get(1))
+        layer > own
+            || (inside_engine && layer == own && path.get(1) != module.get(1))
+            || (module[0] == "array" && path[0] == "engines")
+            || (in_log(module).is_some() && in_log(&path) > in_log(module))
     };
     words.filter(is_wrong).map(String::from).collect()
 }
@@ -79,6 +101,14 @@ fn a_wrong_import_does_not_slip_through() {
     ] {
         assert_eq!(violations(&ring, wrong).len(), 1, "{wrong}");
     }
+    assert_eq!(
+        violations(&["array", "scrub"], "use crate::engines::log::Log;").len(),
+        1
+    );
+    assert_eq!(
+        violations(&["engines", "log", "map"], "use super::state::State;").len(),
+        1
+    );
     let right = "use super::Ring;\nuse crate::member::Member;\nuse crate::engines::ring::Shape;";
     assert_eq!(violations(&ring, right), [""; 0]);
 }

@@ -16,10 +16,10 @@ pub const NAMES: &[&str] = &[
     "raid5",
     "raid5_cached",
     "raid0",
-    "log",
-    "log_two_parities",
-    "log_three_streams",
-    "log_on_512_byte_disks",
+    "log1",
+    "log1_two_parities",
+    "log1_three_streams",
+    "log1_on_512_byte_disks",
     "log3",
     "log3_two_parities",
     "log3_mirror",
@@ -91,9 +91,9 @@ impl Case {
             "smr_raid5" | "smr_raid5_in_place" => ("smr-raid5", 4, smr(16, 14)),
             "raid5" | "raid5_cached" => ("raid5", 4, drive(Profile::Cmr, 300)),
             "raid0" => ("raid0", 3, cmr),
-            "log" | "log_two_parities" => ("log", 5, smr(8, 24)),
-            "log_three_streams" => ("log", 3, smr(4, 110)),
-            "log_on_512_byte_disks" => ("log", 4, drive(Profile::Cmr, 400)),
+            "log1" | "log1_two_parities" => ("log", 5, smr(8, 24)),
+            "log1_three_streams" => ("log", 3, smr(4, 110)),
+            "log1_on_512_byte_disks" => ("log", 4, drive(Profile::Cmr, 400)),
             "log3" => ("log", 4, smr3(40)),
             "log3_two_parities" => ("log", 7, smr3(28)),
             "log3_mirror" => ("log", 3, smr3(64)),
@@ -126,12 +126,14 @@ impl Case {
             "raid5_cached" | "praid5" | "praid5_cache_device" => {
                 options.cache_bytes = Some(32 * BLOCK);
             }
-            "log_two_parities" | "log3_two_parities" | "log3_mirror" | "ha_raid_2" => {
+            "log1_two_parities" | "log3_two_parities" | "log3_mirror" | "ha_raid_2" => {
                 options.parity = Some(2);
             }
             "ha_raid_0" => options.parity = Some(0),
-            "log_three_streams" => options.spare = Some(0.3),
-            "log_on_512_byte_disks" | "log3_on_512_byte_disks" => config.sector = Sector::Native512,
+            "log1_three_streams" => options.spare = Some(0.3),
+            "log1_on_512_byte_disks" | "log3_on_512_byte_disks" => {
+                config.sector = Sector::Native512;
+            }
             "ft_c_m" | "ls_raid4" => config.sector = Sector::Native4096,
             _ => {}
         }

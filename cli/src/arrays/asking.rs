@@ -44,7 +44,7 @@ impl Errand<'_> {
             // After a power cut, the same command finds that its drives are members by now.
             if !drives.iter().any(|drive| drive.is_at(path)) {
                 let drive = purpose.open(path, members.link)?;
-                if members.would_seat(&drives, &drive) {
+                if members.is_member(&drives, &drive) {
                     drives.push(drive);
                 }
             }

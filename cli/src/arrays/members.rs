@@ -156,7 +156,7 @@ impl Members {
     }
 
     /// Whether `drive` would be a current or partly rebuilt member beside `drives`.
-    pub fn would_seat(&self, drives: &[OpenDrive], drive: &OpenDrive) -> bool {
+    pub fn is_member(&self, drives: &[OpenDrive], drive: &OpenDrive) -> bool {
         let uuid_of = |drive: &OpenDrive| Some(identify(drive.disk.drive()).ok()??.uuid);
         let own = uuid_of(drive);
         if own.is_none() || !drives.iter().any(|other| uuid_of(other) == own) {

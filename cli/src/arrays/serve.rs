@@ -111,7 +111,10 @@ impl Serve {
         (self.members).await_all(Duration::from_secs(self.wait.unwrap_or(0).into()))?;
         let patience = Duration::from_secs(self.failed_wait.into());
         // A salvage serves what it has, however many drives are gone.
-        let returns = (!self.salvage).then(|| Returns::new(self.members.search(), patience));
+        let returns = (!self.salvage).then(|| Returns {
+            search: self.members.search(),
+            patience,
+        });
         let mut drives = self.members.open(purpose)?;
         let spares = self.open_spares(&mut drives)?;
         let has_nbd = self.socket.is_some() || self.listen.is_some();
@@ -163,7 +166,7 @@ impl Serve {
                 }
                 opened => opened?,
             };
-            if self.members.would_seat(drives, &spare) {
+            if self.members.is_member(drives, &spare) {
                 drives.push(spare);
                 continue;
             }

@@ -135,7 +135,7 @@ impl<'a> Conversion<'a> {
 
 impl Activate {
     pub fn run(self, json: bool) -> Outcome {
-        let device = (self.dev.patient(ACTIVATION_TIMEOUT)).open(Access::Exclusive)?;
+        let device = (self.dev.with_default_timeout(ACTIVATION_TIMEOUT)).open(Access::Exclusive)?;
         let layout = device.layout()?;
         let (domain, realms) = self.find(&device, &layout)?;
         if !self.dry_run {

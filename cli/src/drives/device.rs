@@ -170,11 +170,11 @@ impl Dev {
         })
     }
 
-    /// See [`Link::patient`].
-    pub fn patient(&self, seconds: u32) -> Self {
+    /// See [`Link::with_default_timeout`].
+    pub fn with_default_timeout(&self, seconds: u32) -> Self {
         Self {
             path: self.path.clone(),
-            link: self.link.patient(seconds),
+            link: self.link.with_default_timeout(seconds),
         }
     }
 }
@@ -202,7 +202,7 @@ impl Link {
     }
 
     /// The same options, with another default for the timeout.
-    pub(super) fn patient(self, seconds: u32) -> Self {
+    pub(super) fn with_default_timeout(self, seconds: u32) -> Self {
         Self {
             timeout: self.timeout.or(Some(seconds)),
             ..self

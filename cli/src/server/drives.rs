@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use shingle_driver::{MemberState, MemberStatus, Status};
+use shingle_driver::MemberStatus;
 
 use super::lock;
 use super::open_array::OpenArray;
@@ -12,39 +12,32 @@ use crate::control::{Answer, Key, MemberName};
 use crate::drives::{Access, Cause, OpenError};
 use crate::failure::{Failure, Outcome};
 
+#[derive(Clone)]
 pub struct Drives {
-    /// Every drive that has a seat, working or not, and those that can have theirs back.
-    pub seated: Vec<OpenDrive>,
+    /// Every drive that has a slot, working or not, and those that can have theirs back.
+    pub joined: Vec<OpenDrive>,
     pub spares: Vec<OpenDrive>,
     /// Why each spare that has been let go was of no use.
     pub unusable_spares: Vec<String>,
 }
 
 impl Drives {
-    pub fn new(seated: Vec<OpenDrive>, spares: Vec<OpenDrive>) -> Self {
+    pub fn new(joined: Vec<OpenDrive>, spares: Vec<OpenDrive>) -> Self {
         Self {
-            seated,
+            joined,
             spares,
             unusable_spares: Vec::new(),
         }
     }
 
-    fn all(&self) -> impl Iterator<Item = &OpenDrive> {
-        self.seated.iter().chain(&self.spares)
+    pub fn give_up_spare(&mut self, name: &str, cause: String) {
+        self.spares.retain(|it| it.disk.name() != name);
+        self.unusable_spares.push(cause);
     }
-}
 
-/// Whether a member in this state has a drive that takes commands.
-pub fn works(state: MemberState) -> bool {
-    matches!(state, MemberState::Active | MemberState::Rebuilding)
-}
-
-/// The slots that a rebuild can fill. A member that is leaving needs no successor.
-pub fn vacancies(status: &Status) -> Vec<usize> {
-    let leaving = status.reshaping.as_ref().and_then(|change| change.leaving);
-    let empty = status.members.iter().filter(|member| !works(member.state));
-    let slots = empty.map(|member| member.slot);
-    slots.filter(|&slot| Some(slot) != leaving).collect()
+    fn all(&self) -> impl Iterator<Item = &OpenDrive> {
+        self.joined.iter().chain(&self.spares)
+    }
 }
 
 impl OpenArray {
@@ -67,7 +60,7 @@ impl OpenArray {
     pub(super) fn working_member_at(&self, path: &Path) -> Option<MemberStatus> {
         let drive = self.held(path)?;
         let mut members = self.array().status().members.into_iter();
-        members.find(|it| works(it.state) && it.name.as_deref() == Some(drive.disk.name()))
+        members.find(|it| it.state.works() && it.name.as_deref() == Some(drive.disk.name()))
     }
 
     /// The one member that has this number or serial number, or is this drive.
@@ -109,35 +102,36 @@ impl OpenArray {
         Ok((!contents.is_empty()).then_some(Answer::WouldErase(contents)))
     }
 
-    /// Keeps drives that the array has just given seats, in place of older handles for them.
+    /// Keeps drives that the array has just given slots, in place of older handles for them.
     pub(super) fn keep(&self, newcomers: Vec<OpenDrive>) {
         let mut drives = lock(&self.drives);
         for new in newcomers {
             let other =
                 |old: &OpenDrive| old.key() != new.key() && old.disk.name() != new.disk.name();
             drives.spares.retain(other);
-            drives.seated.retain(other);
-            drives.seated.push(new);
+            drives.joined.retain(other);
+            drives.joined.push(new);
         }
         drop(drives);
         self.take_stock();
     }
 
-    /// Releases drives that have no seat, and makes the others lead to the control socket. Once
-    /// requests can come, the caller holds `seating`.
+    /// Releases drives that have no slot, and makes the others lead to the control socket. Once
+    /// requests can come, the caller holds the supervisor.
     pub(super) fn take_stock(&self) {
         let mut drives = lock(&self.drives);
         let status = self.array().status();
-        let has_room = !vacancies(&status).is_empty();
+        let has_room = !status.vacancies().is_empty();
         let returning = status
             .rejected
             .iter()
             .filter(|it| it.can_rejoin && has_room);
-        let heir = (status.reshaping.as_ref()).and_then(|change| change.replacement.as_deref());
-        drives.seated.retain(|drive| {
+        let replacement =
+            (status.reshaping.as_ref()).and_then(|change| change.replacement.as_deref());
+        drives.joined.retain(|drive| {
             let name = drive.disk.name();
             state_of(&status, name).is_some()
-                || heir == Some(name)
+                || replacement == Some(name)
                 || returning.clone().any(|it| it.name == name)
         });
         let mut keys = vec![Key::of_array(status.uuid)];

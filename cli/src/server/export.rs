@@ -10,11 +10,10 @@ use serde_json::json;
 use shingle_driver::OpenOptions;
 use shingle_driver::export::{NbdListener, NbdServer, PrivateSocket, TlsCertificates};
 
+use super::host::{self, Returns};
 use super::open_array::OpenArray;
 use super::record::Recording;
-use super::returns::Returns;
 use super::ublk::{Ublk, UblkDevice};
-use super::upkeep::{self, Watched};
 use crate::failure::{Failure, Outcome};
 use crate::size::format_size;
 
@@ -63,7 +62,7 @@ impl Exports {
         json: bool,
     ) -> Outcome {
         let tcp = self.tcp.take();
-        let volume = Arc::new(Watched::new(Arc::clone(open_array.array())));
+        let volume = Arc::clone(open_array.array());
         let start = |ublk: &Ublk| ublk.start(open_array, recording, volume.clone());
         let ublk = self.ublk.as_ref().map(start).transpose()?;
         let exported = match &ublk {
@@ -83,7 +82,7 @@ impl Exports {
         self.announce(open_array, ublk.as_ref(), address, json);
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         let deleted = || ublk.as_ref().is_some_and(UblkDevice::has_ended);
-        let kept_up = upkeep::run(open_array, &volume, returns, || {
+        let kept_up = host::run(open_array, returns, || {
             recording.follow(open_array);
             deleted()
         });

@@ -2,36 +2,32 @@
 //!
 //! It knows no flags. Commands reach it through [`crate::control`], or start it themselves.
 
+mod drives;
 mod events;
 mod export;
-#[path = "notifier.rs"]
-mod herald;
 mod hook;
+mod host;
 mod listener;
+mod notifier;
 mod open_array;
 mod open_drive;
 mod rebuild;
 mod record;
 mod reshape;
-mod returns;
 mod scrub;
 mod search;
-#[path = "drives.rs"]
-mod seats;
-mod spares;
 mod stop;
 mod task;
 mod ublk;
-mod upkeep;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use export::{Exports, mark_as_storage_server};
 pub use hook::Hook;
+pub use host::Returns;
 pub use open_array::OpenArray;
 pub use open_drive::{OpenDrive, disk_of, disks, state_of};
 pub use record::Recording;
-pub use returns::Returns;
 pub use search::{Search, find_unlisted};
 pub use stop::Stop;
 pub use ublk::{Ublk, delete_unserved, endangered_device};

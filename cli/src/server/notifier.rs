@@ -14,7 +14,7 @@ use crate::control::{Extent, Report};
 /// Losses that follow each other closely are told together, at this interval.
 const LOSS_INTERVAL: Duration = Duration::from_secs(60);
 
-pub struct Herald {
+pub struct Notifier {
     hook: Option<Hook>,
     known: Mutex<Known>,
 }
@@ -27,7 +27,7 @@ struct Known {
     last_loss: Option<Instant>,
 }
 
-impl Herald {
+impl Notifier {
     pub fn new(hook: Option<Hook>) -> Self {
         let known = Mutex::default();
         Self { hook, known }
@@ -52,10 +52,10 @@ impl OpenArray {
     }
 
     fn announce_after_changes(&self, event: Option<Event>) {
-        let Some(herald) = self.herald.get() else {
+        let Some(notifier) = self.notifier.get() else {
             return;
         };
-        let mut known = lock(&herald.known);
+        let mut known = lock(&notifier.known);
         let report = self.report();
         if known
             .report
@@ -78,7 +78,7 @@ impl OpenArray {
         }
         for event in news.into_iter().chain(event) {
             log::log!(event.kind.level(), "{}", event.message);
-            if let Some(hook) = &herald.hook {
+            if let Some(hook) = &notifier.hook {
                 hook.tell(event, &report);
             }
         }

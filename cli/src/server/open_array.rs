@@ -2,12 +2,14 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
+use shingle_driver::supervisor::Supervisor;
 use shingle_driver::{Array, OpenOptions};
 
-use super::herald::Herald;
+use super::drives::Drives;
 use super::hook::Hook;
+use super::notifier::Notifier;
 use super::open_drive::{OpenDrive, disks};
-use super::seats::Drives;
+use super::search::Search;
 use super::stop::Stop;
 use super::task::Task;
 use super::{listener, lock};
@@ -17,13 +19,15 @@ use crate::control::{
 use crate::drives::Link;
 use crate::failure::{Failure, Outcome};
 
+/// The supervisor is held before any other lock, then `search`, the notifier and `drives`.
 pub struct OpenArray {
-    array: Arc<Array>,
+    /// A command holds it while it changes the members, which may take as long as erasing a drive.
+    pub(super) supervisor: Supervisor,
     pub(super) link: Link,
     /// Held only for a moment, so that a report never waits for a drive.
     pub(super) drives: Mutex<Drives>,
-    /// Held while a drive is given a seat, which may take as long as erasing it.
-    pub(super) seating: Mutex<()>,
+    /// Only a served array looks for drives.
+    pub(super) search: Mutex<Option<Search>>,
     pub(super) registration: Option<Registration>,
     stop: Arc<Stop>,
     pub(super) rebuilding: Task,
@@ -32,19 +36,19 @@ pub struct OpenArray {
     /// See [`Circumstances::scrubbed_errors`].
     pub(super) scrubbed_errors: Mutex<Vec<u64>>,
     /// Only a served array has one. It is dropped last, since it may wait for a program.
-    pub(super) herald: OnceLock<Herald>,
+    pub(super) notifier: OnceLock<Notifier>,
 }
 
 impl OpenArray {
     /// Opens the array, and lets go of the drives that it has no use for.
     pub fn open(
-        seated: Vec<OpenDrive>,
+        joined: Vec<OpenDrive>,
         spares: Vec<OpenDrive>,
         options: &OpenOptions,
         stop: Arc<Stop>,
     ) -> Outcome<Self> {
         abort_on_panic();
-        let array = Array::open(&disks(&seated), options).map_err(Failure::device)?;
+        let array = Array::open(&disks(&joined), options).map_err(Failure::device)?;
         let status = array.status();
         for rejection in &status.rejected {
             if array.is_read_only() || !rejection.can_rejoin {
@@ -57,24 +61,24 @@ impl OpenArray {
         let registration = Registration::new()
             .inspect_err(|cause| log::warn!("running without a control socket: {cause}"));
         let opened = Self {
-            array: Arc::new(array),
-            link: (seated.first()).map_or_else(Link::default, |drive| drive.device.link),
-            drives: Mutex::new(Drives::new(seated, spares)),
-            seating: Mutex::default(),
+            supervisor: Supervisor::new(Arc::new(array)),
+            link: (joined.first()).map_or_else(Link::default, |drive| drive.device.link),
+            drives: Mutex::new(Drives::new(joined, spares)),
+            search: Mutex::default(),
             registration: registration.ok(),
             stop,
             rebuilding: Task::default(),
             reshaping: Task::default(),
             scrubbing: Task::default(),
             scrubbed_errors: Mutex::new(Circumstances::at_rest(&status).scrubbed_errors),
-            herald: OnceLock::new(),
+            notifier: OnceLock::new(),
         };
         opened.take_stock();
         Ok(opened)
     }
 
     pub fn array(&self) -> &Arc<Array> {
-        &self.array
+        self.supervisor.array()
     }
 
     pub fn stop(&self) -> &Stop {
@@ -89,7 +93,7 @@ impl OpenArray {
 
     /// From now on, events are logged and told to the `hook`.
     pub fn announce_to(&self, hook: Option<Hook>) {
-        self.herald.get_or_init(|| Herald::new(hook));
+        self.notifier.get_or_init(|| Notifier::new(hook));
     }
 
     /// Runs `work` while the control socket is attended, then closes the array.
@@ -103,12 +107,12 @@ impl OpenArray {
             self.stop.request();
             outcome
         });
-        let closed = self.array.close().map_err(Failure::device);
+        let closed = self.array().close().map_err(Failure::device);
         outcome.and_then(|value| closed.map(|()| value))
     }
 
     pub fn carry_out(&self, request: &Request, watcher: Watcher<'_>) -> Outcome<Answer> {
-        if self.array.is_read_only() && request.writes() {
+        if self.array().is_read_only() && request.writes() {
             return Err(Failure::device(
                 "the array is served read-only: stop that server first",
             ));
@@ -135,11 +139,11 @@ impl OpenArray {
             } => self.rebuild_onto(onto, *confirmed, *rate, watcher),
             Request::Fail(member) => {
                 let slot = self.member_named(member)?.slot;
-                self.array.fail_member(slot).map_err(Failure::device)?;
+                self.array().fail_member(slot).map_err(Failure::device)?;
                 Ok(self.done())
             }
             Request::Acknowledge => {
-                (self.array.acknowledge_missing_writes()).map_err(Failure::device)?;
+                (self.array().acknowledge_missing_writes()).map_err(Failure::device)?;
                 Ok(self.done())
             }
             Request::Replace {
@@ -157,7 +161,7 @@ impl OpenArray {
     }
 
     pub fn report(&self) -> Report {
-        let read_only = self.array.is_read_only();
+        let read_only = self.array().is_read_only();
         let (spares, unusable_spares) = {
             let drives = lock(&self.drives);
             (disks(&drives.spares), drives.unusable_spares.clone())
@@ -175,13 +179,13 @@ impl OpenArray {
             rebuild: self.rebuilding.progress(),
             reshape: self.reshaping.progress(),
             scrub: self.scrubbing.progress(),
-            ..Report::new(&self.array.status(), &circumstances)
+            ..Report::new(&self.array().status(), &circumstances)
         }
     }
 
     /// About how many bytes of each member are in use.
     pub(super) fn used_on_each(&self) -> u64 {
-        let status = self.array.status();
+        let status = self.array().status();
         let members = status.members.iter().filter(|member| !member.cache).count();
         status.used_bytes.unwrap_or(0) / members.saturating_sub(status.parity).max(1) as u64
     }

@@ -69,3 +69,9 @@ pub fn state_of(status: &Status, name: &str) -> Option<MemberState> {
     let states = found.map(|member| member.state);
     states.min_by_key(|&state| state == MemberState::Failed)
 }
+
+impl AsRef<Disk> for OpenDrive {
+    fn as_ref(&self) -> &Disk {
+        &self.disk
+    }
+}

@@ -1,14 +1,13 @@
-//! Filling empty seats: with a drive that was away and catches up, or with one that is erased.
+//! Filling empty slots: with a drive that was away and catches up, or with one that is erased.
 
 use std::path::PathBuf;
 
+use shingle_driver::supervisor::rejoin;
 use shingle_driver::{ManageError, MemberState, identify};
 
-use super::events::Kind;
 use super::lock;
 use super::open_array::OpenArray;
 use super::open_drive::{OpenDrive, state_of};
-use super::seats::vacancies;
 use crate::control::{Answer, Watcher};
 use crate::drives::Access;
 use crate::failure::{Failure, Outcome};
@@ -22,7 +21,7 @@ impl OpenArray {
         rate: Option<u64>,
         watcher: Watcher<'_>,
     ) -> Outcome<Answer> {
-        let seating = lock(&self.seating);
+        let hold = self.supervisor.hold();
         let was_idle = self.partly_rebuilt().is_empty();
         let (mut targets, newcomers) = self.sort_targets(onto)?;
         if let Some(question) = self.question(&newcomers, confirmed)? {
@@ -30,7 +29,7 @@ impl OpenArray {
         }
         for drive in newcomers {
             targets.push(drive.disk.name().into());
-            self.seat_for_rebuild(drive).map_err(Failure::device)?;
+            self.begin_rebuild(drive).map_err(Failure::device)?;
         }
         if onto.is_empty() {
             self.readmit_given_drives();
@@ -42,23 +41,23 @@ impl OpenArray {
             ));
         }
         self.rebuilding.set_rate(rate, was_idle);
-        drop(seating);
-        self.rebuild(&targets, watcher)?;
+        drop(hold);
+        self.rebuild_members(&targets, watcher)?;
         Ok(self.done())
     }
 
-    /// The names of those drives that have a seat or get their own back, and the drives that must
+    /// The names of those drives that have a slot or get their own back, and the drives that must
     /// be erased for one. None of these is erased unless all of them can be.
     fn sort_targets(&self, onto: &[PathBuf]) -> Outcome<(Vec<String>, Vec<OpenDrive>)> {
-        let (mut seated, mut newcomers) = (Vec::new(), Vec::new());
+        let (mut joined, mut newcomers) = (Vec::new(), Vec::new());
         let mut up_to_date = Vec::new();
         for path in onto {
             match self.working_member_at(path) {
                 Some(member) if member.state == MemberState::Active => {
                     up_to_date.push((path.display(), member.slot));
                 }
-                Some(member) => seated.extend(member.name),
-                None if vacancies(&self.array().status()).is_empty() => {
+                Some(member) => joined.extend(member.name),
+                None if self.array().status().vacancies().is_empty() => {
                     return Err(Failure::device(
                         "no member is missing: to swap a drive that works, use \
                          `shingle array replace`",
@@ -68,9 +67,9 @@ impl OpenArray {
                     let drive = self.claim(path, Access::Exclusive)?;
                     match self
                         .is_of_this_array(&drive)
-                        .then(|| self.readmit(drive.clone()))
+                        .then(|| rejoin(self.array(), self, drive.clone()))
                     {
-                        Some(Ok(())) => seated.push(drive.disk.name().into()),
+                        Some(Ok(())) => joined.push(drive.disk.name().into()),
                         None | Some(Err(ManageError::Unsuitable { .. })) => newcomers.push(drive),
                         Some(Err(error)) => return Err(Failure::device(error)),
                     }
@@ -87,7 +86,7 @@ impl OpenArray {
                  it: list it with the other drives"
             )));
         }
-        let (given, empty) = (newcomers.len(), vacancies(&self.array().status()).len());
+        let (given, empty) = (newcomers.len(), self.array().status().vacancies().len());
         if given > empty {
             return Err(Failure::Device(format!(
                 "there are more new drives ({given}) than missing members ({empty}): leave one out"
@@ -96,7 +95,7 @@ impl OpenArray {
         for drive in &newcomers {
             (self.array().check_spare(&drive.disk)).map_err(Failure::device)?;
         }
-        Ok((seated, newcomers))
+        Ok((joined, newcomers))
     }
 
     fn is_of_this_array(&self, drive: &OpenDrive) -> bool {
@@ -104,31 +103,22 @@ impl OpenArray {
         label.is_some_and(|label| label.uuid == self.array().status().uuid)
     }
 
-    /// Erases a drive and gives it an empty slot. The caller holds `seating`.
-    pub(super) fn seat_for_rebuild(&self, drive: OpenDrive) -> Result<usize, ManageError> {
+    /// Erases a drive and gives it an empty slot. The caller holds the supervisor.
+    fn begin_rebuild(&self, drive: OpenDrive) -> Result<(), ManageError> {
         self.announce_changes();
-        let slot = self.array().begin_rebuild(drive.disk.clone())?;
+        self.array().begin_rebuild(drive.disk.clone())?;
         self.keep(vec![drive]);
         self.announce_changes();
-        Ok(slot)
-    }
-
-    /// Gives a drive that was away its seat back, unerased. The caller holds `seating`.
-    pub(super) fn readmit(&self, drive: OpenDrive) -> Result<(), ManageError> {
-        self.announce_changes();
-        let slot = self.array().rejoin(drive.disk.clone())?;
-        self.keep(vec![drive]);
-        self.announce_about(slot, Kind::MemberReturned, "is back, and catches up");
         Ok(())
     }
 
-    /// Does that for the drives that the array was opened with. The caller holds `seating`.
+    /// Takes back the drives that the array was opened with and that can catch up. The caller holds the supervisor.
     pub(super) fn readmit_given_drives(&self) {
         let rejected = self.array().status().rejected;
-        let mut drives = lock(&self.drives).seated.clone();
+        let mut drives = lock(&self.drives).joined.clone();
         drives.retain(|it| (rejected.iter()).any(|r| r.can_rejoin && r.name == it.disk.name()));
         for drive in drives {
-            if let Err(error) = self.readmit(drive) {
+            if let Err(error) = rejoin(self.array(), self, drive) {
                 log::warn!("{error}");
             }
         }
@@ -142,12 +132,12 @@ impl OpenArray {
     }
 
     /// Fills the members on these drives, or follows the thread that is doing so.
-    pub(super) fn rebuild(&self, targets: &[String], watcher: Watcher<'_>) -> Outcome {
+    pub(super) fn rebuild_members(&self, targets: &[String], watcher: Watcher<'_>) -> Outcome {
         let expected = self.used_on_each().saturating_mul(targets.len() as u64);
         self.rebuilding
             .run_or_follow(expected, self.stop(), watcher, |watch| {
                 let outcome = self.array().rebuild(watch);
-                let _seating = lock(&self.seating);
+                let _hold = self.supervisor.hold();
                 if self.partly_rebuilt().is_empty() {
                     self.rebuilding.forget_rate();
                 }

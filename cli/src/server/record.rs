@@ -46,8 +46,8 @@ impl Recording {
 
     /// Notes the drives that have joined the array.
     pub fn follow(&self, open_array: &OpenArray) {
-        let seated = lock(&open_array.drives).seated.clone();
-        self.record.add_drives(&identities(&seated));
+        let joined = lock(&open_array.drives).joined.clone();
+        self.record.add_drives(&identities(&joined));
     }
 }
 

@@ -5,14 +5,11 @@
 
 use std::path::Path;
 
-use shingle_driver::{ManageError, MemberState, MemberStatus, Reshape, Reshaping};
+use shingle_driver::{MemberState, MemberStatus, Reshape, Reshaping};
 
 use super::events::{Event, Kind};
-use super::lock;
 use super::open_array::OpenArray;
 use super::open_drive::{disks, state_of};
-use super::seats::{vacancies, works};
-use super::task::Watch;
 use crate::control::{Answer, Change, Forecast, Manner, MemberName, Watcher};
 use crate::drives::Access;
 use crate::failure::{Failure, Outcome};
@@ -51,28 +48,29 @@ impl OpenArray {
         manner: &Manner,
         watcher: Watcher<'_>,
     ) -> Outcome<Answer> {
-        let seating = lock(&self.seating);
+        let hold = self.supervisor.hold();
         let status = self.array().status();
-        let heir = status
+        let replacement = status
             .reshaping
             .as_ref()
             .and_then(|it| it.replacement.clone());
         let held = self.held(onto).map(|drive| drive.disk.name().to_owned());
-        let name = if let Some(name) = held.filter(|name| Some(name) == heir.as_ref()) {
+        let name = if let Some(name) = held.filter(|name| Some(name) == replacement.as_ref()) {
             refuse_dry_run(manner)?;
             self.reshaping.set_rate(manner.rate, false);
             name
         } else {
-            let seated = self.working_member_at(onto);
-            if let Some(heir) = seated.as_ref().filter(|it| it.state == MemberState::Active) {
-                return Err(is_member_already(onto, heir));
+            let joined = self.working_member_at(onto);
+            if let Some(replacement) = joined.as_ref().filter(|it| it.state == MemberState::Active)
+            {
+                return Err(is_member_already(onto, replacement));
             }
-            let slot = seated.as_ref().map(|member| member.slot);
+            let slot = joined.as_ref().map(|member| member.slot);
             let slot = slot.map_or_else(|| self.member_named(member).map(|it| it.slot), Ok)?;
             // A member that is gone has nothing to give, so a rebuild does the same sooner.
-            let is_rebuild = seated.is_some() || vacancies(&status).first() == Some(&slot);
+            let is_rebuild = joined.is_some() || status.vacancies().first() == Some(&slot);
             if is_rebuild && !manner.dry_run {
-                drop(seating);
+                drop(hold);
                 return self.rebuild_onto(&[onto.into()], manner.confirmed, manner.rate, watcher);
             }
             let drive = self.claim(onto, access(manner))?;
@@ -100,8 +98,8 @@ impl OpenArray {
             self.reshaping.set_rate(manner.rate, true);
             name
         };
-        drop(seating);
-        self.move_data(watcher)?;
+        drop(hold);
+        self.finish_change(watcher)?;
         self.done_if_whole(&[name])
     }
 
@@ -111,28 +109,28 @@ impl OpenArray {
         manner: &Manner,
         watcher: Watcher<'_>,
     ) -> Outcome<Answer> {
-        let seating = lock(&self.seating);
+        let hold = self.supervisor.hold();
         let status = self.array().status();
         let mut reshape = Reshape::default();
         (reshape.parity, reshape.keep_size) = (change.parity, change.keep_size);
         reshape.use_all = change.use_all;
         let leaving = change.remove.as_ref().map(|name| self.member_named(name));
         reshape.remove = leaving.transpose()?.map(|member| member.slot);
-        let (mut seated, mut newcomers) = (Vec::new(), Vec::new());
+        let (mut joined, mut newcomers) = (Vec::new(), Vec::new());
         for path in &change.add {
             match self.working_member_at(path) {
-                Some(member) => seated.push((path, member)),
+                Some(member) => joined.push((path, member)),
                 None => newcomers.push(self.claim(path, access(manner))?),
             }
         }
         reshape.add = disks(&newcomers);
-        let mut names: Vec<_> = (seated.iter().filter_map(|it| it.1.name.clone())).collect();
+        let mut names: Vec<_> = (joined.iter().filter_map(|it| it.1.name.clone())).collect();
         names.extend(reshape.add.iter().map(|disk| disk.name().into()));
 
         let resumed = status.reshaping.filter(|begun| resumes(&reshape, begun));
         if resumed.is_some() {
             refuse_dry_run(manner)?;
-        } else if let Some((path, member)) = seated.first() {
+        } else if let Some((path, member)) = joined.first() {
             return Err(is_member_already(path, member));
         } else {
             let forecast = (self.array().preview_reshape(&reshape)).map_err(Failure::device)?;
@@ -152,19 +150,19 @@ impl OpenArray {
             self.keep(newcomers);
         }
         self.reshaping.set_rate(manner.rate, resumed.is_none());
-        drop(seating);
-        self.move_data(watcher)?;
+        drop(hold);
+        self.finish_change(watcher)?;
         self.done_if_whole(&names)
     }
 
     /// Moves the data for the change that has begun, or follows the thread that is doing so.
-    pub(super) fn move_data(&self, watcher: Watcher<'_>) -> Outcome {
+    pub(super) fn finish_change(&self, watcher: Watcher<'_>) -> Outcome {
         self.announce_changes();
         (self.reshaping).run_or_follow(0, self.stop(), watcher, |watch| {
             let had_begun = self.array().status().reshaping.is_some();
-            let outcome = self.move_or_turn_back(watch);
+            let outcome = self.supervisor.move_data(self, watch);
             {
-                let _seating = lock(&self.seating);
+                let _hold = self.supervisor.hold();
                 self.take_stock();
                 if self.array().status().reshaping.is_none() {
                     self.reshaping.forget_rate();
@@ -189,36 +187,10 @@ impl OpenArray {
         Ok(())
     }
 
-    /// Like [`shingle_driver::Array::reshape`], but when a replacement has died, what has moved onto
-    /// it moves back before that is reported. Until then that data lacks its redundancy.
-    fn move_or_turn_back(&self, watch: Watch<'_>) -> Result<bool, ManageError> {
-        let outcome = self.array().reshape(&mut *watch);
-        let seating = lock(&self.seating);
-        let status = self.array().status();
-        // By now it may be back, or a hot spare may have taken its place.
-        let heir = status.members.last().filter(|heir| !works(heir.state));
-        let mut undo = Reshape::default();
-        undo.remove = heir.map(|heir| heir.slot);
-        let is_lost = matches!(outcome, Err(ManageError::TargetFailed(_)))
-            && status.reshaping.is_some()
-            && heir.is_some();
-        self.announce_changes();
-        if !is_lost || self.array().begin_reshape(&undo).is_err() {
-            return outcome;
-        }
-        drop(seating);
-        if !self.array().reshape(watch)? {
-            return Ok(false);
-        }
-        Err(ManageError::Refused(
-            "the new drive is gone, so the old one stays a member: try another drive".into(),
-        ))
-    }
-
     /// A change can come to its end without a new drive that has died, or was removed again.
     fn done_if_whole(&self, newcomers: &[String]) -> Outcome<Answer> {
         let status = self.array().status();
-        let is_gone = |name: &&String| !state_of(&status, name).is_some_and(works);
+        let is_gone = |name: &&String| !state_of(&status, name).is_some_and(MemberState::works);
         match newcomers.iter().find(is_gone) {
             None => Ok(self.done()),
             Some(name) => Err(Failure::Device(format!(

@@ -9,9 +9,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use shingle_driver::supervisor::{Found, Retry};
 use shingle_driver::{DiskError, Label, MemberState, MemberStatus, Status, identify};
-use uuid::Uuid;
 
+use super::drives::Drives;
+use super::open_drive::{OpenDrive, state_of};
 use crate::control::Key;
 use crate::drives::{Access, Cause, Link, cached_serial, scsi_disks, sysfs_folder};
 
@@ -48,18 +50,11 @@ impl Appearance {
     }
 }
 
-/// A drive with the array's label.
-pub struct Found {
-    pub drive: Appearance,
-    pub slot: usize,
-    pub serial: String,
-}
-
 #[derive(Clone, Copy)]
 enum Verdict {
     /// It is not the array's, or the user left it out.
     Stranger,
-    /// It is the array's, and cannot have its seat back.
+    /// It is the array's, and cannot have its slot back.
     Refused,
     Later {
         when: Instant,
@@ -73,6 +68,9 @@ pub struct Search {
     /// Directories in which every entry counts.
     scanned: Vec<PathBuf>,
     verdicts: HashMap<Appearance, Verdict>,
+    /// What the last search gave, and whether the array had failed then.
+    found: Vec<(Found, Appearance)>,
+    had_failed: bool,
 }
 
 impl Search {
@@ -87,6 +85,8 @@ impl Search {
             named: named.into(),
             scanned: scanned.into(),
             verdicts: HashMap::new(),
+            found: Vec::new(),
+            had_failed: false,
         };
         if !named.is_empty() {
             let others = search.drives(&[]).into_iter();
@@ -113,37 +113,69 @@ impl Search {
         drives.filter(|it| seen.insert(it.key.clone())).collect()
     }
 
-    /// Reads the labels that are due, but for those of the `busy` drives. `own` are the paths of
-    /// the drives that the array holds. A search that is `urgent` makes only short pauses.
-    pub fn look(&mut self, array: Uuid, own: &[PathBuf], busy: &[Key], urgent: bool) -> Vec<Found> {
-        let drives = self.drives(own);
+    /// Reads the labels that are due, and gives the array's drives that are not at work. Once it
+    /// `has_failed` that is all of them, and the search makes only short pauses.
+    pub fn for_array(&mut self, status: &Status, held: &Drives, has_failed: bool) -> Vec<Found> {
+        if std::mem::replace(&mut self.had_failed, has_failed) != has_failed {
+            (self.verdicts).retain(|_, verdict| matches!(verdict, Verdict::Stranger));
+        }
+        let works = |it: &&OpenDrive| {
+            !has_failed && state_of(status, it.disk.name()).is_some_and(MemberState::works)
+        };
+        let busy = held.spares.iter().chain(held.joined.iter().filter(works));
+        let busy: Vec<_> = busy.filter_map(OpenDrive::key).collect();
+        self.verdicts.retain(|it, _| !busy.contains(&&it.key));
+        self.found.clear();
+        if !has_failed && status.members.iter().all(|it| it.state.works()) {
+            return Vec::new();
+        }
+        let own: Vec<_> = held
+            .joined
+            .iter()
+            .map(|it| it.device.path.clone())
+            .collect();
+        let drives = self.drives(&own);
         let present: HashSet<_> = drives.iter().map(|drive| &drive.key).collect();
         self.verdicts.retain(|it, _| present.contains(&it.key));
-        let mut found = Vec::new();
-        for drive in drives.iter().filter(|drive| !busy.contains(&drive.key)) {
+        for drive in drives.iter().filter(|drive| !busy.contains(&&drive.key)) {
             match self.verdicts.get(drive) {
                 None => {}
                 Some(Verdict::Later { when, .. }) if *when <= Instant::now() => {}
                 Some(_) => continue,
             }
+            let is_expected = own.contains(&drive.path) || self.named.contains(&drive.path);
             match self.read_label(drive) {
-                Some(Some((label, serial))) if label.uuid == array => found.push(Found {
-                    drive: drive.clone(),
-                    slot: label.slot,
-                    serial,
-                }),
-                Some(_) => drop(self.verdicts.insert(drive.clone(), Verdict::Stranger)),
-                None => {
-                    let is_harmless = drive.is_file() && self.is_expected(drive, own);
-                    self.back_off(drive, urgent || is_harmless);
+                Some(Some((label, serial))) if label.uuid == status.uuid => {
+                    let name = drive.path.display().to_string();
+                    let is_original =
+                        |it: &OpenDrive| it.serial() == serial && it.is_at(&it.device.path);
+                    if drive.is_file() && !is_expected && held.joined.iter().any(is_original) {
+                        log::warn!("not using {name}: it is a copy of a member");
+                        self.verdicts.insert(drive.clone(), Verdict::Refused);
+                    } else {
+                        self.found
+                            .push((Found::new(name, label.slot, serial), drive.clone()));
+                    }
                 }
+                Some(_) => drop(self.verdicts.insert(drive.clone(), Verdict::Stranger)),
+                None => self.back_off(drive, has_failed || (drive.is_file() && is_expected)),
             }
         }
-        found
+        self.found.iter().map(|(found, _)| found.clone()).collect()
     }
 
-    pub fn is_expected(&self, drive: &Appearance, own: &[PathBuf]) -> bool {
-        own.contains(&drive.path) || self.named.contains(&drive.path)
+    /// Where a drive of the last search is.
+    pub fn appearance(&self, found: &Found) -> Option<&Appearance> {
+        self.found.iter().find(|it| it.0 == *found).map(|it| &it.1)
+    }
+
+    pub fn defer(&mut self, found: &Found, retry: Retry) {
+        match (self.appearance(found).cloned(), retry) {
+            (Some(drive), Retry::After(pause)) => self.postpone(&drive, pause),
+            (Some(drive), Retry::Never) => _ = self.verdicts.insert(drive, Verdict::Refused),
+            (Some(drive), _) => self.back_off(&drive, false),
+            (None, _) => {}
+        }
     }
 
     /// The label and the serial number, if it has a label. `None` if the drive does not answer.
@@ -163,12 +195,8 @@ impl Search {
         }
     }
 
-    pub fn answers(&self, drive: &Appearance) -> bool {
-        self.read_label(drive).is_some()
-    }
-
     /// Leaves a drive alone for twice as long as the last time.
-    pub fn back_off(&mut self, drive: &Appearance, briefly: bool) {
+    fn back_off(&mut self, drive: &Appearance, briefly: bool) {
         let longest = if briefly { SHORT_PAUSE } else { LONG_PAUSE };
         let pause = match self.verdicts.get(drive) {
             Some(Verdict::Later { pause, .. }) => (2 * *pause).clamp(FIRST_PAUSE, longest),
@@ -177,23 +205,9 @@ impl Search {
         self.postpone(drive, pause);
     }
 
-    pub fn postpone(&mut self, drive: &Appearance, pause: Duration) {
+    fn postpone(&mut self, drive: &Appearance, pause: Duration) {
         let when = Instant::now() + pause;
         (self.verdicts).insert(drive.clone(), Verdict::Later { when, pause });
-    }
-
-    pub fn refuse(&mut self, drive: &Appearance) {
-        self.verdicts.insert(drive.clone(), Verdict::Refused);
-    }
-
-    /// Forgets what was thought of drives that are at work in the array now.
-    pub fn clear(&mut self, working: &[Key]) {
-        self.verdicts.retain(|it, _| !working.contains(&it.key));
-    }
-
-    /// Makes every drive due that may be the array's.
-    pub fn start_over(&mut self) {
-        (self.verdicts).retain(|_, verdict| matches!(verdict, Verdict::Stranger));
     }
 }
 

@@ -36,7 +36,7 @@ impl Task {
     }
 
     /// Call when the work is done, so that what the server starts by itself does not inherit a limit.
-    /// Hold `seating`, or this may undo the limit of work that has just been asked for.
+    /// Hold the supervisor, or this may undo the limit of work that has just been asked for.
     pub fn forget_rate(&self) {
         self.set_rate(None, true);
     }

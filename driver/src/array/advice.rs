@@ -68,7 +68,22 @@ pub enum Advice {
     },
 }
 
+impl MemberState {
+    /// Whether a member in this state has a drive that takes commands.
+    pub fn works(self) -> bool {
+        matches!(self, Self::Active | Self::Rebuilding)
+    }
+}
+
 impl Status {
+    /// The slots that a rebuild can fill. A member that is leaving needs no successor.
+    pub fn vacancies(&self) -> Vec<usize> {
+        let leaving = self.reshaping.as_ref().and_then(|change| change.leaving);
+        let empty = self.members.iter().filter(|member| !member.state.works());
+        let slots = empty.map(|member| member.slot);
+        slots.filter(|&slot| Some(slot) != leaving).collect()
+    }
+
     /// Whether the missing members are enough to have run without the others, whose data would then
     /// be old. Only an operator can know. If they may have, connect them before anything is written.
     pub fn may_be_behind(&self) -> bool {

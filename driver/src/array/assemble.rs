@@ -8,17 +8,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use uuid::Uuid;
 
 use super::status::{Rejection, RejectionKind};
-use crate::base::error::{DiskError, OpenError};
+use crate::base::epochs::Epoch;
+use crate::base::error::{DiskError, IoError, OpenError};
 use crate::base::marks::{Branch, reached};
 use crate::base::stats::Counters;
 use crate::base::units::{Slot, Unit};
-use crate::base::witness::Epoch;
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
-use crate::member::superblock::{Seat, SeatState, Superblock};
+use crate::member::superblock::{SlotRecord, SlotState, Superblock};
 use crate::member::{Disk, Geometry, Member, MemberId, Members};
 
-pub(super) struct Assembly {
+pub(crate) struct Assembly {
     pub plan: Plan,
     pub members: Members,
     pub rejected: Vec<Rejection>,
@@ -34,20 +34,20 @@ struct Candidate<'a> {
 
 impl Candidate<'_> {
     fn id(&self) -> MemberId {
-        self.superblock.seats[self.slot.0].id
+        self.superblock.records[self.slot.0].id
     }
 
     /// Its slot now, which is another than its own superblock says if a member has left since.
     fn slot_in(&self, newest: &Superblock<Plan>) -> Option<Slot> {
         let id = self.id();
         let was_copied = newest.notes.disagree_on(id, &self.superblock.notes);
-        let slot = newest.seats.iter().position(|it| it.id == id);
+        let slot = newest.records.iter().position(|it| it.id == id);
         slot.filter(|_| !was_copied).map(Slot)
     }
 
     /// Whether a superblock counts on this drive, going by the counters alone.
     fn is_current_in(&self, newest: &Superblock<Plan>) -> bool {
-        let is_in = |slot: Slot| !newest.seats[slot.0].state.is_out();
+        let is_in = |slot: Slot| !newest.records[slot.0].state.is_out();
         self.slot_in(newest).is_some_and(is_in) && self.superblock.epoch + 1 >= newest.epoch
     }
 
@@ -60,9 +60,9 @@ impl Candidate<'_> {
             return Err(refusal(RejectionKind::Unusable, reason.into()));
         }
         let Some(Slot(slot)) = self.slot_in(newest) else {
-            let (slot, count) = (self.slot.0, self.superblock.seats.len());
-            return Err(stale(if count == newest.seats.len() {
-                let serial = newest.notes.serial(newest.seats[slot].id);
+            let (slot, count) = (self.slot.0, self.superblock.records.len());
+            return Err(stale(if count == newest.records.len() {
+                let serial = newest.notes.serial(newest.records[slot].id);
                 let which = serial.map(|serial| format!(", the one with serial number {serial}"));
                 let which = which.unwrap_or_default();
                 format!("it was member {slot}, and another drive has replaced it{which}")
@@ -70,9 +70,9 @@ impl Candidate<'_> {
                 format!("it was member {slot}, and the array has changed its drives since")
             }));
         };
-        let (seat, own) = (&newest.seats[slot], &self.superblock);
-        let has_strayed = if seat.state.is_out() {
-            newest.lineage.has_strayed(seat, &own.lineage)
+        let (record, own) = (&newest.records[slot], &self.superblock);
+        let has_strayed = if record.state.is_out() {
+            newest.lineage.has_strayed(record, &own.lineage)
         } else {
             self.is_current_in(newest) && !newest.continues(own)
         };
@@ -83,10 +83,10 @@ impl Candidate<'_> {
                 ..stale(reason)
             });
         }
-        if seat.state.is_out() {
+        if record.state.is_out() {
             let reason = format!("it is a stale member {slot}: the array was written without it");
             return Err(Rejection {
-                can_rejoin: seat.state == SeatState::Out && newest.plan.shape().is_some(),
+                can_rejoin: record.state == SlotState::Out && newest.plan.shape().is_some(),
                 ..stale(reason)
             });
         }
@@ -101,7 +101,7 @@ impl Candidate<'_> {
     }
 }
 
-pub(super) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly, OpenError> {
+pub(crate) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly, OpenError> {
     let mut rejected = Vec::new();
     let mut candidates = read_all(disks, options, &mut rejected)?;
     let uuid = choose(&candidates, options)?;
@@ -122,21 +122,21 @@ pub(super) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly
     check_one_history(&candidates, newest)?;
     let newest = choose_history(&candidates, newest)?.clone();
 
-    (options.witness).tell(Epoch::Found(newest.uuid(), newest.epoch));
-    let counters = Arc::new(Counters::from(newest.totals, options.witness.clone()));
-    let mut slots: Vec<Option<Arc<Member>>> = vec![None; newest.seats.len()];
+    (options.observer).tell(Epoch::Found(newest.uuid(), newest.epoch));
+    let counters = Arc::new(Counters::from(newest.totals, options.observer.clone()));
+    let mut slots: Vec<Option<Arc<Member>>> = vec![None; newest.records.len()];
     for candidate in candidates {
         let Ok(slot) = (candidate.admit(&newest)).map_err(|it| rejected.push(it)) else {
             continue;
         };
-        let (seat, footprint) = (newest.seats[slot.0], newest.plan.footprint_of(slot));
+        let (record, footprint) = (newest.records[slot.0], newest.plan.footprint_of(slot));
         let drive = (candidate.disk.clone(), candidate.geometry);
-        let member = Member::new(drive, seat.id, footprint, Unit::REAL, counters.clone());
-        member.errors.store(seat.errors, Relaxed);
+        let member = Member::new(drive, record.id, footprint, Unit::REAL, counters.clone());
+        member.errors.store(record.errors, Relaxed);
         if newest.dirty {
-            member.assume_unflushed();
+            member.cache.assume_unflushed();
         }
-        if let SeatState::Rebuilding { cursor } = seat.state {
+        if let SlotState::Rebuilding { cursor } = record.state {
             member.record_rebuilt(cursor);
         }
         if let Some(twin) = slots[slot.0].replace(Arc::new(member)) {
@@ -210,13 +210,13 @@ fn choose(candidates: &[Candidate<'_>], options: &OpenOptions) -> Result<Option<
 }
 
 /// Two histories exist if a drive has dropped a current member and counts on none of them.
-pub(super) fn has_diverged(own: &[Seat], newest: &[Seat]) -> bool {
-    let is_current = |seat: &&Seat| {
-        let mut seats = newest.iter();
-        seats.any(|now| now.id == seat.id && !now.state.is_out())
+pub(super) fn has_diverged(own: &[SlotRecord], newest: &[SlotRecord]) -> bool {
+    let is_current = |record: &&SlotRecord| {
+        let mut records = newest.iter();
+        records.any(|now| now.id == record.id && !now.state.is_out())
     };
     let mut shared = own.iter().filter(is_current).peekable();
-    shared.peek().is_some() && shared.all(|seat| seat.state.is_out())
+    shared.peek().is_some() && shared.all(|record| record.state.is_out())
 }
 
 /// Within one epoch, new drives count only once all of them are known to have a superblock.
@@ -226,7 +226,7 @@ fn newest_of<'a, 'b: 'a>(
     let superblocks = candidates
         .into_iter()
         .map(|candidate| &candidate.superblock);
-    superblocks.max_by_key(|superblock| (superblock.epoch, Reverse(superblock.seats.len())))
+    superblocks.max_by_key(|superblock| (superblock.epoch, Reverse(superblock.records.len())))
 }
 
 fn diverged(first: &[&Candidate<'_>], second: &[&Candidate<'_>]) -> OpenError {
@@ -241,7 +241,7 @@ fn check_one_history(
     candidates: &[Candidate<'_>],
     newest: &Superblock<Plan>,
 ) -> Result<(), OpenError> {
-    let is_apart = |it: &&Candidate<'_>| has_diverged(&it.superblock.seats, &newest.seats);
+    let is_apart = |it: &&Candidate<'_>| has_diverged(&it.superblock.records, &newest.records);
     let (second, first): (Vec<_>, Vec<_>) = candidates.iter().partition(is_apart);
     second
         .is_empty()
@@ -267,10 +267,36 @@ fn choose_history<'a>(
         candidates.iter().filter(follows).count()
     };
     let suffices =
-        |head: &Superblock<Plan>| follow(head) + head.plan.outline.parity >= head.seats.len();
+        |head: &Superblock<Plan>| follow(head) + head.plan.outline.parity >= head.records.len();
     match [newest, rival].map(suffices) {
         [true, false] => Ok(newest),
         [false, true] => Ok(rival),
         _ => Err(diverged(&ours, &others)),
+    }
+}
+
+/// Names the commands that help where an array of format 3 does not open.
+pub(super) fn advise(error: OpenError) -> OpenError {
+    match error {
+        OpenError::NoArray(reasons) => OpenError::NoArray(format!(
+            "{reasons}. If the drives held a `log` array and its superblocks were wiped, `shingle \
+             array repair` or `shingle serve --salvage` can find it"
+        )),
+        OpenError::TooFewMembers {
+            uuid,
+            spare,
+            causes,
+        } => OpenError::TooFewMembers {
+            uuid,
+            spare,
+            causes: format!(
+                "{causes}. `shingle serve --salvage` reads what is left, and `shingle array repair` \
+                 takes back a member that has only lost its superblocks"
+            ),
+        },
+        OpenError::Io(error @ IoError::Corrupt(_)) => OpenError::Refused(format!(
+            "{error}: mend it with `shingle array repair`, or read it with `shingle serve --salvage`"
+        )),
+        other => other,
     }
 }

@@ -1,11 +1,11 @@
 //! Formatting drives as an array.
 
+use std::fmt::Debug;
 use std::sync::Arc;
 
 use uuid::Uuid;
 use zbc_sys::{ZoneOp, ZoneTarget};
 
-use super::Array;
 use super::assemble::Assembly;
 use crate::base::error::{CreateError, IoError};
 use crate::base::stats::{Counters, Totals};
@@ -14,11 +14,11 @@ use crate::catalog::options::{CreateOptions, Simulation};
 use crate::catalog::plan::Plan;
 use crate::catalog::scheme::{Needs, Scheme};
 use crate::member::notes::Notes;
-use crate::member::superblock::{Contents, Seat, SeatState, Superblock};
+use crate::member::superblock::{Contents, SlotRecord, SlotState, Superblock};
 use crate::member::{Disk, Fault, Geometry, MAX_MEMBERS, Member, MemberId, Members};
-use crate::storage::request::{Planned, Request, Tuning, invalid};
+use crate::storage::request::{Planned, Request, invalid};
 
-/// What [`Array::create`] would make.
+/// What [`crate::Array::create`] would make.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Preview {
@@ -30,53 +30,30 @@ pub struct Preview {
     pub format: u32,
 }
 
-impl Array {
-    /// Makes every check of [`Array::create`], and writes nothing.
-    pub fn preview(disks: &[Disk], options: &CreateOptions) -> Result<Preview, CreateError> {
-        let (plan, _) = design(disks, options, None)?;
-        Ok(Preview {
-            scheme: plan.scheme,
-            format: plan.version(),
-            capacity_bytes: plan.outline.capacity * BLOCK_BYTES,
-        })
-    }
-
-    /// The room on the drives that [`Array::create`] would leave unused, because they differ in size
-    /// or a smaller volume is asked for. Never writes.
-    pub fn unused_bytes(disks: &[Disk], options: &CreateOptions) -> Result<u64, CreateError> {
-        let (plan, geometries) = design(disks, options, None)?;
-        let members = &disks[..plan.outline.members];
-        let sizes = members
-            .iter()
-            .map(|disk| disk.drive.info().capacity_bytes());
-        let smallest = sizes.clone().min().unwrap_or(0);
-        let unused = |(slot, (geometry, size)): (usize, (_, u64))| {
-            let blocks = plan.unused(Slot(slot), geometry);
-            blocks.map_or(size - smallest, |blocks| blocks * BLOCK_BYTES)
-        };
-        Ok(geometries.iter().zip(sizes).enumerate().map(unused).sum())
-    }
-
-    /// Formats the drives as an array whose volume reads as zeros, and returns its UUID.
-    ///
-    /// This destroys whatever they hold, without asking: see [`crate::identify`].
-    pub fn create(disks: &[Disk], options: &CreateOptions) -> Result<Uuid, CreateError> {
-        Ok(format(disks, options, None)?.members.superblock().uuid())
-    }
-
-    /// Creates and opens an array for measurement. It sends every command from the calling thread.
-    pub fn simulate(
-        disks: &[Disk],
-        options: &CreateOptions,
-        simulation: Simulation,
-    ) -> Result<Self, CreateError> {
-        let array = Self::start(format(disks, options, Some(simulation))?, false)?;
-        array.change(|_| Ok::<_, IoError>(()))?;
-        Ok(array)
-    }
+pub(super) fn preview(disks: &[Disk], options: &CreateOptions) -> Result<Preview, CreateError> {
+    let (plan, _) = design(disks, options, None)?;
+    Ok(Preview {
+        scheme: plan.scheme,
+        format: plan.version(),
+        capacity_bytes: plan.outline.capacity * BLOCK_BYTES,
+    })
 }
 
-fn format(
+pub(super) fn unused_bytes(disks: &[Disk], options: &CreateOptions) -> Result<u64, CreateError> {
+    let (plan, geometries) = design(disks, options, None)?;
+    let members = &disks[..plan.outline.members];
+    let sizes = members
+        .iter()
+        .map(|disk| disk.drive.info().capacity_bytes());
+    let smallest = sizes.clone().min().unwrap_or(0);
+    let unused = |(slot, (geometry, size)): (usize, (_, u64))| {
+        let blocks = plan.unused(Slot(slot), geometry);
+        blocks.map_or(size - smallest, |blocks| blocks * BLOCK_BYTES)
+    };
+    Ok(geometries.iter().zip(sizes).enumerate().map(unused).sum())
+}
+
+pub(super) fn format(
     disks: &[Disk],
     options: &CreateOptions,
     simulation: Option<Simulation>,
@@ -88,24 +65,26 @@ fn format(
         Unit::REAL
     };
     let counters = Arc::new(Counters::default());
-    let (mut slots, mut seats) = (Vec::new(), Vec::new());
+    let (mut slots, mut records) = (Vec::new(), Vec::new());
     for (slot, drive) in disks.iter().cloned().zip(geometries).enumerate() {
         let (id, footprint) = (
             MemberId(crate::base::random_id()),
             plan.footprint_of(Slot(slot)),
         );
         let mut member = Member::new(drive, id, footprint, unit, counters.clone());
-        member.is_simulated = simulation.is_some();
+        if simulation.is_some() {
+            member.forgo_sentinel();
+        }
         slots.push(Some(Arc::new(member)));
-        let (state, errors) = (SeatState::Active, 0);
-        seats.push(Seat { id, state, errors });
+        let (state, errors) = (SlotState::Active, 0);
+        records.push(SlotRecord { id, state, errors });
     }
     let mut superblock = Superblock {
         array: random_uuid().into_bytes(),
         epoch: 0,
         dirty: false,
         totals: Totals::default(),
-        seats,
+        records,
         plan: plan.clone(),
         notes: Notes::default(),
         lineage: <_>::default(),
@@ -125,11 +104,11 @@ fn format(
         &mut members.working().collect::<Vec<_>>(),
         |(slot, member)| {
             // A fault has dropped the member, which is looked for next.
-            let _ = enlist(&plan, *slot, member, true);
+            let _ = format_member(&plan, *slot, member, true);
         },
     );
     all_whole()?;
-    superblock.notes = members.list_drives(&superblock.seats);
+    superblock.notes = members.list_drives(&superblock.records);
     members.write_superblocks(&superblock);
     all_whole()?;
     let rejected = Vec::new();
@@ -146,15 +125,15 @@ fn random_uuid() -> Uuid {
 }
 
 /// Empties a drive for its life as a member. It has no superblock until the caller writes one.
-pub(super) fn enlist(
+pub(super) fn format_member(
     plan: &Plan,
     slot: Slot,
     member: &Member,
-    founding: bool,
+    is_new_array: bool,
 ) -> Result<(), Fault> {
     member.write_superblock(&[0; BLOCK_SIZE])?;
     member.manage(ZoneOp::Reset, ZoneTarget::All)?;
-    plan.format(slot, member, founding)?;
+    plan.format(slot, member, is_new_array)?;
     member.flush()
 }
 
@@ -182,8 +161,7 @@ fn design(
         suits(scheme, geometry, drives).map_err(|reason| unsuitable(disk, reason))?;
     }
 
-    let tuning = options.tuning();
-    let mut request = request(scheme, &tuning, parity, drives);
+    let mut request = request(scheme, options, parity, drives);
     request.drives = &geometries[..members];
     request.prefilled = simulation.is_some_and(|it| it.full);
     request.is_simulated = simulation.is_some();
@@ -254,7 +232,7 @@ fn suits(scheme: Scheme, geometry: &Geometry, all: &[(&Disk, &Geometry)]) -> Res
 
 fn request<'a>(
     scheme: Scheme,
-    options: &'a Tuning,
+    options: &'a CreateOptions,
     parity: usize,
     drives: &[(&Disk, &Geometry)],
 ) -> Request<'a> {

@@ -36,7 +36,7 @@ pub fn identify(drive: &Drive) -> Result<Option<Label>, DiskError> {
         uuid: superblock.uuid(),
         scheme: superblock.plan.scheme,
         slot: slot.0,
-        members: superblock.seats.len(),
+        members: superblock.records.len(),
     };
     Ok(Superblock::read(drive, &geometry)?.map(label))
 }

@@ -1,120 +1,55 @@
-//! An open array: its life cycle, and the lock under which its engine works.
+//! An open array. This file has its public methods, and the others the parts that do the work.
 
 mod advice;
-mod assemble;
-#[path = "../storage/adapter/losses.rs"]
-mod book;
+pub(crate) mod assemble;
+mod change_members;
+mod copy;
 mod create;
-#[path = "../rescue/diagnosis.rs"]
-mod diagnosis;
-#[path = "../rescue/dump.rs"]
-mod dump;
-#[path = "../rescue/gather/mod.rs"]
-mod gather;
 mod label;
-mod policies;
+mod rebuild;
 mod rejoin;
-#[path = "../rescue/repair.rs"]
-mod repair;
-#[path = "copy.rs"]
-mod replace;
-mod reseat;
 mod reshape;
-#[path = "../rescue/salvage.rs"]
-mod salvage;
 mod scrub;
+mod shared;
 mod status;
-#[path = "../storage/turns.rs"]
-mod turns;
-#[path = "rebuild.rs"]
-mod upkeep;
 mod volume;
 mod watch;
 
 use std::fmt;
-use std::ops::{ControlFlow, Range};
+use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Acquire;
 
-use zbc_sys::{ZoneOp, ZoneTarget};
+use uuid::Uuid;
+
+use crate::base::error::{CreateError, IoError, IoResult, ManageError, OpenError};
+use crate::base::model_clock::ModelClock;
+use crate::base::policy::Policies;
+use crate::base::stats::Stats;
+use crate::catalog::options::{CreateOptions, OpenOptions, Simulation};
+use crate::catalog::plan::Plan;
+use crate::member::{Disk, Members};
+use crate::storage::engine::{Engine, Survey};
+use assemble::{Assembly, advise, assemble};
+use scrub::Scrubber;
+use shared::{Shared, leaves_readable, open_engine, too_few_members};
+use volume::Volume;
 
 pub use advice::Advice;
 pub use create::Preview;
-pub use diagnosis::Diagnosis;
-pub use dump::{Dump, DumpOptions};
 pub use label::{Label, identify};
-pub use repair::Repair;
+pub use rebuild::Progress;
 pub use reshape::{Forecast, Reshape, Reshaping};
 pub use scrub::{ScrubOptions, ScrubRecord, ScrubReport};
 pub use status::{Health, MemberState, MemberStatus, Rejection, RejectionKind, Status};
-pub use upkeep::Progress;
-
-use crate::base::error::{IoError, IoResult, OpenError};
-use crate::base::model_clock::ModelClock;
-use crate::base::range_locks::RangeLocks;
-use crate::base::stats::Stats;
-use crate::base::threads::{Mutex, RwLock, RwLockWriteGuard};
-use crate::base::units::{BLOCK_BYTES, Unit, VolumeBlock};
-use crate::catalog::options::OpenOptions;
-use crate::catalog::plan::Plan;
-use crate::member::{Disk, Members};
-use crate::storage::engine::Engine;
-use crate::storage::work::Gauge;
-use assemble::{Assembly, assemble};
-use book::Book;
-use status::View;
-use turns::Turns;
 
 /// An open array. Any number of threads may use it at once.
 ///
 /// Dropping it without [`Array::close`] is like a power cut: flushed data is safe.
 pub struct Array {
-    /// Shared by reads, and by the changes of an engine that lets them overlap.
-    inner: RwLock<Inner>,
-    /// Shared by the steps of background work, and taken before `inner`. A command that needs the
-    /// array to itself waits for them here, where it keeps no client out.
-    background: RwLock<()>,
-    turns: Turns,
-    /// What status reports fall back on while a change has the array to itself.
-    view: Mutex<View>,
-    /// The blocks that are in use. A write of less than a block reads the rest first, so
-    /// without this it could bring back bytes that another write has just replaced.
-    writing: RangeLocks<VolumeBlock>,
-    /// Held for a step of a rebuild, so that its cursor only moves on.
-    rebuilding: Mutex<()>,
-    /// Held by the scrub that is running. The array keeps the place of only one.
-    scrubbing: Mutex<()>,
-    book: Book,
-    /// Whether the engine lets changes run side by side.
-    overlaps_changes: bool,
-    /// Held while a drive is made ready to join.
-    joining: Mutex<()>,
-    /// In bytes. It can only rise.
-    capacity: AtomicU64,
-    unit: Unit,
-    read_only: bool,
-}
-
-struct Inner {
-    plan: Plan,
-    members: Arc<Members>,
-    engine: Box<dyn Engine>,
-    rejected: Vec<Rejection>,
-    phase: Phase,
-    /// Whether changes that take turns have been made since the last flush.
-    unflushed: bool,
-    /// Made when a rebuild's progress is first asked for.
-    gauge: Mutex<Option<Arc<Gauge>>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-enum Phase {
-    /// Nothing has been written yet, so a member that was left out is still current.
-    Untouched,
-    Writing,
-    /// Every request gets this error.
-    Ended(IoError),
+    shared: Arc<Shared>,
+    pub(crate) volume: Volume,
+    scrubber: Scrubber,
 }
 
 impl Array {
@@ -127,10 +62,10 @@ impl Array {
         if options.salvage {
             return Self::open_for_salvage(disks, options);
         }
-        let assembly = assemble(disks, options).map_err(diagnosis::advise)?;
+        let assembly = assemble(disks, options).map_err(advise)?;
         let can_be_rescued = assembly.plan.elastic().is_some();
         Self::open_assembly(assembly, options).map_err(|error| match error {
-            error if can_be_rescued => diagnosis::advise(error),
+            error if can_be_rescued => advise(error),
             error => error,
         })
     }
@@ -138,9 +73,9 @@ impl Array {
     fn open_assembly(assembly: Assembly, options: &OpenOptions) -> Result<Self, OpenError> {
         let (explain, superblock) = (too_few_members(&assembly), assembly.members.superblock());
         let array = Self::start(assembly, options.read_only).map_err(explain)?;
-        (array.inner.read().members).review_superblocks(!options.read_only);
+        (array.shared.inner.read().members).review_superblocks(!options.read_only);
         if superblock.dirty {
-            match array.change_unasked(|_, _| Ok(())) {
+            match array.shared.change_unasked(|_, _| Ok(())) {
                 Err(error) if leaves_readable(&error) => log::error!("{error}"),
                 recovered => recovered?,
             }
@@ -160,310 +95,246 @@ impl Array {
         ))
     }
 
-    fn with(
+    pub(crate) fn with(
         plan: Plan,
         members: Arc<Members>,
         engine: Box<dyn Engine>,
         rejected: Vec<Rejection>,
         read_only: bool,
     ) -> Self {
-        let inner = Inner {
-            plan,
-            members,
-            engine,
-            rejected,
-            phase: Phase::Untouched,
-            unflushed: false,
-            gauge: Mutex::default(),
-        };
-        let overlaps_changes = inner.engine.share().is_some();
+        let shared = Arc::new(Shared::new(plan, members, engine, rejected, read_only));
         Self {
-            capacity: (inner.plan.outline.capacity * BLOCK_BYTES).into(),
-            unit: inner.members.unit,
-            read_only,
-            view: Mutex::new(inner.view()),
-            inner: RwLock::new(inner),
-            background: RwLock::default(),
-            turns: Turns::default(),
-            writing: RangeLocks::default(),
-            rebuilding: Mutex::default(),
-            scrubbing: Mutex::default(),
-            book: Book::default(),
-            overlaps_changes,
-            joining: Mutex::default(),
+            volume: Volume::new(&shared),
+            scrubber: Scrubber::new(&shared),
+            shared,
         }
+    }
+
+    /// Formats the drives as an array whose volume reads as zeros, and returns its UUID.
+    ///
+    /// This destroys whatever they hold, without asking: see [`crate::identify`].
+    pub fn create(disks: &[Disk], options: &CreateOptions) -> Result<Uuid, CreateError> {
+        Ok(create::format(disks, options, None)?
+            .members
+            .superblock()
+            .uuid())
+    }
+
+    /// Creates and opens an array for measurement. It sends every command from the calling thread.
+    pub fn simulate(
+        disks: &[Disk],
+        options: &CreateOptions,
+        simulation: Simulation,
+    ) -> Result<Self, CreateError> {
+        let array = Self::start(create::format(disks, options, Some(simulation))?, false)?;
+        array.shared.change(|_| Ok::<_, IoError>(()))?;
+        Ok(array)
     }
 
     /// The size of the volume in bytes. [`Array::reshape`] may raise it.
     pub fn capacity(&self) -> u64 {
-        self.capacity.load(Acquire)
+        self.shared.capacity.load(Acquire)
     }
 
     /// Whether the array was opened read-only.
     pub fn is_read_only(&self) -> bool {
-        self.read_only
-    }
-
-    pub(crate) fn overlaps_changes(&self) -> bool {
-        self.overlaps_changes
+        self.shared.read_only
     }
 
     /// What the array has written.
     pub fn stats(&self) -> Stats {
-        self.view.lock().members.counters.stats()
-    }
-
-    /// Makes every completed write survive a power cut.
-    pub fn flush(&self) -> Result<(), IoError> {
-        if let ControlFlow::Break(outcome) =
-            self.try_shared(|members, engine| self.book.flush(members, engine))
-        {
-            return outcome;
-        }
-        let mut inner = self.inner.write();
-        let _turn = self.turns.exclusive(&inner.members);
-        inner.check()?;
-        inner.flush(&self.book)
-    }
-
-    /// Does one short piece of the work that suits an idle array: a flush, a repair, cleaning or
-    /// spinning disks down. Returns whether to call again straight away.
-    pub fn maintain(&self) -> Result<bool, IoError> {
-        let step = self.background.read();
-        let shared = self.try_shared(|members, engine| {
-            self.book.flush(members, engine)?;
-            engine.repair()?;
-            engine.idle()
-        });
-        drop(step);
-        if let ControlFlow::Break(outcome) = shared {
-            return outcome;
-        }
-        let mut inner = self.inner.write();
-        let _turn = self.turns.exclusive(&inner.members);
-        inner.check()?;
-        if inner.phase != Phase::Writing {
-            return Ok(false);
-        }
-        inner.members.settle()?;
-        inner.flush(&self.book)?;
-        inner.engine.repair()?;
-        let busy = inner.engine.idle();
-        RwLockWriteGuard::unlock_fair(inner);
-        busy
-    }
-
-    /// Flushes and marks the array clean. Later requests fail.
-    pub fn close(&self) -> Result<(), IoError> {
-        let mut inner = self.inner.write();
-        let _turn = self.turns.exclusive(&inner.members);
-        match std::mem::replace(&mut inner.phase, Phase::Ended(IoError::Closed)) {
-            Phase::Writing => {
-                inner.members.settle()?;
-                inner.engine.close()?;
-                if !inner.engine.unwritten().is_empty() {
-                    return Err(IoError::NoSpace);
-                }
-                let all = self.book.begin_flush();
-                self.book.end_flush(&inner.members, &*inner.engine, all);
-                inner.members.publish(false)
-            }
-            Phase::Untouched | Phase::Ended(IoError::Closed) => Ok(()),
-            Phase::Ended(error) => Err(error),
-        }
+        self.shared.view.lock().members.counters.stats()
     }
 
     /// Makes a simulation charge its commands to `clock` as a served array's threads would send
     /// them. It has no effect on an array that has threads or a clock already.
     pub fn set_model_clock(&self, clock: Arc<dyn ModelClock>) {
-        self.inner.read().members.executor.set_clock(clock);
+        self.shared.inner.read().members.executor.set_clock(clock);
     }
 
-    /// Runs a step of background work, beside clients if the engine allows it.
-    fn work<T, E: From<IoError>>(
+    /// Fills `buffer` from the volume. Damage that parity covers is repaired on the way.
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), IoError> {
+        self.volume.serve(|volume| volume.read(offset, buffer))
+    }
+
+    /// Writes `data` to the volume. It is durable after the next [`Array::flush`].
+    pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), IoError> {
+        self.volume.serve(|volume| volume.write(offset, data))
+    }
+
+    /// Makes bytes read as zeros, and frees their space where the scheme can.
+    pub fn zero(&self, offset: u64, length: u64) -> Result<(), IoError> {
+        self.volume.serve(|volume| volume.zero(offset, length))
+    }
+
+    /// Finds the holes in some bytes, or in as many of the first as a short call allows.
+    pub(crate) fn survey(&self, offset: u64, length: u64) -> IoResult<Survey<u64>> {
+        self.volume.serve(|volume| volume.survey(offset, length))
+    }
+
+    /// Makes every completed write survive a power cut.
+    pub fn flush(&self) -> Result<(), IoError> {
+        self.volume
+            .serve(|volume| self.shared.work_if_written(|engine| volume.flush(engine)))
+    }
+
+    /// Does one short piece of the work that suits an idle array: a flush, a repair, cleaning or
+    /// spinning disks down. Returns whether to call again straight away.
+    pub fn maintain(&self) -> Result<bool, IoError> {
+        self.shared.work_when_idle(|engine| {
+            self.volume.flush(engine)?;
+            engine.repair()?;
+            engine.idle()
+        })
+    }
+
+    /// Flushes and marks the array clean. Later requests fail.
+    pub fn close(&self) -> Result<(), IoError> {
+        self.shared.close()
+    }
+
+    /// Checks metadata, parity and checksums while other requests go on, and repairs what it can
+    /// attribute. `watch` works as for [`Array::rebuild`]. A scrub that was stopped, or cut short
+    /// by a crash, is carried on, also after the array has been opened again. One that is called
+    /// while another runs waits for it.
+    ///
+    /// Like any write, this makes a member that was left out stale.
+    pub fn scrub(
         &self,
-        work: impl FnOnce(&Members, &mut dyn Engine) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let _step = self.background.read();
-        // Only recovery needs the array to itself.
-        if self.overlaps_changes && self.inner.read().phase == Phase::Untouched {
-            self.change(|_| IoResult::Ok(()))?;
-        }
-        self.work_now(work)
+        options: &ScrubOptions,
+        watch: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<ScrubReport, IoError> {
+        self.scrubber.run(&self.volume, *options, watch)
     }
 
-    /// Runs something short that writes, beside other such work if the engine allows it.
-    fn work_now<T, E: From<IoError>>(
+    /// Drops a member, as if its drive had died.
+    pub fn fail_member(&self, slot: usize) -> Result<(), ManageError> {
+        rebuild::fail_member(&self.shared, slot)
+    }
+
+    /// Accepts that flushed writes may be missing, as [`crate::Status::may_miss_writes`] tells. The
+    /// blocks that may be old then read as they are. This cannot be undone.
+    pub fn acknowledge_missing_writes(&self) -> Result<(), IoError> {
+        rebuild::acknowledge_missing_writes(&self.shared)
+    }
+
+    /// Puts a drive in the first slot that it can fill, destroying what it holds, and returns the
+    /// slot. [`Array::rebuild`] then fills it.
+    ///
+    /// To resume an interrupted rebuild, open the array with that drive among its members instead.
+    pub fn begin_rebuild(&self, disk: Disk) -> Result<usize, ManageError> {
+        rebuild::begin_rebuild(&self.shared, disk)
+    }
+
+    /// Fills every member that is being rebuilt, in one pass, while other requests go on. Blocks
+    /// that cannot be restored do not stop it: they are named in [`crate::Status::lost_ranges`].
+    ///
+    /// `watch` is called between steps with the array unlocked, so it may sleep to limit the rate.
+    /// If it breaks, this returns `false`, and a later call carries on from there.
+    pub fn rebuild(
         &self,
-        work: impl FnOnce(&Members, &mut dyn Engine) -> Result<T, E>,
-    ) -> Result<T, E> {
-        match self.try_shared(work) {
-            ControlFlow::Break(outcome) => outcome,
-            ControlFlow::Continue(work) => {
-                self.change(|inner| work(&inner.members, &mut *inner.engine))
-            }
-        }
+        watch: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<bool, ManageError> {
+        rebuild::rebuild(&self.shared, watch)
     }
 
-    /// Like [`Self::change`], for a command. Clients carry on while it waits for background work.
-    fn command<T, E: From<IoError>>(
+    /// Gives a member that was missing or dropped its slot again, without erasing it, and returns the
+    /// slot. [`Array::rebuild`] then copies what it has missed. Until then it is not trusted for that.
+    ///
+    /// This needs `log` of format 3. A member that [`Array::fail_member`] dropped is refused.
+    pub fn rejoin(&self, disk: Disk) -> Result<usize, ManageError> {
+        rejoin::rejoin(&self.shared, disk)
+    }
+
+    /// Makes the checks of [`Array::begin_reshape`], and writes nothing.
+    pub fn preview_reshape(&self, reshape: &Reshape) -> Result<Forecast, ManageError> {
+        reshape::preview_reshape(&self.shared, reshape)
+    }
+
+    /// Gives the array a new shape, which [`Array::reshape`] then moves its data to. The change
+    /// survives closing and power cuts. From now on the added drives are members.
+    pub fn begin_reshape(&self, reshape: &Reshape) -> Result<Forecast, ManageError> {
+        reshape::begin_reshape(&self.shared, reshape)
+    }
+
+    /// Has a drive take the place of a member, which keeps working until [`Array::reshape`] has
+    /// moved its data. What the drive holds is destroyed.
+    ///
+    /// Only `log` of format 3 remembers this when it is closed. Any other array is then as it was
+    /// before, and the replacement must be begun again.
+    pub fn begin_replace(&self, slot: usize, onto: Disk) -> Result<(), ManageError> {
+        reshape::begin_replace(&self.shared, slot, onto)
+    }
+
+    /// Makes the checks of [`Array::begin_replace`], and writes nothing.
+    pub fn check_replace(&self, slot: usize, onto: &Disk) -> Result<(), ManageError> {
+        reshape::check_replace(&self.shared, slot, onto)
+    }
+
+    /// Moves the data for the change that has begun, while other requests go on, and completes it.
+    /// `watch` and the result are as for [`Array::rebuild`]. If a replacement has gone and the old
+    /// member works, this stops with [`ManageError::TargetFailed`].
+    pub fn reshape(
         &self,
-        work: impl FnOnce(&mut Inner) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let _alone = self.background.write();
-        self.change(work)
+        watch: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<bool, ManageError> {
+        reshape::reshape(&self.shared, watch)
     }
 
-    /// Like [`Self::work_now`], for a client's change, which the next flush must make durable.
-    fn work_for_client(
-        &self,
-        blocks: Range<VolumeBlock>,
-        change: impl FnOnce(&Members, &mut dyn Engine) -> IoResult,
-    ) -> IoResult {
-        let work = |members: &Members, engine: &mut dyn Engine| {
-            let outcome = change(members, engine);
-            match &outcome {
-                Ok(()) => self.book.changed(members, engine, blocks),
-                Err(error) => _ = self.book.failed(members, engine, error),
-            }
-            outcome
-        };
-        match self.try_shared(work) {
-            ControlFlow::Break(outcome) => outcome,
-            ControlFlow::Continue(work) => self.change(|inner| {
-                inner.unflushed = true;
-                work(&inner.members, &mut *inner.engine)
-            }),
-        }
+    /// Whether [`Array::revive`] could carry on, were the drives back. It cannot once writes have
+    /// been answered and not flushed: they may be gone, and clients would never know.
+    pub fn can_revive(&self) -> bool {
+        self.volume.is_durable()
     }
 
-    /// Runs `work` without keeping other requests out, or hands it back if that cannot be done.
-    fn try_shared<T, E, W>(&self, work: W) -> ControlFlow<Result<T, E>, W>
-    where
-        E: From<IoError>,
-        W: FnOnce(&Members, &mut dyn Engine) -> Result<T, E>,
-    {
-        let inner = self.inner.read();
-        let engine = inner.engine.share();
-        let Some(mut engine) = engine.filter(|_| inner.phase == Phase::Writing) else {
-            return ControlFlow::Continue(work);
-        };
-        let _turn = self.turns.shared(&inner.members);
-        let settled = inner.members.settle().map_err(E::from);
-        ControlFlow::Break(settled.and_then(|()| work(&inner.members, &mut *engine)))
+    /// Carries on after the array has failed, with these drives as [`Array::open`] would take
+    /// them. It does nothing to an array that works. After an error the array is still failed, and
+    /// this may be tried again if [`Array::can_revive`] says so.
+    pub fn revive(&self, disks: &[Disk]) -> Result<(), OpenError> {
+        watch::revive(&self.shared, &self.volume, disks)
     }
 
-    /// Runs something that writes and needs the array to itself, with the array marked as in use.
-    fn change<T, E: From<IoError>>(
-        &self,
-        work: impl FnOnce(&mut Inner) -> Result<T, E>,
-    ) -> Result<T, E> {
-        if self.read_only {
-            return Err(IoError::ReadOnly.into());
-        }
-        let mut inner = self.inner.write();
-        let _turn = self.turns.exclusive(&inner.members);
-        let first = inner.phase == Phase::Untouched;
-        inner.begin_writing()?;
-        if first {
-            *self.view.lock() = inner.view();
-        }
-        let outcome = work(&mut inner);
-        // A rebuild or scrub comes straight back, and must not starve clients.
-        RwLockWriteGuard::unlock_fair(inner);
-        outcome
+    /// Asks each member whether it is still there, and drops those that are not. It writes
+    /// nothing, and wakes no drive that sleeps.
+    pub fn probe(&self) {
+        watch::probe(&self.shared);
     }
 
-    /// Like [`Self::work_now`], for work that is not worth making an absent member stale.
-    fn change_unasked(&self, work: impl FnOnce(&Members, &mut dyn Engine) -> IoResult) -> IoResult {
-        let wait = {
-            let inner = self.inner.read();
-            inner.phase == Phase::Untouched && inner.members.has_unrecorded_loss()
-        };
-        if self.read_only || wait {
-            return Ok(());
-        }
-        self.work_now(work)
-    }
-}
-
-/// Whether an engine whose recovery has failed for this reason refuses only writes.
-fn leaves_readable(error: &IoError) -> bool {
-    matches!(error, IoError::NoSpace | IoError::Inconsistent(_))
-}
-
-/// Explains why an engine did not open on an assembly.
-fn too_few_members(assembly: &Assembly) -> impl FnOnce(IoError) -> OpenError + use<> {
-    let (uuid, spare) = (
-        assembly.members.superblock().uuid(),
-        assembly.plan.outline.parity,
-    );
-    let rejected: Vec<_> = assembly.rejected.iter().map(Rejection::to_string).collect();
-    move |error| match error {
-        IoError::Failed(causes) => OpenError::TooFewMembers {
-            uuid,
-            spare,
-            causes: [vec![causes], rejected].concat().join("; "),
-        },
-        other => other.into(),
-    }
-}
-
-fn open_engine(plan: &Plan, members: &Arc<Members>) -> IoResult<Box<dyn Engine>> {
-    members.check()?;
-    let engine = plan.open(members);
-    members.check()?;
-    engine
-}
-
-impl Inner {
-    fn check(&self) -> IoResult {
-        match &self.phase {
-            Phase::Ended(error) => Err(error.clone()),
-            _ => self.members.check(),
-        }
+    /// Checks that a drive could take the place of some member. Never writes.
+    pub fn check_spare(&self, disk: &Disk) -> Result<(), ManageError> {
+        watch::check_spare(&self.shared, disk)
     }
 
-    fn begin_writing(&mut self) -> IoResult {
-        self.check()?;
-        if self.phase == Phase::Writing {
-            return self.members.settle();
-        }
-        let recovered = self.recover();
-        self.phase = match &recovered {
-            Err(error) if !leaves_readable(error) => Phase::Ended(error.clone()),
-            _ => Phase::Writing,
-        };
-        recovered
+    /// Lets `policies` choose in the driver's place for as long as the array is open. This is for
+    /// measurement. Only the first call has an effect, and a scheme ignores what it has no use for.
+    pub fn set_policies(&self, policies: Policies) {
+        self.shared.inner.read().plan.policies.set(policies);
     }
 
-    fn recover(&mut self) -> IoResult {
-        self.members.publish(true)?;
-        // Zones that someone left explicitly open would use up the drive's limit.
-        let slots = self.members.data_slots().map(|slot| (slot, ()));
-        self.members.change(slots, |member, ()| {
-            member.manage(ZoneOp::Close, ZoneTarget::All)
-        })?;
-        self.engine.recover()
+    /// Reports on the open array, at once. While a long change keeps other requests waiting, the
+    /// space in use is that of the report before.
+    pub fn status(&self) -> Status {
+        let mut status = status::of(&self.shared);
+        status
+            .scrub_paused_at
+            .take_if(|_| self.scrubber.is_running());
+        status
     }
 
-    fn flush(&mut self, book: &Book) -> IoResult {
-        if self.phase != Phase::Writing {
-            return Ok(());
-        }
-        let covered = book.begin_flush();
-        if self.unflushed {
-            self.members.settle()?;
-            self.engine.flush()?;
-            self.unflushed = false;
-        }
-        book.end_flush(&self.members, &*self.engine, covered);
-        book.save(&self.members)
+    /// Reports on the array that the drives hold, even a failed one. Never writes.
+    pub fn inspect(disks: &[Disk], options: &OpenOptions) -> Result<Status, OpenError> {
+        status::inspect(disks, options)
     }
 
-    fn gauge(&self) -> Arc<Gauge> {
-        let made = || Arc::new(Gauge::of(&*self.engine));
-        self.gauge.lock().get_or_insert_with(made).clone()
+    /// Makes every check of [`Array::create`], and writes nothing.
+    pub fn preview(disks: &[Disk], options: &CreateOptions) -> Result<Preview, CreateError> {
+        create::preview(disks, options)
+    }
+
+    /// The room on the drives that [`Array::create`] would leave unused, because they differ in size
+    /// or a smaller volume is asked for. Never writes.
+    pub fn unused_bytes(disks: &[Disk], options: &CreateOptions) -> Result<u64, CreateError> {
+        create::unused_bytes(disks, options)
     }
 }
 

@@ -4,40 +4,34 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::assemble::has_diverged;
-use super::reseat::Reseating;
-use super::upkeep::{target_failed, unsuitable};
-use super::{Array, Inner};
+use super::change_members::{MemberChange, change_members};
+use super::rebuild::{target_failed, unsuitable};
+use super::shared::{Inner, Shared};
 use crate::base::error::ManageError;
 use crate::base::marks::{Branch, reached};
 use crate::base::units::Slot;
 use crate::catalog::plan::Plan;
-use crate::member::superblock::{SeatState, Superblock};
+use crate::member::superblock::{SlotState, Superblock};
 use crate::member::{Disk, Geometry, Member};
 
-impl Array {
-    /// Gives a member that was missing or dropped its slot again, without erasing it, and returns the
-    /// slot. [`Array::rebuild`] then copies what it has missed. Until then it is not trusted for that.
-    ///
-    /// This needs `log` of format 3. A member that [`Array::fail_member`] dropped is refused.
-    pub fn rejoin(&self, disk: Disk) -> Result<usize, ManageError> {
-        let _joining = self.joining.lock();
-        let (slot, member) = recognise(&self.inner.read(), disk)?;
-        self.work(|_, engine| {
-            let elastic = engine.elastic();
-            elastic.inspect(|it| it.expect_return(slot, &member));
-            member
-                .failure()
-                .map_or(Ok(()), |_| Err(target_failed(&member)))
-        })?;
-        self.command(|inner| {
-            let change = Reseating {
-                returning: Some((slot, Arc::new(member))),
-                ..Reseating::of(inner.plan.clone())
-            };
-            self.reseat(inner, change)
-        })?;
-        Ok(slot.0)
-    }
+pub(super) fn rejoin(array: &Shared, disk: Disk) -> Result<usize, ManageError> {
+    let _joining = array.joining.lock();
+    let (slot, member) = recognise(&array.inner.read(), disk)?;
+    array.work(|_, engine| {
+        let elastic = engine.elastic();
+        elastic.inspect(|it| it.expect_return(slot, &member));
+        member
+            .failure()
+            .map_or(Ok(()), |_| Err(target_failed(&member)))
+    })?;
+    array.command(|inner| {
+        let change = MemberChange {
+            returning: Some((slot, Arc::new(member))),
+            ..MemberChange::of(inner.plan.clone())
+        };
+        change_members(array, inner, change)
+    })?;
+    Ok(slot.0)
 }
 
 /// The slot that a drive had, and the drive as the member for it.
@@ -52,24 +46,27 @@ fn recognise(inner: &Inner, disk: Disk) -> Result<(Slot, Member), ManageError> {
     let geometry = Geometry::of(&disk.drive).map_err(|error| refusal(&error))?;
     let found =
         Superblock::<Plan>::read(&disk.drive, &geometry).map_err(|error| refusal(&error))?;
-    let seated = found.and_then(|(own_slot, own)| {
+    let present = found.and_then(|(own_slot, own)| {
         let is_its = own.array == current.array && own.plan.is_kin(&inner.plan);
-        let id = is_its.then_some(own.seats[own_slot.0].id)?;
-        Some((current.seats.iter().position(|seat| seat.id == id)?, own))
+        let id = is_its.then_some(own.records[own_slot.0].id)?;
+        Some((
+            current.records.iter().position(|record| record.id == id)?,
+            own,
+        ))
     });
-    let (slot, own) = seated.ok_or_else(|| refusal(&"it is not one of the array's members"))?;
-    let (seat, dropped) = (current.seats[slot], members.slots[slot].as_deref());
+    let (slot, own) = present.ok_or_else(|| refusal(&"it is not one of the array's members"))?;
+    let (record, dropped) = (current.records[slot], members.slots[slot].as_deref());
     if members.get(Slot(slot)).is_some() {
         return Err(refusal(&format_args!("member {slot} is there already")));
     }
-    if seat.state == SeatState::Dismissed || dropped.is_some_and(Member::is_dismissed) {
+    if record.state == SlotState::Dismissed || dropped.is_some_and(|it| it.is_dismissed()) {
         return Err(refusal(
             &"it was dropped for good, so it needs a whole rebuild",
         ));
     }
-    let has_run_on = seat.state.is_out() && own.epoch > current.epoch;
-    let has_strayed = current.lineage.has_strayed(&seat, &own.lineage);
-    if has_run_on || has_strayed || has_diverged(&own.seats, &current.seats) {
+    let has_run_on = record.state.is_out() && own.epoch > current.epoch;
+    let has_strayed = current.lineage.has_strayed(&record, &own.lineage);
+    if has_run_on || has_strayed || has_diverged(&own.records, &current.records) {
         reached(Branch::RejoinRefused);
         return Err(refusal(
             &"it has run in another half of the array, so it needs a whole rebuild",
@@ -80,13 +77,19 @@ fn recognise(inner: &Inner, disk: Disk) -> Result<(Slot, Member), ManageError> {
         inner.plan.footprint_of(Slot(slot)),
         members.counters.clone(),
     );
-    let member = Member::new((disk, geometry), seat.id, footprint, members.unit, counters);
-    let errors = dropped.map_or(seat.errors, |dropped| dropped.errors.load(Relaxed));
+    let member = Member::new(
+        (disk, geometry),
+        record.id,
+        footprint,
+        members.unit,
+        counters,
+    );
+    let errors = dropped.map_or(record.errors, |dropped| dropped.errors.load(Relaxed));
     member.errors.store(errors, Relaxed);
     member.record_rebuilt(0);
-    member.tolerate_short_zones();
+    member.cache.tolerate_short_zones();
     // What its cache still holds must be on the medium before it is looked at.
-    member.assume_unflushed();
+    member.cache.assume_unflushed();
     match member.flush() {
         Ok(()) => Ok((Slot(slot), member)),
         Err(_) => Err(target_failed(&member)),

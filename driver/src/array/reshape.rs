@@ -4,20 +4,22 @@
 //! old data is moved. When all has moved, the superblocks change again: only then does the volume
 //! grow, a second parity count, or a drive leave.
 
+use std::fmt::Debug;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::create::enlist;
-use super::reseat::Reseating;
-use super::upkeep::{target_failed, unsuitable};
-use super::{Array, Inner, Progress};
+use super::change_members::{MemberChange, change_members};
+use super::copy::{begin_copy, copy, successor_for};
+use super::create::format_member;
+use super::rebuild::{Progress, target_failed, unsuitable};
+use super::shared::{Inner, Shared};
 use crate::base::error::{IoError, ManageError};
 use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, Slot};
 use crate::catalog::plan::Plan;
 use crate::member::superblock::Superblock;
 use crate::member::{Disk, Geometry, Member, MemberId, Members};
 use crate::storage::engine::Engine;
-use crate::storage::shape::{Elastic, Moved, Offer, Wish};
+use crate::storage::shape::{DriveLimits, Elastic, Moved, ShapeRequest};
 
 /// A change to an array of `log` of format 3. The default only takes up room that is not yet used.
 #[derive(Clone, Debug, Default)]
@@ -66,13 +68,13 @@ pub struct Reshaping {
 impl Reshaping {
     pub(super) fn of(plan: &Plan, members: &Members) -> Option<Self> {
         let (change, shape) = (plan.change()?, plan.shape()?);
-        let heir = members
+        let successor = members
             .slots
             .last()
             .filter(|_| change.replaced.is_some() && change.replaced == shape.leaving);
         Some(Self {
             leaving: shape.leaving.map(|slot| slot.0),
-            replacement: heir.and_then(|member| Some(member.as_ref()?.disk.name.clone())),
+            replacement: successor.and_then(|member| Some(member.as_ref()?.disk.name.clone())),
             parity: shape.parity,
             capacity_bytes: change.capacity * BLOCK_BYTES,
         })
@@ -86,125 +88,110 @@ struct Design {
     forecast: Forecast,
 }
 
-impl Array {
-    /// Makes the checks of [`Array::begin_reshape`], and writes nothing.
-    pub fn preview_reshape(&self, reshape: &Reshape) -> Result<Forecast, ManageError> {
-        Ok(design(&self.inner.read(), reshape, false)?.forecast)
-    }
+pub(super) fn preview_reshape(array: &Shared, reshape: &Reshape) -> Result<Forecast, ManageError> {
+    Ok(design(&array.inner.read(), reshape, false)?.forecast)
+}
 
-    /// Gives the array a new shape, which [`Array::reshape`] then moves its data to. The change
-    /// survives closing and power cuts. From now on the added drives are members.
-    pub fn begin_reshape(&self, reshape: &Reshape) -> Result<Forecast, ManageError> {
-        self.begin(reshape, false)
-    }
+pub(super) fn begin_reshape(array: &Shared, reshape: &Reshape) -> Result<Forecast, ManageError> {
+    begin(array, reshape, false)
+}
 
-    /// Has a drive take the place of a member, which keeps working until [`Array::reshape`] has
-    /// moved its data. What the drive holds is destroyed.
-    ///
-    /// Only `log` of format 3 remembers this when it is closed. Any other array is then as it was
-    /// before, and the replacement must be begun again.
-    pub fn begin_replace(&self, slot: usize, onto: Disk) -> Result<(), ManageError> {
-        if self.inner.read().plan.shape().is_none() {
-            return self.begin_copy(Slot(slot), onto);
+pub(super) fn begin_replace(array: &Shared, slot: usize, onto: Disk) -> Result<(), ManageError> {
+    if array.inner.read().plan.shape().is_none() {
+        return begin_copy(array, Slot(slot), onto);
+    }
+    begin(array, &replacement(slot, onto), true).map(drop)
+}
+
+pub(super) fn check_replace(array: &Shared, slot: usize, onto: &Disk) -> Result<(), ManageError> {
+    let inner = array.inner.read();
+    if inner.plan.shape().is_some() {
+        return design(&inner, &replacement(slot, onto.clone()), true).map(drop);
+    }
+    let geometry = Geometry::surveyed(&onto.drive).map_err(|error| unsuitable(onto, &error))?;
+    let successor = successor_for(&inner, Slot(slot), (onto.clone(), geometry));
+    successor.map(drop)
+}
+
+fn begin(array: &Shared, reshape: &Reshape, is_replacement: bool) -> Result<Forecast, ManageError> {
+    let _joining = array.joining.lock();
+    let Design {
+        plan,
+        newcomers,
+        forecast,
+    } = design(&array.inner.read(), reshape, is_replacement)?;
+    // Making room and emptying drives take long, so clients carry on meanwhile.
+    let newcomers = array.work(|members, engine| {
+        make_room(engine, &plan)?;
+        let slots = (members.slots.len()..).map(Slot);
+        let formatted = slots.zip(newcomers).map(|(slot, drive)| {
+            let (id, footprint) = (MemberId(crate::base::random_id()), plan.footprint_of(slot));
+            let member = Member::new(drive, id, footprint, members.unit, members.counters.clone());
+            match format_member(&plan, slot, &member, false) {
+                Ok(()) => Ok(Arc::new(member)),
+                Err(_) => Err(target_failed(&member)),
+            }
+        });
+        formatted.collect::<Result<_, _>>()
+    })?;
+    array.command(|inner| {
+        make_room(&*inner.engine, &plan)?;
+        if inner.members.lost() > plan.outline.parity {
+            return Err(refused("members were lost meanwhile: rebuild them first"));
         }
-        self.begin(&replacement(slot, onto), true).map(drop)
-    }
-
-    /// Makes the checks of [`Array::begin_replace`], and writes nothing.
-    pub fn check_replace(&self, slot: usize, onto: &Disk) -> Result<(), ManageError> {
-        let inner = self.inner.read();
-        if inner.plan.shape().is_some() {
-            return design(&inner, &replacement(slot, onto.clone()), true).map(drop);
-        }
-        let geometry = Geometry::surveyed(&onto.drive).map_err(|error| unsuitable(onto, &error))?;
-        let successor = inner.successor_for(Slot(slot), (onto.clone(), geometry));
-        successor.map(drop)
-    }
-
-    fn begin(&self, reshape: &Reshape, is_replacement: bool) -> Result<Forecast, ManageError> {
-        let _joining = self.joining.lock();
-        let Design {
-            plan,
+        let change = MemberChange {
             newcomers,
-            forecast,
-        } = design(&self.inner.read(), reshape, is_replacement)?;
-        // Making room and emptying drives take long, so clients carry on meanwhile.
-        let newcomers = self.work(|members, engine| {
-            make_room(engine, &plan)?;
-            let slots = (members.slots.len()..).map(Slot);
-            let enlisted = slots.zip(newcomers).map(|(slot, drive)| {
-                let (id, footprint) = (MemberId(crate::base::random_id()), plan.footprint_of(slot));
-                let member =
-                    Member::new(drive, id, footprint, members.unit, members.counters.clone());
-                match enlist(&plan, slot, &member, false) {
-                    Ok(()) => Ok(Arc::new(member)),
-                    Err(_) => Err(target_failed(&member)),
-                }
-            });
-            enlisted.collect::<Result<_, _>>()
-        })?;
-        self.command(|inner| {
-            make_room(&*inner.engine, &plan)?;
-            if inner.members.lost() > plan.outline.parity {
-                return Err(refused("members were lost meanwhile: rebuild them first"));
-            }
-            let change = Reseating {
-                newcomers,
-                ..Reseating::of(plan)
-            };
-            self.reseat(inner, change)
-        })?;
-        Ok(forecast)
-    }
+            ..MemberChange::of(plan)
+        };
+        change_members(array, inner, change)
+    })?;
+    Ok(forecast)
+}
 
-    /// Moves the data for the change that has begun, while other requests go on, and completes it.
-    /// `watch` and the result are as for [`Array::rebuild`]. If a replacement has gone and the old
-    /// member works, this stops with [`ManageError::TargetFailed`].
-    pub fn reshape(
-        &self,
-        mut watch: impl FnMut(Progress) -> ControlFlow<()>,
-    ) -> Result<bool, ManageError> {
-        if self.inner.read().plan.shape().is_none() {
-            return self.copy(watch);
-        }
-        let mut bytes = 0;
-        while self.inner.read().plan.change().is_some() {
-            self.inner.read().check_replacement()?;
-            let Moved::Some { blocks, fraction } = self.work(|_, engine| move_some(engine))? else {
-                self.finish_reshape()?;
-                continue;
-            };
-            bytes += blocks * BLOCK_BYTES;
-            if watch(Progress { fraction, bytes }).is_break() {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+pub(super) fn reshape(
+    array: &Shared,
+    mut watch: impl FnMut(Progress) -> ControlFlow<()>,
+) -> Result<bool, ManageError> {
+    if array.inner.read().plan.shape().is_none() {
+        return copy(array, watch);
     }
+    let mut bytes = 0;
+    while array.inner.read().plan.change().is_some() {
+        check_replacement(&array.inner.read())?;
+        let Moved::Some { blocks, fraction } = array.work(|_, engine| move_some(engine))? else {
+            finish_reshape(array)?;
+            continue;
+        };
+        bytes += blocks * BLOCK_BYTES;
+        if watch(Progress { fraction, bytes }).is_break() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
 
-    fn finish_reshape(&self) -> Result<(), ManageError> {
-        let _joining = self.joining.lock();
-        let departed = self.command(|inner| {
-            inner.check_replacement()?;
-            // Another change may have begun, or another thread may have finished this one.
-            let vacated = inner.plan.shape().and_then(|shape| shape.leaving);
-            let plan = match inner.plan.change().map(|_| move_some(&*inner.engine)) {
-                Some(Ok(Moved::All { shortfall })) => inner.plan.finished(shortfall),
-                Some(Err(error)) => return Err(error),
-                _ => None,
-            };
-            let Some(plan) = plan else { return Ok(None) };
-            let departed = vacated.and_then(|slot| inner.members.slots[slot.0].clone());
-            let change = Reseating {
-                vacated,
-                ..Reseating::of(plan)
-            };
-            self.reseat(inner, change).map(|()| departed)
-        })?;
-        // If this fails, the drive is only turned away as stale instead of as blank.
-        let _ = departed.map(|member| member.write_superblock(&[0; BLOCK_SIZE]));
-        Ok(())
-    }
+fn finish_reshape(array: &Shared) -> Result<(), ManageError> {
+    let _joining = array.joining.lock();
+    let departed = array.command(|inner| {
+        check_replacement(inner)?;
+        // Another change may have begun, or another thread may have finished this one.
+        let vacated = inner.plan.shape().and_then(|shape| shape.leaving);
+        let plan = match inner.plan.change().map(|_| move_some(&*inner.engine)) {
+            Some(Ok(Moved::All { shortfall })) => inner.plan.finished(shortfall),
+            Some(Err(error)) => return Err(error),
+            _ => None,
+        };
+        let Some(plan) = plan else { return Ok(None) };
+        let departed = vacated.and_then(|slot| inner.members.slots[slot.0].clone());
+        let change = MemberChange {
+            vacated,
+            ..MemberChange::of(plan)
+        };
+        change_members(array, inner, change).map(|()| departed)
+    })?;
+    // If this fails, the drive is only turned away as stale instead of as blank.
+    let _ = departed.map(|member| member.write_superblock(&[0; BLOCK_SIZE]));
+    Ok(())
 }
 
 fn replacement(slot: usize, onto: Disk) -> Reshape {
@@ -215,20 +202,17 @@ fn replacement(slot: usize, onto: Disk) -> Reshape {
     }
 }
 
-impl Inner {
-    /// A whole member is not given up for a replacement that has gone.
-    fn check_replacement(&self) -> Result<(), ManageError> {
-        let (members, replaced) = (&self.members, self.members.outline.replaced);
-        let old = replaced.filter(|&old| self.plan.is_leaving(old));
-        let last = members.slots.len() - 1;
-        if old.is_some_and(|old| members.whole(old).is_some()) && members.get(Slot(last)).is_none()
-        {
-            return Err(ManageError::TargetFailed(format!(
-                "the replacement, member {last}, is gone: reconnect it, rebuild it or remove it"
-            )));
-        }
-        Ok(())
+/// A whole member is not given up for a replacement that has gone.
+fn check_replacement(inner: &Inner) -> Result<(), ManageError> {
+    let (members, replaced) = (&inner.members, inner.members.outline.replaced);
+    let old = replaced.filter(|&old| inner.plan.is_leaving(old));
+    let last = members.slots.len() - 1;
+    if old.is_some_and(|old| members.whole(old).is_some()) && members.get(Slot(last)).is_none() {
+        return Err(ManageError::TargetFailed(format!(
+            "the replacement, member {last}, is gone: reconnect it, rebuild it or remove it"
+        )));
     }
+    Ok(())
 }
 
 fn refused(reason: impl Into<String>) -> ManageError {
@@ -260,7 +244,7 @@ fn design(inner: &Inner, reshape: &Reshape, is_replacement: bool) -> Result<Desi
     let survey = |disk: &Disk| {
         let geometry = Geometry::surveyed(&disk.drive).map_err(|error| unsuitable(disk, &error))?;
         let max_open_zones = disk.drive.info().max_open_zones;
-        Ok::<_, ManageError>(Offer {
+        Ok::<_, ManageError>(DriveLimits {
             name: disk.name.clone(),
             geometry,
             max_open_zones: max_open_zones.map_or(u64::MAX, u64::from),
@@ -280,7 +264,7 @@ fn design(inner: &Inner, reshape: &Reshape, is_replacement: bool) -> Result<Desi
         newcomers.push((disk.clone(), offer.geometry.clone()));
         drives.push(Some(offer));
     }
-    let wish = Wish {
+    let request = ShapeRequest {
         drives,
         leaving,
         is_replacement,
@@ -288,10 +272,11 @@ fn design(inner: &Inner, reshape: &Reshape, is_replacement: bool) -> Result<Desi
         keep_size: reshape.keep_size,
         use_all: reshape.use_all,
     };
-    let plan = inner.plan.reshaped(&wish).map_err(refused)?;
-    let unused =
-        |(slot, offer): (usize, &Option<Offer>)| plan.unused(Slot(slot), &offer.as_ref()?.geometry);
-    let unused: u64 = wish.drives.iter().enumerate().filter_map(unused).sum();
+    let plan = inner.plan.reshaped(&request).map_err(refused)?;
+    let unused = |(slot, offer): (usize, &Option<DriveLimits>)| {
+        plan.unused(Slot(slot), &offer.as_ref()?.geometry)
+    };
+    let unused: u64 = request.drives.iter().enumerate().filter_map(unused).sum();
     let forecast = Forecast {
         capacity_bytes: plan.change().map_or(0, |it| it.capacity) * BLOCK_BYTES,
         parity: plan.shape().map_or(0, |it| it.parity),
@@ -345,7 +330,7 @@ pub(super) fn refuse_member(
     };
     let is_current = own.epoch + 1 >= members.superblock().epoch;
     let mut working = members.working();
-    match working.find(|(_, member)| is_current && member.id() == own.seats[slot.0].id) {
+    match working.find(|(_, member)| is_current && member.id() == own.records[slot.0].id) {
         Some((Slot(slot), _)) => Err(unsuitable(
             disk,
             &format_args!("it is member {slot} already"),

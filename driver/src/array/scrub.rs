@@ -1,14 +1,18 @@
 //! Scrubbing, for every engine alike. A scrub that is interrupted goes on where it was.
 
+use std::fmt::Debug;
 use std::ops::{ControlFlow, Range};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use rangemap::RangeSet;
 
-use super::book::{bytes_of, lost_blocks};
-use super::{Array, Progress};
+use super::rebuild::Progress;
+use super::shared::Shared;
+use super::status::{bytes_of, lost_blocks};
+use super::volume::Volume;
 use crate::base::error::{IoError, IoResult};
-use crate::base::threads::{unix_seconds, uptime};
+use crate::base::threads::{Mutex, unix_seconds, uptime};
 use crate::base::units::{BLOCK_BYTES, VolumeBlock, cut, length};
 use crate::member::Members;
 use crate::member::notes::{FinishedScrub, PausedScrub};
@@ -72,7 +76,7 @@ impl ScrubRecord {
     }
 }
 
-/// One call of [`Array::scrub`].
+/// One call of [`crate::Array::scrub`].
 struct Pass {
     /// Where it began, and what had been counted before that.
     earlier: PausedScrub,
@@ -99,7 +103,7 @@ impl Pass {
     }
 
     /// Tells whether there is more to do.
-    fn step(&mut self, members: &Members, engine: &mut dyn Engine) -> IoResult<bool> {
+    fn step(&mut self, members: &Members, engine: &dyn Engine) -> IoResult<bool> {
         self.cursor = engine.scrub(self.cursor, &mut self.findings)?;
         let share = self.gauge.share_of_work(self.cursor);
         self.fraction = share.unwrap_or_else(|| engine.scrubbed(self.cursor));
@@ -127,20 +131,30 @@ impl Pass {
     }
 }
 
-impl Array {
-    /// Checks metadata, parity and checksums while other requests go on, and repairs what it can
-    /// attribute. `watch` works as for [`Array::rebuild`]. A scrub that was stopped, or cut short
-    /// by a crash, is carried on, also after the array has been opened again. One that is called
-    /// while another runs waits for it.
-    ///
-    /// Like any write, this makes a member that was left out stale.
-    pub fn scrub(
+pub(super) struct Scrubber {
+    array: Arc<Shared>,
+    /// Held by the scrub that is running, before any other lock. The array keeps the place of only one.
+    running: Mutex<()>,
+}
+
+impl Scrubber {
+    pub fn new(array: &Arc<Shared>) -> Self {
+        let (array, running) = (array.clone(), Mutex::default());
+        Self { array, running }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.running.is_locked()
+    }
+
+    pub fn run(
         &self,
-        options: &ScrubOptions,
+        volume: &Volume,
+        options: ScrubOptions,
         mut watch: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<ScrubReport, IoError> {
         let _running = loop {
-            if let Some(running) = self.scrubbing.try_lock_for(WAITING_PERIOD) {
+            if let Some(running) = self.running.try_lock_for(WAITING_PERIOD) {
                 break running;
             }
             let (fraction, bytes) = (0.0, 0);
@@ -148,26 +162,24 @@ impl Array {
                 return Ok(ScrubReport::default());
             }
         };
-        let mut pass = self.begin_scrub(*options)?;
+        let mut pass = self.begin_scrub(options)?;
         let mut recorded = (uptime(), pass.fraction);
         let mut complete = loop {
-            let more = self.work(|members, engine| {
-                let more = pass.step(members, engine);
-                self.book.collect(members, engine);
-                more
-            })?;
+            let more = self
+                .array
+                .work(|members, engine| pass.step(members, engine))?;
             if watch(pass.progress()).is_break() || !more {
                 break !more;
             }
             if uptime() > recorded.0 + RECORD_PERIOD || pass.fraction - recorded.1 > 1.0 / 16.0 {
-                self.work(|members, _| members.publish(true))?;
+                self.array.work(|members, _| members.publish(true))?;
                 recorded = (uptime(), pass.fraction);
             }
         };
         complete = complete && self.read_back_lost(&mut pass, &mut watch)?;
-        self.work(|members, engine| {
-            self.book.flush(members, engine)?;
-            let report = pass.report(&lost_blocks(members, engine.lost()), complete);
+        self.array.work(|members, engine| {
+            volume.flush(engine)?;
+            let report = pass.report(&lost_blocks(members, &engine.lost()), complete);
             if complete {
                 let last = FinishedScrub {
                     finished: unix_seconds(),
@@ -181,7 +193,7 @@ impl Array {
     }
 
     fn begin_scrub(&self, options: ScrubOptions) -> IoResult<Pass> {
-        let inner = self.inner.read();
+        let inner = self.array.inner.read();
         inner.check()?;
         let damage = inner.members.damaged_superblocks() + inner.engine.journal_damage();
         let paused = inner.members.notes(|notes| notes.paused_scrub);
@@ -201,7 +213,8 @@ impl Array {
         drop(inner);
         pass.findings.rewrite_parity = options.rewrite_parity;
         if damage > 0 {
-            self.work(|members, engine| engine.checkpoint().and(members.publish(true)))?;
+            self.array
+                .work(|members, engine| engine.checkpoint().and(members.publish(true)))?;
             pass.findings.mended(damage);
         }
         Ok(pass)
@@ -215,7 +228,9 @@ impl Array {
         pass: &mut Pass,
         watch: &mut impl FnMut(Progress) -> ControlFlow<()>,
     ) -> IoResult<bool> {
-        let mut doubtful = RangeSet::from_iter(lost_blocks(&self.inner.read().members, None));
+        let members = self.array.inner.read().members.clone();
+        let noted = members.notes(|notes| notes.lost.clone());
+        let mut doubtful = RangeSet::from_iter(lost_blocks(&members, &noted));
         (pass.findings.suspect.iter()).for_each(|blocks| doubtful.remove(blocks.clone()));
         let pieces = doubtful
             .into_iter()
@@ -223,31 +238,11 @@ impl Array {
         for piece in pieces {
             let blocks = VolumeBlock(piece.start)..VolumeBlock(piece.end);
             pass.findings.blocks_read += length(&blocks);
-            self.work(|members, engine| self.read_back(members, engine, blocks))?;
+            self.array.work(|_, engine| engine.read_back(blocks))?;
             if watch(pass.progress()).is_break() {
                 return Ok(false);
             }
         }
         Ok(true)
-    }
-
-    fn read_back(
-        &self,
-        members: &Members,
-        engine: &dyn Engine,
-        blocks: Range<VolumeBlock>,
-    ) -> IoResult {
-        let count = length(&blocks);
-        match engine.read(blocks.start, &mut members.unit.zeroed(count)) {
-            Ok(()) => self.book.read_back(members, blocks),
-            Err(IoError::Unrecoverable { .. }) if count == 1 => {}
-            Err(IoError::Unrecoverable { .. }) => {
-                let middle = blocks.start + count / 2;
-                self.read_back(members, engine, blocks.start..middle)?;
-                self.read_back(members, engine, middle..blocks.end)?;
-            }
-            Err(error) => return Err(error),
-        }
-        Ok(())
     }
 }

@@ -1,30 +1,27 @@
 //! An array's health, as a report.
 
 use std::fmt;
+use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::assemble::assemble;
-use super::book::{bytes_of, lost_blocks};
-use super::{Array, Inner, Phase, Reshaping, ScrubRecord, open_engine};
+use super::assemble::{advise, assemble};
+use super::reshape::Reshaping;
+use super::scrub::ScrubRecord;
+use super::shared::{Shared, View, open_engine};
 use crate::base::error::{IoError, OpenError};
 use crate::base::lost::LostRanges;
 use crate::base::stats::Stats;
-use crate::base::units::BLOCK_BYTES;
+use crate::base::units::{Address, BLOCK_BYTES, VolumeBlock};
 use crate::catalog::options::OpenOptions;
-use crate::catalog::plan::Plan;
 use crate::catalog::scheme::Scheme;
-use crate::member::superblock::{Contents, SeatState, Superblock};
-use crate::member::{Disk, Member, Members};
-use crate::storage::engine::Trouble;
+use crate::member::superblock::{Contents, SlotState, Superblock};
+use crate::member::{Disk, Members};
+use crate::storage::engine::{REPORT_PATIENCE, Trouble};
 use crate::storage::work::Gauge;
-
-/// How long a report waits for a change that has the array to itself.
-const PATIENCE: Duration = Duration::from_millis(20);
 
 /// Defines an enum that is displayed by the names that the command line prints.
 macro_rules! named {
@@ -100,14 +97,14 @@ pub struct Rejection {
     pub kind: RejectionKind,
     /// The reason in words.
     pub reason: String,
-    /// Whether it is a member that was away, and [`Array::rejoin`] can bring it up to date.
+    /// Whether it is a member that was away, and [`crate::Array::rejoin`] can bring it up to date.
     pub can_rejoin: bool,
     /// Whether it was written in another history of the array, so that not even a salvage uses it.
-    pub(super) has_strayed: bool,
+    pub(crate) has_strayed: bool,
 }
 
 impl Rejection {
-    pub(super) fn new(disk: &Disk, kind: RejectionKind, reason: impl fmt::Display) -> Self {
+    pub(crate) fn new(disk: &Disk, kind: RejectionKind, reason: impl fmt::Display) -> Self {
         let (name, reason) = (disk.name.clone(), reason.to_string());
         Self {
             name,
@@ -195,7 +192,7 @@ pub struct Status {
     /// that is flushed. Very many ranges are joined, and then take in the sound blocks between.
     pub lost_ranges: Vec<Range<u64>>,
     /// Whether flushed writes may be missing whose blocks are unknown. Every block that may be old
-    /// is then among the lost ranges, until [`Array::acknowledge_missing_writes`].
+    /// is then among the lost ranges, until [`crate::Array::acknowledge_missing_writes`].
     pub may_miss_writes: bool,
     /// Whether writes are waiting for room that cleaning cannot make.
     pub is_out_of_room: bool,
@@ -207,97 +204,61 @@ pub struct Status {
     pub scrub_paused_at: Option<f64>,
 }
 
-impl Array {
-    /// Reports on the array that the drives hold, even a failed one. Never writes.
-    pub fn inspect(disks: &[Disk], options: &OpenOptions) -> Result<Status, OpenError> {
-        let assembly = assemble(disks, options).map_err(super::diagnosis::advise)?;
-        let members = Arc::new(assembly.members);
-        members.review_superblocks(false);
-        Ok(match open_engine(&assembly.plan, &members) {
-            Ok(engine) => {
-                Self::with(assembly.plan, members, engine, assembly.rejected, true).status()
-            }
-            Err(_) => report(View {
-                plan: assembly.plan,
-                members,
-                engine: None,
-                lost: None,
-                trouble: Trouble::default(),
-                gauge: None,
-                rejected: assembly.rejected,
-                running: false,
-            }),
-        })
-    }
-
-    /// Reports on the open array, at once. While a long change keeps other requests waiting, the
-    /// space in use is that of the report before.
-    pub fn status(&self) -> Status {
-        if let Some(inner) = self.inner.try_read_recursive_for(PATIENCE) {
-            *self.view.lock() = inner.view();
-        }
-        let view = self.view.lock().clone();
-        let mut status = report(view);
-        status
-            .scrub_paused_at
-            .take_if(|_| self.scrubbing.is_locked());
-        status
-    }
+pub(super) fn inspect(disks: &[Disk], options: &OpenOptions) -> Result<Status, OpenError> {
+    let assembly = assemble(disks, options).map_err(advise)?;
+    let members = Arc::new(assembly.members);
+    members.review_superblocks(false);
+    Ok(match open_engine(&assembly.plan, &members) {
+        Ok(engine) => of(&Shared::new(
+            assembly.plan,
+            members,
+            engine,
+            assembly.rejected,
+            true,
+        )),
+        Err(_) => report(View {
+            plan: assembly.plan,
+            lost: members.notes(|notes| notes.lost.clone()),
+            members,
+            used: None,
+            trouble: Trouble::default(),
+            gauge: None,
+            rejected: assembly.rejected,
+            running: false,
+        }),
+    })
 }
 
-/// What a report needs of an open array.
-#[derive(Clone)]
-pub(super) struct View {
-    pub plan: Plan,
-    pub members: Arc<Members>,
-    /// `None` if the engine cannot work.
-    engine: Option<EngineView>,
-    /// The engine's own record, if it keeps one.
-    lost: Option<LostRanges>,
-    trouble: Trouble,
-    /// There while a member is being rebuilt.
-    gauge: Option<Arc<Gauge>>,
-    rejected: Vec<Rejection>,
-    running: bool,
-}
-
-#[derive(Clone, Copy)]
-struct EngineView {
-    used: u64,
-}
-
-impl Inner {
-    pub(super) fn view(&self) -> View {
-        let sound = matches!(self.check(), Ok(()) | Err(IoError::Closed));
-        let rebuilds = self.members.working().any(|(_, member)| !member.is_whole());
-        View {
-            plan: self.plan.clone(),
-            members: self.members.clone(),
-            engine: sound.then(|| EngineView {
-                used: self.engine.used(),
-            }),
-            lost: self.engine.lost(),
-            trouble: self.engine.trouble(),
-            gauge: (sound && rebuilds).then(|| self.gauge()),
-            rejected: self.rejected.clone(),
-            running: self.phase == Phase::Writing,
-        }
+pub(super) fn of(array: &Shared) -> Status {
+    if let Some(inner) = array.inner.try_read_recursive_for(REPORT_PATIENCE) {
+        *array.view.lock() = inner.view();
     }
+    let view = array.view.lock().clone();
+    report(view)
+}
+
+/// Those of the ranges that lie inside the volume.
+pub(super) fn lost_blocks(members: &Members, lost: &LostRanges) -> Vec<Range<VolumeBlock>> {
+    lost.within(VolumeBlock(0).span(members.outline.capacity))
+        .collect()
+}
+
+pub(super) fn bytes_of(blocks: &Range<VolumeBlock>) -> Range<u64> {
+    blocks.start.0 * BLOCK_BYTES..blocks.end.0 * BLOCK_BYTES
 }
 
 fn report(view: View) -> Status {
     let (plan, members) = (&view.plan, &*view.members);
     let (superblock, outline) = (members.superblock(), &plan.outline);
-    let gauge =
-        (view.gauge.as_deref()).filter(|_| view.engine.is_some() && members.check().is_ok());
+    let gauge = (view.gauge.as_deref()).filter(|_| view.used.is_some() && members.check().is_ok());
     // These come first, so that a member that fails meanwhile is never shown in a clean array.
-    let seats = 0..superblock.seats.len();
-    let seat = |slot| MemberStatus {
+    let records = 0..superblock.records.len();
+    let record = |slot| MemberStatus {
         bad_zones: view.trouble.bad_zones.get(slot).copied().unwrap_or(0),
         ..member_status(members, slot, &superblock, gauge)
     };
-    let seats = seats.map(seat).collect();
-    let engine = view.engine.filter(|_| members.check().is_ok());
+    let records = records.map(record).collect();
+    let used = view.used.filter(|_| members.check().is_ok());
     let needs_recovery = superblock.dirty && !view.running;
     let notes = &superblock.notes;
     let paused = notes.paused_scrub.map(|paused| paused.fraction);
@@ -306,7 +267,7 @@ fn report(view: View) -> Status {
         scheme: plan.scheme,
         format: plan.version(),
         parity: outline.parity,
-        state: match engine {
+        state: match used {
             None => Health::Failed,
             Some(_) if members.is_salvage && members.lost() > outline.parity => Health::Failed,
             Some(_) if members.lost() > 0 => Health::Degraded,
@@ -315,15 +276,15 @@ fn report(view: View) -> Status {
         },
         needs_recovery,
         capacity_bytes: outline.capacity * BLOCK_BYTES,
-        used_bytes: engine.map(|engine| engine.used.min(outline.capacity) * BLOCK_BYTES),
+        used_bytes: used.map(|used| used.min(outline.capacity) * BLOCK_BYTES),
         buffer_bytes: plan.buffer_blocks() * BLOCK_BYTES,
         cache_bytes: plan.cache_blocks() * BLOCK_BYTES,
         spare_bytes: plan.spare_blocks().saturating_mul(BLOCK_BYTES),
         reshaping: Reshaping::of(plan, members).or_else(|| Reshaping::of_copy(members)),
-        members: seats,
+        members: records,
         rejected: view.rejected,
         stats: members.counters.stats(),
-        lost_ranges: lost_blocks(members, view.lost)
+        lost_ranges: lost_blocks(members, &view.lost)
             .iter()
             .map(bytes_of)
             .collect(),
@@ -341,11 +302,11 @@ fn member_status(
     superblock: &Superblock,
     gauge: Option<&Gauge>,
 ) -> MemberStatus {
-    let (member, seat) = (members.slots[slot].as_deref(), &superblock.seats[slot]);
+    let (member, record) = (members.slots[slot].as_deref(), &superblock.records[slot]);
     let working = member.filter(|member| member.failure().is_none());
     let serial = member.map(|member| member.disk.drive.info().serial.as_str());
     let state = match member {
-        None if seat.state.is_out() => MemberState::Stale,
+        None if record.state.is_out() => MemberState::Stale,
         None => MemberState::Missing,
         Some(member) if member.failure().is_some() => MemberState::Failed,
         Some(member) if member.is_whole() => MemberState::Active,
@@ -361,13 +322,14 @@ fn member_status(
         cache: slot >= members.outline.members,
         name: member.map(|member| member.disk.name.clone()),
         serial: serial
-            .or(superblock.notes.serial(seat.id))
+            .or(superblock.notes.serial(record.id))
             .map(String::from),
-        errors: member.map_or(seat.errors, |member| member.errors.load(Relaxed)),
+        errors: member.map_or(record.errors, |member| member.errors.load(Relaxed)),
         bad_zones: 0,
         failure: member.and_then(|member| member.failure().map(String::from)),
-        dismissed: seat.state == SeatState::Dismissed || member.is_some_and(Member::is_dismissed),
-        ailing: working.and_then(Member::ailing),
+        dismissed: record.state == SlotState::Dismissed
+            || member.is_some_and(|it| it.is_dismissed()),
+        ailing: working.and_then(|member| member.health.ailing()),
         damaged_superblock: working
             .is_some_and(|member| member.has_damaged_superblock.load(Relaxed)),
         rebuilt: rebuilding.map(|(member, gauge)| gauge.rebuilt(member.rebuilt.load(Relaxed))),

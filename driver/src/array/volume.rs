@@ -1,11 +1,16 @@
 //! Requests for any bytes, turned into requests for whole blocks.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use super::{Array, Inner};
+use super::shared::Shared;
 use crate::base::error::{IoError, IoResult};
+use crate::base::range_locks::RangeLocks;
 use crate::base::stats::Event;
 use crate::base::units::{Address, BLOCK_BYTES, BLOCK_SIZE, Unit, VolumeBlock};
+use crate::member::Members;
 use crate::storage::engine::{Engine, Survey};
 
 /// Blocks that one turn at the lock zeroes, so that a large trim lets other requests in.
@@ -50,55 +55,116 @@ fn within_block(bytes: &Range<u64>) -> Range<usize> {
     within(bytes, bytes.start - bytes.start % BLOCK_BYTES)
 }
 
-impl Array {
+/// `writing` is taken before any lock of `array`.
+pub(crate) struct Volume {
+    array: Arc<Shared>,
+    unit: Unit,
+    overlaps_changes: bool,
+    /// The blocks that are in use. A write of less than a block reads the rest first, so
+    /// without this it could bring back bytes that another write has just replaced.
+    writing: RangeLocks<VolumeBlock>,
+    /// How many changes have been answered, and how many of the first are durable.
+    answered: AtomicU64,
+    durable: AtomicU64,
+    /// Requests under way, and whether one has ended since the last [`Self::forget_use`].
+    in_flight: AtomicU64,
+    was_used: AtomicBool,
+}
+
+impl Volume {
+    pub(super) fn new(array: &Arc<Shared>) -> Self {
+        let inner = array.inner.read();
+        Self {
+            array: array.clone(),
+            unit: inner.members.unit,
+            overlaps_changes: inner.engine.overlaps_changes(),
+            writing: RangeLocks::default(),
+            answered: 0.into(),
+            durable: 0.into(),
+            in_flight: 0.into(),
+            was_used: false.into(),
+        }
+    }
+
+    /// Runs a client's request, and notes that clients are there.
+    pub fn serve<T>(&self, request: impl FnOnce(&Self) -> T) -> T {
+        self.in_flight.fetch_add(1, Relaxed);
+        let outcome = request(self);
+        self.was_used.store(true, Relaxed);
+        self.in_flight.fetch_sub(1, Relaxed);
+        outcome
+    }
+
+    /// Whether no client has asked anything since the last [`Self::forget_use`].
+    pub fn is_idle(&self) -> bool {
+        !self.was_used.load(Relaxed) && self.in_flight.load(Relaxed) == 0
+    }
+
+    pub fn forget_use(&self) {
+        self.was_used.store(false, Relaxed);
+    }
+
+    /// Whether every change that has been answered is durable.
+    pub fn is_durable(&self) -> bool {
+        self.durable.load(SeqCst) == self.answered.load(SeqCst)
+    }
+
+    pub fn flush(&self, engine: &dyn Engine) -> IoResult {
+        let covered = self.answered.load(SeqCst);
+        engine.flush()?;
+        self.durable.fetch_max(covered, SeqCst);
+        Ok(())
+    }
+
+    /// Runs a client's change, which the next flush must make durable.
+    fn change(&self, change: impl FnOnce(&Members, &dyn Engine) -> IoResult) -> IoResult {
+        self.array.work_now(|members, engine| {
+            change(members, engine)?;
+            self.answered.fetch_add(1, SeqCst);
+            Ok(())
+        })
+    }
+
     /// `None` for a request of no bytes.
     fn bytes(&self, offset: u64, length: u64) -> IoResult<Option<Range<u64>>> {
         let end = offset
             .checked_add(length)
-            .filter(|&end| end <= self.capacity());
+            .filter(|&end| end <= self.array.capacity.load(Acquire));
         let end = end.ok_or(IoError::OutOfRange)?;
         Ok((length > 0).then_some(offset..end))
     }
 
-    /// Fills `buffer` from the volume. Damage that parity covers is repaired on the way.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), IoError> {
         let Some(bytes) = self.bytes(offset, buffer.len() as u64)? else {
             return Ok(());
         };
-        // A read sees all of a write or none of it, also where no turns are taken.
+        // A read sees all of a write or none of it.
         let blocks = block_of(offset).span(blocks_touched(&bytes));
-        let held = (self.overlaps_changes).then(|| self.writing.lock_shared(blocks));
-        let inner = self.inner.read();
+        let held = self.writing.lock_shared(blocks);
+        let inner = self.array.inner.read();
         inner.check()?;
-        let turn = self.turns.shared(&inner.members);
+        let turn = self.array.turns.shared(&inner.members);
         let outcome = match self.unit {
-            Unit::REAL => inner.read(&bytes, buffer),
+            Unit::REAL => read_bytes(&*inner.engine, &bytes, buffer),
             unit => (inner.engine).read(block_of(offset), &mut unit.zeroed(blocks_touched(&bytes))),
         };
         // Blocks are not lost just because drives went away in the middle of the request.
         let outcome = outcome.or_else(|error| inner.check().and(Err(error)));
-        let is_news = |error| self.book.failed(&inner.members, &*inner.engine, error);
-        let has_found_loss = outcome.as_ref().is_err_and(is_news);
         let damaged = inner.engine.needs_repair();
         drop((turn, inner, held));
-        let save = |members: &_, _: &mut dyn Engine| self.book.save(members);
-        if has_found_loss && let Err(error) = self.change_unasked(save) {
-            log::warn!("a loss was not recorded: {error}");
-        }
-        if damaged && let Err(error) = self.change_unasked(|_, engine| engine.repair()) {
+        if damaged && let Err(error) = self.array.change_unasked(|_, engine| engine.repair()) {
             log::warn!("a repair failed: {error}");
         }
         outcome
     }
 
-    /// Writes `data` to the volume. It is durable after the next [`Array::flush`].
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), IoError> {
         let Some(bytes) = self.bytes(offset, data.len() as u64)? else {
             return Ok(());
         };
         let blocks = blocks_touched(&bytes);
         let _held = self.writing.lock(block_of(offset).span(blocks));
-        self.work_for_client(block_of(offset).span(blocks), |members, engine| {
+        self.change(|members, engine| {
             members.counters.count(Event::UserBlock, blocks);
             if self.unit != Unit::REAL {
                 return engine.write(block_of(offset), &self.unit.zeroed(blocks));
@@ -120,7 +186,6 @@ impl Array {
         })
     }
 
-    /// Makes bytes read as zeros, and frees their space where the scheme can.
     pub fn zero(&self, offset: u64, length: u64) -> Result<(), IoError> {
         let Some(bytes) = self.bytes(offset, length)? else {
             return Ok(());
@@ -129,16 +194,16 @@ impl Array {
         for edge in [head, tail] {
             // Writing to part of a hole would turn its whole block into data.
             let survey = self.survey(edge.start, edge.end - edge.start)?;
-            if self.read_only || survey.holes.is_empty() {
+            if self.array.read_only || survey.holes.is_empty() {
                 self.write(edge.start, &[0; BLOCK_SIZE][within(&edge, edge.start)])?;
             }
         }
         let blocks = block_of(body.start).0..block_of(body.end).0;
-        let grain = self.inner.read().plan.discard_grain();
+        let grain = self.array.inner.read().plan.discard_grain();
         crate::base::units::cut(blocks, ZERO_TURN.next_multiple_of(grain)).try_for_each(|turn| {
             let turn = VolumeBlock(turn.start)..VolumeBlock(turn.end);
             let _held = self.writing.lock(turn.clone());
-            self.work_for_client(turn.clone(), |_, engine| {
+            self.change(|_, engine| {
                 let is_large = turn.end - turn.start >= SURVEYED_ZERO;
                 if is_large && engine.survey(turn.clone())?.holes.contains(&turn) {
                     return Ok(());
@@ -149,23 +214,22 @@ impl Array {
     }
 
     /// Whether [`Self::zero`] would free most of these bytes without writing them.
-    pub(crate) fn zeroes_quickly(&self, offset: u64, length: u64) -> bool {
-        let plan = &self.view.lock().plan;
+    pub fn zeroes_quickly(&self, offset: u64, length: u64) -> bool {
+        let plan = &self.array.view.lock().plan;
         let grain = plan.discard_grain() * BLOCK_BYTES;
         let end = offset.saturating_add(length);
         let freed = (end / grain).saturating_sub(offset.div_ceil(grain)) * grain;
         plan.discards() && freed > length / 2
     }
 
-    /// Finds the holes in some bytes, or in as many of the first as a short call allows.
-    pub(crate) fn survey(&self, offset: u64, length: u64) -> IoResult<Survey<u64>> {
+    pub fn survey(&self, offset: u64, length: u64) -> IoResult<Survey<u64>> {
         let Some(bytes) = self.bytes(offset, length)? else {
             let (holes, end) = (Vec::new(), offset);
             return Ok(Survey { holes, end });
         };
-        let inner = self.inner.read();
+        let inner = self.array.inner.read();
         inner.check()?;
-        let _turn = self.turns.shared(&inner.members);
+        let _turn = self.array.turns.shared(&inner.members);
         let blocks = block_of(offset).span(blocks_touched(&bytes));
         let Survey { holes, end } = inner.engine.survey(blocks)?;
         let byte = |block: VolumeBlock| (block.0 * BLOCK_BYTES).clamp(bytes.start, bytes.end);
@@ -176,33 +240,35 @@ impl Array {
         })
     }
 
+    pub fn overlaps_changes(&self) -> bool {
+        self.overlaps_changes
+    }
+
     /// Whether any member with data spins.
-    pub(crate) fn is_rotational(&self) -> bool {
-        let members = &self.view.lock().members;
+    pub fn is_rotational(&self) -> bool {
+        let members = &self.array.view.lock().members;
         let mut present = members.data_slots().filter_map(|slot| members.get(slot));
         present.any(|member| member.disk.drive().info().rotational)
     }
 
     /// The data in one full stripe.
-    pub(crate) fn stripe_bytes(&self) -> u64 {
-        self.view.lock().plan.stripe_blocks() * BLOCK_BYTES
+    pub fn stripe_bytes(&self) -> u64 {
+        self.array.view.lock().plan.stripe_blocks() * BLOCK_BYTES
     }
 }
 
-impl Inner {
-    fn read(&self, bytes: &Range<u64>, buffer: &mut [u8]) -> IoResult {
-        let Pieces { head, body, tail } = Pieces::of(bytes);
-        for edge in [head, tail].iter().filter(|edge| !edge.is_empty()) {
-            let mut block = [0; BLOCK_SIZE];
-            self.engine.read(block_of(edge.start), &mut block)?;
-            buffer[within(edge, bytes.start)].copy_from_slice(&block[within_block(edge)]);
-        }
-        if body.is_empty() {
-            return Ok(());
-        }
-        self.engine.read(
-            block_of(body.start),
-            &mut buffer[within(&body, bytes.start)],
-        )
+fn read_bytes(engine: &dyn Engine, bytes: &Range<u64>, buffer: &mut [u8]) -> IoResult {
+    let Pieces { head, body, tail } = Pieces::of(bytes);
+    for edge in [head, tail].iter().filter(|edge| !edge.is_empty()) {
+        let mut block = [0; BLOCK_SIZE];
+        engine.read(block_of(edge.start), &mut block)?;
+        buffer[within(edge, bytes.start)].copy_from_slice(&block[within_block(edge)]);
     }
+    if body.is_empty() {
+        return Ok(());
+    }
+    engine.read(
+        block_of(body.start),
+        &mut buffer[within(&body, bytes.start)],
+    )
 }

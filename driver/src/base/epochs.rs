@@ -1,6 +1,6 @@
 //! Lets something outside the array follow the epoch of its superblocks.
 //!
-//! Whoever writes to an array first raises the epoch by two, in two rounds. So a witness that notes
+//! Whoever writes to an array first raises the epoch by two, in two rounds. So a observer that notes
 //! each round before it is written can tell later whether anyone else has written since.
 
 use std::fmt;
@@ -20,9 +20,9 @@ pub(crate) enum Epoch {
 
 /// The default one is nobody.
 #[derive(Clone, Default)]
-pub(crate) struct Witness(pub Option<Arc<dyn Fn(Epoch) + Send + Sync>>);
+pub(crate) struct EpochObserver(pub Option<Arc<dyn Fn(Epoch) + Send + Sync>>);
 
-impl Witness {
+impl EpochObserver {
     pub fn tell(&self, epoch: Epoch) {
         if let Some(listener) = &self.0 {
             listener(epoch);
@@ -30,19 +30,19 @@ impl Witness {
     }
 }
 
-impl fmt::Debug for Witness {
+impl fmt::Debug for EpochObserver {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("Witness")
+        formatter.write_str("EpochObserver")
     }
 }
 
 /// Options are the same whoever listens.
-impl PartialEq for Witness {
+impl PartialEq for EpochObserver {
     fn eq(&self, _: &Self) -> bool {
         true
     }
 }
 
-impl Eq for Witness {}
-impl UnwindSafe for Witness {}
-impl RefUnwindSafe for Witness {}
+impl Eq for EpochObserver {}
+impl UnwindSafe for EpochObserver {}
+impl RefUnwindSafe for EpochObserver {}

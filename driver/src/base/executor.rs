@@ -5,18 +5,13 @@
 //! not tell these apart: without a model clock, modelled time stands at zero and costs no wait.
 
 use std::cell::Cell;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::model_clock::ModelClock;
+use super::pace::Pace;
 use super::threads::{Pool, uptime};
 
-/// Jobs that average less than this finish sooner than other threads could take them over.
-const QUICK_JOB_MICROS: u64 = 250;
-/// One job's weight in that average is limited, so that a stall is soon forgotten.
-const SLOW_JOB_MICROS: u64 = 2_000;
 /// Threads for each member: concurrent reads each bring a job of their own.
 const THREADS_PER_MEMBER: usize = 4;
 
@@ -30,7 +25,8 @@ pub(crate) struct Executor {
     has_threads: bool,
     members: usize,
     clock: OnceLock<Arc<dyn ModelClock>>,
-    job_micros: AtomicU64,
+    /// Of whole jobs: a quick one ends sooner than another thread could take it over.
+    pace: Pace,
     pool: OnceLock<Option<Pool>>,
 }
 
@@ -40,7 +36,7 @@ impl Executor {
             has_threads,
             members,
             clock: OnceLock::new(),
-            job_micros: SLOW_JOB_MICROS.into(),
+            pace: Pace::default(),
             pool: OnceLock::new(),
         }
     }
@@ -108,12 +104,9 @@ impl Executor {
             let start = uptime();
             SENT_COMMAND.set(false);
             work(job);
-            if !SENT_COMMAND.get() {
-                return;
+            if SENT_COMMAND.get() {
+                self.pace.note(uptime().saturating_sub(start));
             }
-            let micros = (uptime().saturating_sub(start).as_micros() as u64).min(SLOW_JOB_MICROS);
-            let average = (15 * self.job_micros.load(Relaxed) + micros) / 16;
-            self.job_micros.store(average, Relaxed);
         };
         let Some(pool) = self.pool() else {
             return jobs.iter_mut().for_each(timed);
@@ -138,7 +131,7 @@ impl Executor {
 
     /// `None` while the calling thread does better by itself.
     fn pool(&self) -> Option<&Pool> {
-        if !self.has_threads || self.job_micros.load(Relaxed) <= QUICK_JOB_MICROS {
+        if !self.has_threads || !self.pace.is_slow() {
             return None;
         }
         let build = || {

@@ -43,7 +43,7 @@ branches! {
     /// A rebuild could not restore a block.
     FillerWritten,
     /// Cleaning met stripes that do not say what they hold.
-    BlindCleaning,
+    CleanedWithoutHeaders,
     /// Cleaning or a repair ran out of room.
     NoRoomToMove,
     /// A zone was retired.

@@ -3,8 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::base::epochs::EpochObserver;
 use crate::base::units::BLOCK_BYTES;
-use crate::base::witness::Witness;
 
 /// Why blocks are written to a member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,14 +32,14 @@ pub(crate) type Totals = [u64; Event::Repair as usize + 1];
 
 /// The counts of an open array, and who follows the count that its superblocks keep: their epoch.
 #[derive(Debug, Default)]
-pub(crate) struct Counters([AtomicU64; Event::Repair as usize + 1], Witness);
+pub(crate) struct Counters([AtomicU64; Event::Repair as usize + 1], EpochObserver);
 
 impl Counters {
-    pub fn from(totals: Totals, witness: Witness) -> Self {
-        Self(totals.map(AtomicU64::new), witness)
+    pub fn from(totals: Totals, observer: EpochObserver) -> Self {
+        Self(totals.map(AtomicU64::new), observer)
     }
 
-    pub fn witness(&self) -> &Witness {
+    pub fn observer(&self) -> &EpochObserver {
         &self.1
     }
 

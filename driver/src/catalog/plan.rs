@@ -12,9 +12,10 @@ use crate::base::units::Slot;
 use crate::engines::{cache, ha_raid, log, ring, striped};
 use crate::member::superblock::Contents;
 use crate::member::{Disk, Fault, Footprint, Geometry, MAX_MEMBERS, Member, Members, Outline};
+use crate::storage::adapter::Adapter;
 use crate::storage::engine::Engine;
 use crate::storage::request::{Planned, Request, invalid};
-use crate::storage::shape::{Change, Shape, Wish};
+use crate::storage::shape::{Change, Shape, ShapeRequest};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Plan {
@@ -199,9 +200,9 @@ impl Plan {
     }
 
     /// The plan under which data is moved to fulfil a wish, or why that cannot be done.
-    pub fn reshaped(&self, wish: &Wish) -> Result<Self, String> {
+    pub fn reshaped(&self, request: &ShapeRequest) -> Result<Self, String> {
         let plan = self.elastic().ok_or_else(|| self.why_rigid())?;
-        let plan = self.with(plan.reshaped(&self.outline, wish)?);
+        let plan = self.with(plan.reshaped(&self.outline, request)?);
         let refusal = "the array would exceed the format's limits, such as 4 PiB in all";
         plan.is_valid().then_some(plan).ok_or(refusal.into())
     }
@@ -231,7 +232,7 @@ impl Plan {
     }
 
     /// Writes the engine's empty metadata to a member that is joining.
-    pub fn format(&self, slot: Slot, member: &Member, founding: bool) -> Result<(), Fault> {
+    pub fn format(&self, slot: Slot, member: &Member, is_new_array: bool) -> Result<(), Fault> {
         if slot.0 >= self.outline.members {
             return Ok(());
         }
@@ -239,24 +240,30 @@ impl Plan {
             cache.ledger.format(member)?;
         }
         match &self.engine {
-            EnginePlan::Striped(plan) => plan.format(member, self.outline.prefilled && founding),
+            EnginePlan::Striped(plan) => {
+                plan.format(member, self.outline.prefilled && is_new_array)
+            }
             EnginePlan::HaRaid(plan) => plan.ledger.format(member),
             EnginePlan::Ring(plan) => plan.ledger.format(member),
-            EnginePlan::Log(plan) => plan.format(&self.outline, member, founding),
+            EnginePlan::Log(plan) => plan.format(&self.outline, member, is_new_array),
         }
     }
 
     pub fn open(&self, members: &Arc<Members>) -> IoResult<Box<dyn Engine>> {
         let engine = match &self.engine {
             EnginePlan::Striped(plan) => striped::open(members, plan, &self.policies),
-            EnginePlan::HaRaid(plan) => Box::new(ha_raid::Log::open(members, plan)?),
+            EnginePlan::HaRaid(plan) => Box::new(ha_raid::HaRaid::open(members, plan)?),
             EnginePlan::Log(plan) => {
-                Box::new(log::Log::open(members, plan, self.policies.clone())?)
+                return Ok(Box::new(log::Log::open(
+                    members,
+                    plan,
+                    self.policies.clone(),
+                )?));
             }
             EnginePlan::Ring(plan) => Box::new(ring::Ring::open(members, plan)?),
         };
         let Some(cache) = &self.cache else {
-            return Ok(engine);
+            return Ok(Box::new(Adapter::new(members, engine)));
         };
         let grouping = match &self.engine {
             EnginePlan::Ring(ring) => cache::Grouping {
@@ -266,9 +273,8 @@ impl Plan {
             },
             _ => cache::Grouping::USUAL,
         };
-        Ok(Box::new(cache::Cached::open(
-            members, cache, engine, grouping,
-        )?))
+        let cached = cache::Cached::open(members, cache, engine, grouping)?;
+        Ok(Box::new(Adapter::new(members, Box::new(cached))))
     }
 }
 

@@ -4,12 +4,13 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Deserializer, de};
 
 use super::plan::EnginePlan;
 use crate::engines::striped::schemes as striped;
 use crate::engines::{ha_raid, ring};
 use crate::member::Outline;
+pub use crate::storage::request::Scheme;
 use crate::storage::request::{Planned, Request};
 
 /// The drives that a scheme runs on.
@@ -81,10 +82,6 @@ const TABLE: &[Entry] = table! {
     "ft-pack" FreeTracks 1..=1, Striped striped::ft_pack, "buffer"
         "ft-raid with a buffer that packs its bands and rewrites fewer homes";
 };
-
-/// A RAID scheme. It is parsed from its name, in any letter case, and displayed as its name.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize)]
-pub struct Scheme(u8);
 
 impl Scheme {
     pub(crate) const FT_RAID: Self = Self(0);

@@ -37,7 +37,7 @@ impl BlockDevice for Array {
     }
 
     fn overlaps_changes(&self) -> bool {
-        Self::overlaps_changes(self)
+        self.volume.overlaps_changes()
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -45,15 +45,15 @@ impl BlockDevice for Array {
     }
 
     fn is_rotational(&self) -> bool {
-        Self::is_rotational(self)
+        self.volume.is_rotational()
     }
 
     fn preferred_bytes(&self) -> u64 {
-        self.stripe_bytes()
+        self.volume.stripe_bytes()
     }
 
     fn zeroes_quickly(&self, offset: u64, length: u64) -> bool {
-        Self::zeroes_quickly(self, offset, length)
+        self.volume.zeroes_quickly(offset, length)
     }
 
     fn stretches(&self, offset: u64, length: u64) -> io::Result<Vec<Stretch>> {

@@ -16,7 +16,9 @@ mod ublk;
 use std::io;
 
 use crate::base::units::BLOCK_BYTES;
-pub use nbd::{NbdListener, NbdServer, TlsCertificates, TlsError, serve_nbd_connection};
+#[cfg(feature = "tls")]
+pub use nbd::TlsError;
+pub use nbd::{NbdListener, NbdServer, TlsCertificates, serve_nbd_connection};
 pub use record::{DriveIdentity, WriteRecord};
 pub use socket::{PrivateSocket, SocketError};
 #[cfg(feature = "ublk")]

@@ -7,12 +7,13 @@
 //! that is later, until it ends. Time spent in a queue thus does not count, however deep that is.
 
 use std::collections::VecDeque;
+use std::fmt::Debug;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::Member;
-use crate::base::threads::uptime;
-use crate::base::units::Unit;
+use super::peers::Peers;
+use crate::base::threads::{Mutex, uptime};
 
 /// So many errors within [`ERROR_PERIOD`] are a pile.
 const PILE: u64 = 64;
@@ -29,7 +30,7 @@ const SAMPLES: usize = 16;
 const REST: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
-pub(super) struct Health {
+struct Samples {
     /// When the present period began, and its errors.
     errors: Option<(Duration, u64)>,
     running: usize,
@@ -42,7 +43,7 @@ pub(super) struct Health {
     was_logged: bool,
 }
 
-impl Health {
+impl Samples {
     fn recent_errors(&self) -> u64 {
         let current = |(since, _): &(Duration, _)| uptime().saturating_sub(*since) < ERROR_PERIOD;
         self.errors.filter(current).map_or(0, |(_, count)| count)
@@ -94,11 +95,32 @@ fn median<T: Ord + Copy>(mut values: Vec<T>) -> Option<T> {
     values.get(values.len() / 2).copied()
 }
 
-impl Member {
+/// No two of its locks, or of its peers', are held at once.
+#[derive(Debug)]
+pub(crate) struct Health {
+    name: String,
+    samples: Mutex<Samples>,
+    /// Set once it has ailed, so that reads of the others need not look at their samples.
+    may_ail: AtomicBool,
+    pub(super) peers: Mutex<Peers>,
+}
+
+impl Health {
+    pub(super) fn new(name: &str) -> Self {
+        let (name, samples, may_ail, peers) =
+            (name.into(), <_>::default(), false.into(), <_>::default());
+        Self {
+            name,
+            samples,
+            may_ail,
+            peers,
+        }
+    }
+
     /// What is wrong with the drive, if it piles up errors or has turned slow.
     pub fn ailing(&self) -> Option<String> {
         let may_ail = self.may_ail.load(Relaxed);
-        may_ail.then(|| self.health.lock().complaint()).flatten()
+        may_ail.then(|| self.samples.lock().complaint()).flatten()
     }
 
     /// Whether a client's read does better to compute this member's blocks from the others.
@@ -107,20 +129,19 @@ impl Member {
     }
 
     pub(super) fn count_errors(&self, count: u64) {
-        self.errors.fetch_add(count, Relaxed);
         let recent = {
-            let mut health = self.health.lock();
-            let earlier = health.recent_errors();
+            let mut samples = self.samples.lock();
+            let earlier = samples.recent_errors();
             if earlier == 0 {
-                (health.errors, health.has_pile) = (Some((uptime(), 0)), false);
+                (samples.errors, samples.has_pile) = (Some((uptime(), 0)), false);
             }
-            health.errors = health.errors.map(|(since, _)| (since, earlier + count));
+            samples.errors = samples.errors.map(|(since, _)| (since, earlier + count));
             earlier + count
         };
         if recent >= PILE {
-            let usual = self.among_peers(|health| Some(health.recent_errors()));
+            let usual = self.among_peers(|samples| Some(samples.recent_errors()));
             let has_pile = recent > u64::from(WORSE) * usual.unwrap_or(0);
-            self.judge(|health| health.has_pile = has_pile);
+            self.judge(|samples| samples.has_pile = has_pile);
         }
     }
 
@@ -130,49 +151,48 @@ impl Member {
         send: impl FnOnce() -> T,
         moved: impl FnOnce(&T) -> Option<usize>,
     ) -> T {
-        if self.unit != Unit::REAL {
-            return send();
-        }
         let begun = uptime();
-        self.health.lock().begin(begun);
+        self.samples.lock().begin(begun);
         let outcome = send();
-        let mut health = self.health.lock();
-        health.end(begun, uptime(), moved(&outcome));
+        let mut samples = self.samples.lock();
+        samples.end(begun, uptime(), moved(&outcome));
         // Between a quarter and three quarters, the verdict stays as it is.
-        let slow = health.slow_samples();
-        if health.is_slow && slow <= SAMPLES / 4 {
-            health.is_slow = false;
-        } else if !health.is_slow && slow >= SAMPLES * 3 / 4 {
-            let ours = health.usual_cost();
-            drop(health);
-            let theirs = self.among_peers(Health::usual_cost);
+        let slow = samples.slow_samples();
+        if samples.is_slow && slow <= SAMPLES / 4 {
+            samples.is_slow = false;
+        } else if !samples.is_slow && slow >= SAMPLES * 3 / 4 {
+            let ours = samples.usual_cost();
+            drop(samples);
+            let theirs = self.among_peers(Samples::usual_cost);
             let is_slow = theirs.is_some_and(|theirs| ours > Some(theirs * WORSE));
-            self.judge(|health| health.is_slow = is_slow);
+            self.judge(|samples| samples.is_slow = is_slow);
         }
         outcome
     }
 
     /// Says that the next command has to spin the drive up.
     pub(super) fn note_rest(&self) {
-        self.health.lock().last_end = None;
+        self.samples.lock().last_end = None;
     }
 
     /// The median of a measure over the other working members.
-    fn among_peers<T: Ord + Copy>(&self, measure: impl Fn(&Health) -> Option<T>) -> Option<T> {
+    fn among_peers<T: Ord + Copy>(&self, measure: impl Fn(&Samples) -> Option<T>) -> Option<T> {
         let peers = self.peers.lock().working();
-        let measures = peers.iter().filter_map(|peer| measure(&peer.health.lock()));
+        let measures = peers
+            .iter()
+            .filter_map(|peer| measure(&peer.health.samples.lock()));
         median(measures.collect())
     }
 
-    fn judge(&self, verdict: impl FnOnce(&mut Health)) {
-        let mut health = self.health.lock();
-        verdict(&mut health);
-        let Some(complaint) = health.complaint() else {
+    fn judge(&self, verdict: impl FnOnce(&mut Samples)) {
+        let mut samples = self.samples.lock();
+        verdict(&mut samples);
+        let Some(complaint) = samples.complaint() else {
             return;
         };
         self.may_ail.store(true, Relaxed);
-        if !std::mem::replace(&mut health.was_logged, true) {
-            log::warn!("{} is ailing: {complaint}; replace it", self.disk.name);
+        if !std::mem::replace(&mut samples.was_logged, true) {
+            log::warn!("{} is ailing: {complaint}; replace it", self.name);
         }
     }
 }
@@ -184,17 +204,17 @@ mod tests {
     /// Sends batches of commands at once, with a pause before each batch. The first command of a
     /// batch takes `first` milliseconds, and each of the others `each` more.
     fn slow_samples(pause: u64, depth: usize, (first, each): (u64, u64), bytes: usize) -> usize {
-        let (mut health, mut now) = (Health::default(), Duration::ZERO);
+        let (mut samples, mut now) = (Samples::default(), Duration::ZERO);
         for _ in 0..2 * SAMPLES {
             now += Duration::from_millis(pause);
             let begun = now;
-            (0..depth).for_each(|_| health.begin(begun));
+            (0..depth).for_each(|_| samples.begin(begun));
             for index in 0..depth {
                 now += Duration::from_millis(if index == 0 { first } else { each });
-                health.end(begun, now, Some(bytes));
+                samples.end(begun, now, Some(bytes));
             }
         }
-        health.slow_samples()
+        samples.slow_samples()
     }
 
     #[test]

@@ -7,7 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::MemberId;
-use super::superblock::Seat;
+use super::superblock::SlotRecord;
 
 type Token = u32;
 /// Those of the last few epochs, the present one first.
@@ -31,14 +31,15 @@ impl Lineage {
     }
 
     /// Notes which members have just gone out, and forgets those that are back or replaced.
-    pub fn note_departures(&mut self, before: &[Seat], now: &[Seat]) {
-        let is_out = |seats: &[Seat], id| seats.iter().any(|it| it.id == id && it.state.is_out());
+    pub fn note_departures(&mut self, before: &[SlotRecord], now: &[SlotRecord]) {
+        let is_out =
+            |records: &[SlotRecord], id| records.iter().any(|it| it.id == id && it.state.is_out());
         let gone = now
             .iter()
             .filter(|it| it.state.is_out() && !is_out(before, it.id));
         self.departures.retain(|&(id, _)| is_out(now, id));
         self.departures
-            .extend(gone.map(|seat| (seat.id, self.tokens)));
+            .extend(gone.map(|record| (record.id, self.tokens)));
         self.departures.truncate(MOST_DEPARTURES);
     }
 
@@ -55,13 +56,13 @@ impl Lineage {
 
     /// Whether the drive of a member that is away may have been written in another history since.
     /// One round of its own does not count, since data follows only the second.
-    pub fn has_strayed(&self, seat: &Seat, own: &Self) -> bool {
-        let departure = self.departure(seat.id);
-        let Some(known) = departure.or((!seat.state.is_out()).then_some(&self.tokens)) else {
+    pub fn has_strayed(&self, record: &SlotRecord, own: &Self) -> bool {
+        let departure = self.departure(record.id);
+        let Some(known) = departure.or((!record.state.is_out()).then_some(&self.tokens)) else {
             return false;
         };
         // A return that was cut short has given it a later superblock of this history.
-        let was_returning = departure.is_some() && own.departure(seat.id) == departure;
+        let was_returning = departure.is_some() && own.departure(record.id) == departure;
         let is_known = |token: &Token| *token == 0 || known.contains(token);
         !was_returning && !own.tokens[..2].iter().any(is_known)
     }

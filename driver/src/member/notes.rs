@@ -18,16 +18,16 @@ const RANGE_BYTES: usize = 12;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Notes {
-    occupants: Vec<Occupant>,
+    drives: Vec<DriveNote>,
     pub last_scrub: Option<FinishedScrub>,
     pub paused_scrub: Option<PausedScrub>,
     /// Empty if the engine keeps that record itself.
     pub lost: LostRanges,
 }
 
-/// The drive in a seat.
+/// The drive in a slot.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Occupant {
+struct DriveNote {
     id: MemberId,
     serial: String,
     /// A member that is copied to another drive keeps its identity, since its journals carry that.
@@ -53,7 +53,7 @@ pub(crate) struct PausedScrub {
     pub rewrite_parity: bool,
 }
 
-impl Occupant {
+impl DriveNote {
     fn of(member: &Member, copy: u32) -> Self {
         let (id, mut serial) = (member.id(), member.disk.drive.info().serial.clone());
         while serial.len() > SERIAL_BYTES {
@@ -65,8 +65,8 @@ impl Occupant {
 
 impl Notes {
     /// Takes what follows the plan. Anything but notes counts as none.
-    pub(super) fn decode(annex: &[u8]) -> (Self, Lineage) {
-        let notes = annex.strip_prefix(&[LAYOUT]);
+    pub(super) fn decode(trailer: &[u8]) -> (Self, Lineage) {
+        let notes = trailer.strip_prefix(&[LAYOUT]);
         let notes = notes.and_then(|notes| postcard::take_from_bytes(notes).ok());
         let (notes, rest) = notes.unwrap_or_default();
         (notes, postcard::from_bytes(rest).unwrap_or_default())
@@ -74,52 +74,52 @@ impl Notes {
 
     /// Gives at most `room` bytes, with the lineage last. Lost ranges are joined until they fit.
     pub(super) fn encode(&self, lineage: &Lineage, room: usize) -> Vec<u8> {
-        let (mut notes, mut annex) = (self.clone(), vec![LAYOUT]);
+        let (mut notes, mut trailer) = (self.clone(), vec![LAYOUT]);
         let mut lost = std::mem::take(&mut notes.lost);
-        encode(&mut annex, &(&notes, lineage));
-        if annex.len() + 1 + RANGE_BYTES > room {
+        encode(&mut trailer, &(&notes, lineage));
+        if trailer.len() + 1 + RANGE_BYTES > room {
             // Only a superblock that this code did not write is so full.
             return Vec::new();
         }
-        lost.limit((room - annex.len() - 1) / RANGE_BYTES);
+        lost.limit((room - trailer.len() - 1) / RANGE_BYTES);
         notes.lost = lost;
-        annex.truncate(1);
-        encode(&mut annex, &(&notes, lineage));
-        annex
+        trailer.truncate(1);
+        encode(&mut trailer, &(&notes, lineage));
+        trailer
     }
 
-    fn occupant(&self, id: MemberId) -> Option<&Occupant> {
-        self.occupants.iter().find(|occupant| occupant.id == id)
+    fn drive(&self, id: MemberId) -> Option<&DriveNote> {
+        self.drives.iter().find(|drive| drive.id == id)
     }
 
-    /// The serial number of the drive that last held a seat.
+    /// The serial number of the drive that last held a slot.
     pub fn serial(&self, id: MemberId) -> Option<&str> {
-        let serial = self.occupant(id)?.serial.as_str();
+        let serial = self.drive(id)?.serial.as_str();
         (!serial.is_empty()).then_some(serial)
     }
 
     /// Whether these notes and others have the member on different drives.
     pub fn disagree_on(&self, id: MemberId, other: &Self) -> bool {
-        let both = self.occupant(id).zip(other.occupant(id));
+        let both = self.drive(id).zip(other.drive(id));
         both.is_some_and(|(ours, theirs)| ours.copy != theirs.copy)
     }
 
     /// Notes that a member is now on the drive of this copy of it.
     pub fn move_to(&mut self, copy: &Member) {
         let drawn = (crate::base::random_id() as u32).max(1);
-        self.occupants.retain(|occupant| occupant.id != copy.id());
-        self.occupants.push(Occupant::of(copy, drawn));
+        self.drives.retain(|drive| drive.id != copy.id());
+        self.drives.push(DriveNote::of(copy, drawn));
     }
 
-    /// Keeps an entry for each of these seats, and brings those of present drives up to date.
-    pub fn list<'a>(&mut self, seats: impl Iterator<Item = (MemberId, Option<&'a Member>)>) {
+    /// Keeps an entry for each of these slots, and brings those of present drives up to date.
+    pub fn list<'a>(&mut self, records: impl Iterator<Item = (MemberId, Option<&'a Member>)>) {
         let entry = |(id, member): (MemberId, Option<&Member>)| {
-            let known = self.occupant(id);
+            let known = self.drive(id);
             let copy = known.map_or(0, |known| known.copy);
-            let present = member.map(|member| Occupant::of(member, copy));
+            let present = member.map(|member| DriveNote::of(member, copy));
             present.or_else(|| known.cloned())
         };
-        self.occupants = seats.filter_map(entry).collect();
+        self.drives = records.filter_map(entry).collect();
     }
 }
 
@@ -135,27 +135,27 @@ mod tests {
     use super::*;
     use crate::base::stats::Totals;
     use crate::base::units::{Address, MAX_BLOCKS, Slot, VolumeBlock};
-    use crate::member::superblock::{Seat, SeatState};
+    use crate::member::superblock::{SlotRecord, SlotState};
 
     #[test]
     fn the_fullest_superblock_still_names_every_lost_block() {
-        const SEATS: usize = 34;
+        const SLOTS: usize = 34;
         const PLAN_BYTES: usize = 650;
         let (id, most) = (MemberId(u64::MAX), u64::MAX);
-        let seat = Seat {
+        let record = SlotRecord {
             id,
-            state: SeatState::Rebuilding { cursor: most },
+            state: SlotState::Rebuilding { cursor: most },
             errors: most,
         };
         let mut envelope = Vec::new();
         let totals: Totals = [most; _];
         let fields = (
-            Slot(SEATS),
+            Slot(SLOTS),
             [0u8; 16],
             most,
             true,
             totals,
-            vec![seat; SEATS],
+            vec![record; SLOTS],
         );
         encode(&mut envelope, &fields);
         let room = crate::base::frame::BODY_SIZE - envelope.len() - PLAN_BYTES;
@@ -163,7 +163,7 @@ mod tests {
         let (serial, copy) = ("x".repeat(SERIAL_BYTES), u32::MAX);
         let blocks = (1..5000).map(|n| VolumeBlock(MAX_BLOCKS - n * n - 1));
         let notes = Notes {
-            occupants: vec![Occupant { id, serial, copy }; SEATS],
+            drives: vec![DriveNote { id, serial, copy }; SLOTS],
             last_scrub: Some(FinishedScrub {
                 finished: most,
                 found: most,
@@ -179,13 +179,13 @@ mod tests {
         };
         let mut lineage = Lineage::default();
         (0..4).for_each(|_| lineage.advance());
-        let state = SeatState::Out;
-        lineage.note_departures(&[], &[Seat { state, ..seat }; SEATS]);
-        let annex = notes.encode(&lineage, room);
-        let (read, read_lineage) = Notes::decode(&annex);
+        let state = SlotState::Out;
+        lineage.note_departures(&[], &[SlotRecord { state, ..record }; SLOTS]);
+        let trailer = notes.encode(&lineage, room);
+        let (read, read_lineage) = Notes::decode(&trailer);
         assert_eq!(read_lineage, lineage);
-        assert!(annex.len() <= room && read.lost.iter().count() >= 20);
-        assert_eq!(read.occupants, notes.occupants);
+        assert!(trailer.len() <= room && read.lost.iter().count() >= 20);
+        assert_eq!(read.drives, notes.drives);
         assert!(
             blocks
                 .into_iter()

@@ -4,10 +4,9 @@
 //! a bad stretch are looked for, and all between them counts as bad; and for a while the stretch
 //! is not read again. When parity cannot be spared, every block is tried.
 
-use std::fmt::Display;
+use std::fmt::{Debug, Display};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Acquire;
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use rangemap::RangeSet;
@@ -34,15 +33,15 @@ const MOST_CHARGED: usize = 1 << 16;
 
 /// The bad blocks that a member has met of late.
 #[derive(Debug, Default)]
-pub(super) struct Ailments {
+pub(super) struct KnownBad {
     last_met: Option<Duration>,
     stretches: RangeSet<DriveBlock>,
     /// Those that are counted among its errors already, however long ago.
     charged: RangeSet<DriveBlock>,
 }
 
-impl Ailments {
-    fn any(&mut self) -> bool {
+impl KnownBad {
+    pub fn any(&mut self) -> bool {
         if self.last_met.is_some_and(|met| uptime() > met + MEMORY) {
             (self.last_met, self.stretches) = <_>::default();
         }
@@ -69,60 +68,17 @@ impl Ailments {
     }
 }
 
-/// The array around a member, as far as it decides whether parity can be spared.
-#[derive(Debug, Default)]
-pub(super) struct Peers {
-    parity: usize,
-    others: Vec<Weak<Member>>,
-}
-
-impl Peers {
-    /// Tells each of an array's members about the others.
-    pub fn introduce(slots: &[Option<Arc<Member>>], parity: usize) {
-        let weak = |other: &Option<_>| other.as_ref().map(Arc::downgrade).unwrap_or_default();
-        for (slot, member) in slots.iter().enumerate() {
-            let mut others: Vec<_> = slots.iter().map(weak).collect();
-            others.remove(slot);
-            if let Some(member) = member {
-                *member.peers.lock() = Self { parity, others };
-            }
-        }
-    }
-
-    pub fn working(&self) -> Vec<Arc<Member>> {
-        let present = self.others.iter().filter_map(Weak::upgrade);
-        present.filter(|other| other.failure().is_none()).collect()
-    }
-
-    /// Whether parity can stand in for this member without the help of another that ails.
-    pub fn can_do_without_reading(&self) -> bool {
-        self.covers_all_but(|other| other.ailing().is_none())
-    }
-
-    fn can_stand_in(&self) -> bool {
-        self.covers_all_but(|other| !other.ailments.lock().any())
-    }
-
-    /// Whether parity covers this member, and each other one that is not whole and `is_fit`.
-    fn covers_all_but(&self, is_fit: impl Fn(&Member) -> bool) -> bool {
-        let is_sound =
-            |other: Arc<Member>| other.failure().is_none() && other.is_whole() && is_fit(&other);
-        let unsound = |other: &&Weak<Member>| !other.upgrade().is_some_and(is_sound);
-        self.others.iter().filter(unsound).count() < self.parity
-    }
-}
-
 impl Member {
     /// Reads payload. Readable blocks inside a bad stretch may be given as bad, but only while the
     /// other members are sound enough to restore them.
     pub fn read(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
         let wanted = at.span(self.unit.blocks(payload));
         let known = {
-            let mut ailments = self.ailments.lock();
-            let overlaps = ailments.any() && ailments.stretches.overlaps(&wanted);
-            overlaps.then(|| ailments.stretches.clone())
+            let mut known_bad = self.known_bad.lock();
+            let overlaps = known_bad.any() && known_bad.stretches.overlaps(&wanted);
+            overlaps.then(|| known_bad.stretches.clone())
         };
-        let Some(known) = known.filter(|_| self.peers.lock().can_stand_in()) else {
+        let Some(known) = known.filter(|_| self.health.peers.lock().can_stand_in()) else {
             return self.read_as(self.unit, at, payload, false);
         };
         payload.fill(0);
@@ -151,8 +107,8 @@ impl Member {
     /// Counts bad blocks as errors, each once until it is written again.
     pub fn charge(&self, blocks: impl Iterator<Item = DriveBlock>, fault: impl Display) {
         let new: Vec<_> = {
-            let mut ailments = self.ailments.lock();
-            blocks.filter(|&block| ailments.charge(block)).collect()
+            let mut known_bad = self.known_bad.lock();
+            blocks.filter(|&block| known_bad.charge(block)).collect()
         };
         if let Some(DriveBlock(first)) = new.first() {
             let count = new.len() as u64;
@@ -171,7 +127,8 @@ impl Member {
         exactly: bool,
     ) -> Result<BadBlocks, Fault> {
         let mut bad = self.read_drive(unit, at, buffer, exactly)?;
-        self.add_holes(at, buffer, &mut bad);
+        self.successor()
+            .inspect(|it| it.add_holes(at, buffer, &mut bad));
         Ok(bad)
     }
 
@@ -203,7 +160,7 @@ impl Member {
             reading.buffer[unit.at(block, 1)].fill(0);
         }
         // Only the engine knows whether a zone should reach so far, or a power cut explains its end.
-        if error.kind() != ErrorKind::Unwritten || !self.is_tolerant() {
+        if error.kind() != ErrorKind::Unwritten || !self.cache.is_tolerant() {
             let blocks = bad.iter().map(|&block| at + block);
             self.charge(blocks, format_args!("unreadable: {error}"));
         }
@@ -225,20 +182,24 @@ impl Reading<'_> {
         let (member, count) = (self.member, blocks.end - blocks.start);
         let (drive, lba) = (&member.disk.drive, member.lba(self.at + blocks.start));
         loop {
-            let mendings = member.mendings.load(Acquire);
+            let rewrites = member.cache.rewrites.load(Acquire);
             let send = || match self.unit {
                 Unit::REAL => drive.read(lba, &mut self.buffer[self.unit.at(blocks.start, count)]),
                 _ => drive.read_elided(lba, count as usize * BLOCK_SIZE),
             };
             let bytes = count as usize * BLOCK_SIZE;
-            let outcome = member.transfer(send, |sent| sent.is_ok().then_some(bytes))?;
-            member.vouch_for_read(&(self.at + blocks.start).span(count))?;
+            let outcome = member
+                .cache
+                .transfer(send, |sent| sent.is_ok().then_some(bytes))?;
+            member
+                .cache
+                .vouch_for_read(&(self.at + blocks.start).span(count))?;
             match outcome {
                 // What was read may be from before a lost write was made again.
-                _ if member.mendings.load(Acquire) != mendings => {}
+                _ if member.cache.rewrites.load(Acquire) != rewrites => {}
                 Ok(()) => return Ok(None),
                 Err(error) if is_local(&error) => {
-                    member.ailments.lock().last_met = Some(uptime());
+                    member.known_bad.lock().last_met = Some(uptime());
                     return Ok(Some(error));
                 }
                 Err(error) => return Err(member.fail_for(&error)),
@@ -278,7 +239,7 @@ impl Reading<'_> {
         mut named: Option<u64>,
     ) -> Result<BadBlocks, Fault> {
         let mut bad = BadBlocks::new();
-        while self.member.peers.lock().can_stand_in() {
+        while self.member.health.peers.lock().can_stand_in() {
             let first = match named.filter(|named| rest.contains(named)) {
                 Some(named) if !self.fails(&(rest.start..named))? => Some(named),
                 _ => self.search(rest.clone(), false)?,
@@ -289,12 +250,12 @@ impl Reading<'_> {
             rest.start = first + 1;
             if adjoins || bad.len() >= SCATTERED {
                 let last = self.search(rest.clone(), true)?;
-                if !self.member.peers.lock().can_stand_in() {
+                if !self.member.health.peers.lock().can_stand_in() {
                     break;
                 }
                 let end = last.unwrap_or(first) + 1;
                 let stretch = self.at + (first - u64::from(adjoins))..self.at + end;
-                self.member.ailments.lock().stretches.insert(stretch);
+                self.member.known_bad.lock().stretches.insert(stretch);
                 bad.extend(rest.start..end);
                 return Ok(bad);
             }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::read::Peers;
-use super::roster::Roster;
+use super::membership::Membership;
+use super::peers::Peers;
 use super::{Fault, Member, Outline};
 use crate::base::error::{IoError, IoResult};
 use crate::base::executor::Executor;
@@ -24,7 +24,7 @@ pub(crate) struct Members {
     /// Whether the array is only read, as far as it can be, however many members are lost.
     pub is_salvage: bool,
     /// Held while superblocks are written.
-    pub(super) roster: Mutex<Roster>,
+    pub(super) membership: Mutex<Membership>,
     /// What the superblocks said after the last change, which can be read without waiting. Its
     /// notes are those that the next change writes.
     pub(super) published: Mutex<Superblock>,
@@ -46,7 +46,7 @@ impl Members {
             counters,
             is_salvage: false,
             published: Mutex::new(superblock.clone()),
-            roster: Mutex::new(Roster::new(superblock)),
+            membership: Mutex::new(Membership::new(superblock)),
         }
     }
 
@@ -130,16 +130,16 @@ impl Members {
         jobs: impl IntoIterator<Item = (Slot, J)>,
         work: impl Fn(&Member, &mut J) -> Result<(), Fault> + Sync,
     ) -> IoResult {
-        self.settle()?;
+        self.record_failures()?;
         let jobs = jobs.into_iter();
         let mut jobs: Vec<_> = jobs
             .filter_map(|(slot, job)| Some((self.get(slot)?, job)))
             .collect();
         self.run(&mut jobs, |(member, job)| {
-            // A fault has dropped the member, which settling takes care of.
+            // A fault has dropped the member, and that is recorded next.
             let _ = work(member, job);
         });
-        self.settle()
+        self.record_failures()
     }
 
     pub fn flush(&self) -> IoResult {

@@ -3,15 +3,15 @@
 //! The new drive is the member's *successor*. Each change to the member is made there too, unless
 //! it lies in a zone that is still to be copied. So once all is copied the two stay alike, and the
 //! engine above knows nothing of it. The successor has no superblock, and counts for nothing until
-//! the array seats it.
+//! the array gives it the slot.
 //!
 //! A block that the member cannot read is a *hole*: the successor gets zeros. From then on the
 //! member gives that block as bad until it is written, even if the drive would read it now. The
 //! engine thus mends the very blocks that the successor lacks.
 
 use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use rangemap::RangeSet;
@@ -29,7 +29,7 @@ const REPORT_ZONES: u64 = 4096;
 /// What an engine that has just been opened knows of a member's blocks. It must append to no zone
 /// from then on without resetting it first, unless the zone has a write pointer.
 #[derive(Debug, Default)]
-pub(crate) struct Holdings {
+pub(crate) struct UsedSpace {
     /// Conventional space that holds nothing.
     pub vacant: Vec<Range<DriveBlock>>,
     /// The parts of free tracks that hold something.
@@ -47,6 +47,7 @@ pub(super) enum Change<'a> {
     Reset(ZoneIndex),
 }
 
+/// Its locks are taken in the order of its fields.
 #[derive(Debug)]
 pub(crate) struct Successor {
     /// Its writes have counters of their own.
@@ -54,7 +55,7 @@ pub(crate) struct Successor {
     /// How far the scrub has come that mends the holes.
     pub mended: AtomicU64,
     /// Changes share this, and a step of the copy holds it alone.
-    turn: RwLock<()>,
+    pub(super) turn: RwLock<()>,
     remaining: Mutex<Remaining>,
     holes: Mutex<RangeSet<DriveBlock>>,
     blocks_in_all: u64,
@@ -85,6 +86,45 @@ impl Remaining {
 }
 
 impl Successor {
+    pub(super) fn new(old: &Member, member: Member, used_space: UsedSpace) -> Result<Self, Fault> {
+        let mut in_place = RangeSet::from_iter(used_space.tracks);
+        in_place.insert(DriveBlock(1)..DriveBlock(old.footprint.conventional));
+        (used_space.vacant.into_iter()).for_each(|blocks| in_place.remove(blocks));
+        let lengths = used_space.zones.map_or_else(|| zone_lengths(old), Ok)?;
+        let blocks_in_all = in_place
+            .iter()
+            .map(length)
+            .chain(lengths.iter().copied())
+            .sum();
+        let zones = (0..).map(ZoneIndex).zip(lengths);
+        let zones = zones.filter_map(|(zone, blocks)| (blocks > 0).then_some((zone, 0..blocks)));
+        Ok(Self {
+            member,
+            mended: 0.into(),
+            turn: RwLock::default(),
+            remaining: Mutex::new(Remaining {
+                in_place,
+                zones: zones.collect(),
+                done: 0,
+            }),
+            holes: Mutex::default(),
+            blocks_in_all,
+        })
+    }
+
+    /// Adds the holes in a read to its bad blocks.
+    pub(super) fn add_holes(&self, at: DriveBlock, buffer: &mut [u8], bad: &mut BadBlocks) {
+        let (holes, wanted) = (self.holes.lock(), at.span(Unit::REAL.blocks(buffer)));
+        for hole in holes.overlapping(&wanted) {
+            for block in each(hole.start.max(at)..hole.end.min(wanted.end)) {
+                buffer[Unit::REAL.at(block - at, 1)].fill(0);
+                bad.push(block - at);
+            }
+        }
+        bad.sort_unstable();
+        bad.dedup();
+    }
+
     pub fn has_holes(&self) -> bool {
         !self.holes.lock().is_empty()
     }
@@ -136,7 +176,7 @@ impl Successor {
         self.member.ftwrite(at, data, Purpose::Repair)
     }
 
-    fn follow(&self, old: &Member, change: Change<'_>) -> Result<(), Fault> {
+    pub(super) fn follow(&self, old: &Member, change: Change<'_>) -> Result<(), Fault> {
         match change {
             Change::Overwrite(at, _)
                 if old
@@ -175,96 +215,20 @@ impl Successor {
     }
 }
 
-impl Member {
-    pub fn successor(&self) -> Option<Arc<Successor>> {
-        self.successor.lock().clone()
-    }
-
-    /// Whether this member gives blocks as bad that its successor holds as zeros. An engine without
-    /// checksums must then record those that it cannot restore.
-    pub fn has_holes(&self) -> bool {
-        self.successor().is_some_and(|it| it.has_holes())
-    }
-
-    /// Begins to copy this member to one with empty zones. Nothing may be writing meanwhile.
-    pub fn begin_copy(&self, member: Member, holdings: Holdings) -> Result<(), Fault> {
-        let mut in_place = RangeSet::from_iter(holdings.tracks);
-        in_place.insert(DriveBlock(1)..DriveBlock(self.footprint.conventional));
-        (holdings.vacant.into_iter()).for_each(|blocks| in_place.remove(blocks));
-        let lengths = holdings.zones.map_or_else(|| self.zone_lengths(), Ok)?;
-        let blocks_in_all = in_place
+/// How far each zone is written. One without a write pointer counts as full.
+fn zone_lengths(old: &Member) -> Result<Vec<u64>, Fault> {
+    let (count, full) = (old.footprint.zones, old.footprint.zone_blocks);
+    let sequential = old.geometry.zones.map_or(0, |zones| zones.all.min(count));
+    let mut lengths = Vec::with_capacity(count as usize);
+    for zones in cut(0..sequential, REPORT_ZONES) {
+        let zones: Vec<_> = zones.map(ZoneIndex).collect();
+        let found = old.cache.command(|| old.report(&zones))??;
+        let offsets = zones
             .iter()
-            .map(length)
-            .chain(lengths.iter().copied())
-            .sum();
-        let zones = (0..).map(ZoneIndex).zip(lengths);
-        let zones = zones.filter_map(|(zone, blocks)| (blocks > 0).then_some((zone, 0..blocks)));
-        *self.successor.lock() = Some(Arc::new(Successor {
-            member,
-            mended: 0.into(),
-            turn: RwLock::default(),
-            remaining: Mutex::new(Remaining {
-                in_place,
-                zones: zones.collect(),
-                done: 0,
-            }),
-            holes: Mutex::default(),
-            blocks_in_all,
-        }));
-        Ok(())
+            .zip(&found)
+            .map(|(&zone, it)| old.offset_in(zone, it));
+        lengths.extend(offsets.map(|offset| offset.unwrap_or(full).min(full)));
     }
-
-    pub fn end_copy(&self) {
-        *self.successor.lock() = None;
-    }
-
-    /// How far each zone is written. One without a write pointer counts as full.
-    fn zone_lengths(&self) -> Result<Vec<u64>, Fault> {
-        let (count, full) = (self.footprint.zones, self.footprint.zone_blocks);
-        let sequential = self.geometry.zones.map_or(0, |zones| zones.all.min(count));
-        let mut lengths = Vec::with_capacity(count as usize);
-        for zones in cut(0..sequential, REPORT_ZONES) {
-            let zones: Vec<_> = zones.map(ZoneIndex).collect();
-            let found = self.command(|| self.report(&zones))??;
-            let offsets = zones
-                .iter()
-                .zip(&found)
-                .map(|(&zone, it)| self.offset_in(zone, it));
-            lengths.extend(offsets.map(|offset| offset.unwrap_or(full).min(full)));
-        }
-        lengths.resize(count as usize, full);
-        Ok(lengths)
-    }
-
-    /// Makes a change with `send`, and then on the successor.
-    pub(super) fn followed(
-        &self,
-        change: Change<'_>,
-        send: impl FnOnce() -> Result<(), Fault>,
-    ) -> Result<(), Fault> {
-        let Some(successor) = self.successor() else {
-            return send();
-        };
-        let _shared = successor.turn.read();
-        send()?;
-        // A fault has dropped the successor, which the next step of the copy finds.
-        let _ = successor.follow(self, change);
-        Ok(())
-    }
-
-    /// Adds the holes in a read to its bad blocks.
-    pub(super) fn add_holes(&self, at: DriveBlock, buffer: &mut [u8], bad: &mut BadBlocks) {
-        let Some(successor) = self.successor() else {
-            return;
-        };
-        let (holes, wanted) = (successor.holes.lock(), at.span(Unit::REAL.blocks(buffer)));
-        for hole in holes.overlapping(&wanted) {
-            for block in each(hole.start.max(at)..hole.end.min(wanted.end)) {
-                buffer[Unit::REAL.at(block - at, 1)].fill(0);
-                bad.push(block - at);
-            }
-        }
-        bad.sort_unstable();
-        bad.dedup();
-    }
+    lengths.resize(count as usize, full);
+    Ok(lengths)
 }

@@ -28,7 +28,7 @@ pub(crate) struct Superblock<P = SealedPlan> {
     /// Set before the first write and cleared by closing.
     pub dirty: bool,
     pub totals: Totals,
-    pub seats: Vec<Seat>,
+    pub records: Vec<SlotRecord>,
     pub plan: P,
     /// They follow the plan, in an encoding of their own.
     #[serde(skip)]
@@ -55,14 +55,14 @@ pub(crate) struct SealedPlan {
 
 /// Who holds a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Seat {
+pub(crate) struct SlotRecord {
     pub id: MemberId,
-    pub state: SeatState,
+    pub state: SlotState,
     pub errors: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum SeatState {
+pub(crate) enum SlotState {
     Active,
     /// Everything before the cursor is durable on the member.
     Rebuilding {
@@ -74,7 +74,7 @@ pub(crate) enum SeatState {
     Dismissed,
 }
 
-impl SeatState {
+impl SlotState {
     pub fn is_out(self) -> bool {
         matches!(self, Self::Out | Self::Dismissed)
     }
@@ -102,8 +102,8 @@ impl<P> Superblock<P> {
         descends.unwrap_or(!are_closed || self.totals == other.totals)
     }
 
-    fn has_seats(&self, slot: Slot, seats: usize) -> bool {
-        self.seats.len() == seats && slot.0 < seats && self.epoch < u64::MAX / 2
+    fn has_slots(&self, slot: Slot, records: usize) -> bool {
+        self.records.len() == records && slot.0 < records && self.epoch < u64::MAX / 2
     }
 
     pub fn with_plan<Q>(&self, plan: Q) -> Superblock<Q> {
@@ -112,7 +112,7 @@ impl<P> Superblock<P> {
             epoch: self.epoch,
             dirty: self.dirty,
             totals: self.totals,
-            seats: self.seats.clone(),
+            records: self.records.clone(),
             plan,
             notes: self.notes.clone(),
             lineage: self.lineage.clone(),
@@ -140,7 +140,7 @@ impl Superblock {
         let body = frame::open(block, MAGIC).unwrap_or_default();
         postcard::take_from_bytes::<(Slot, Superblock<()>)>(body).is_ok_and(
             |((slot, other), plan)| {
-                other.has_seats(slot, self.seats.len()) && plan.starts_with(&self.plan.bytes)
+                other.has_slots(slot, self.records.len()) && plan.starts_with(&self.plan.bytes)
             },
         )
     }
@@ -155,8 +155,8 @@ impl<P: Contents> Superblock<P> {
 
     pub fn decode(block: &[u8]) -> Result<(Slot, Self), Rejected> {
         let decoded = postcard::take_from_bytes::<(Slot, Self)>(frame::open(block, MAGIC)?);
-        let decoded = decoded.map(|((slot, superblock), annex)| {
-            let (notes, lineage) = Notes::decode(annex);
+        let decoded = decoded.map(|((slot, superblock), trailer)| {
+            let (notes, lineage) = Notes::decode(trailer);
             (
                 slot,
                 Self {
@@ -167,7 +167,7 @@ impl<P: Contents> Superblock<P> {
             )
         });
         let valid = |(slot, superblock): &(Slot, Self)| {
-            superblock.plan.is_valid() && superblock.has_seats(*slot, superblock.plan.slots())
+            superblock.plan.is_valid() && superblock.has_slots(*slot, superblock.plan.slots())
         };
         decoded.ok().filter(valid).ok_or(Rejected::Damaged)
     }

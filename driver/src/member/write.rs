@@ -1,16 +1,16 @@
 //! The commands that change a drive. Each leaves a record of what the drive's cache now holds.
 
+use std::fmt::Debug;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ftwrite_ext::FtWrite;
-use zbc_sys::{ErrorKind, Lba, Model, SenseCode, ZoneFilter, ZoneOp, ZoneTarget};
+use zbc_sys::{ErrorKind, Lba, SenseCode, ZoneFilter, ZoneOp, ZoneTarget};
 
-use super::audit::MENDING_ROUNDS;
+use super::cache::REWRITE_ROUNDS;
 use super::successor::Change;
-use super::unflushed::Written;
 use super::{Fault, Member};
 use crate::base::stats::Purpose;
-use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};
+use crate::base::units::{BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};
 
 type DriveResult = Result<(), zbc_sys::Error>;
 
@@ -19,7 +19,6 @@ type DriveResult = Result<(), zbc_sys::Error>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct BadZone;
 
-/// For an engine that can retire a zone.
 impl Member {
     /// Like [`Self::append`], but a bad zone does not drop the member. Part of the payload may
     /// have been written to it. Metadata is real even where a simulation leaves payloads out.
@@ -43,8 +42,8 @@ impl Member {
             return Err(self.fail_for(&error));
         }
         // If this zone has lost cached writes, others may have.
-        if misplaced && self.is_tolerant() {
-            self.audit()?;
+        if misplaced && self.cache.is_tolerant() {
+            self.cache.audit()?;
         }
         Ok(Err(self.bad_zone(zone, &error)))
     }
@@ -60,7 +59,7 @@ impl Member {
         self.counters.wrote(purpose, unit.blocks(payload));
         let sent = self.change(payload, || {
             let sent = self.send(unit, at, payload);
-            sent.inspect(|()| self.remember(unit, at, payload, true))
+            sent.inspect(|()| self.cache.remember(unit, at, payload, true))
         })?;
         match sent {
             Ok(()) => Ok(Ok(())),
@@ -92,13 +91,11 @@ impl Member {
         self.note_error(format_args!("zone {} is bad: {error}", zone.0));
         BadZone
     }
-}
 
-impl Member {
     /// Writes to conventional space.
     pub fn write(&self, at: DriveBlock, payload: &[u8], purpose: Purpose) -> Result<(), Fault> {
         self.counters.wrote(purpose, self.unit.blocks(payload));
-        self.overwrite(self.unit, at, payload, self.is_tolerant())
+        self.overwrite(self.unit, at, payload, self.cache.is_tolerant())
     }
 
     pub fn write_metadata(&self, at: DriveBlock, blocks: &[u8]) -> Result<(), Fault> {
@@ -107,11 +104,37 @@ impl Member {
         self.overwrite(Unit::REAL, at, blocks, true)
     }
 
+    /// One copy is durable before the other is touched, since 512-byte sectors can tear a block.
+    pub fn write_superblock(&self, block: &[u8]) -> Result<(), Fault> {
+        for at in self.geometry.superblocks().into_iter().flatten() {
+            self.write_metadata(at, &self.geometry.stamp(block))?;
+            self.flush()?;
+        }
+        self.has_damaged_superblock.store(false, Relaxed);
+        Ok(())
+    }
+
+    /// Makes a change with `send`, and then on the successor.
+    fn followed(
+        &self,
+        change: Change<'_>,
+        send: impl FnOnce() -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let Some(successor) = self.successor() else {
+            return send();
+        };
+        let _shared = successor.turn.read();
+        send()?;
+        // A fault has dropped the successor, which the next step of the copy finds.
+        let _ = successor.follow(self, change);
+        Ok(())
+    }
+
     fn overwrite(&self, unit: Unit, at: DriveBlock, data: &[u8], copy: bool) -> Result<(), Fault> {
         let write = || {
             self.send(unit, at, data)
                 .map_err(|error| self.fail_for(&error))?;
-            self.remember(unit, at, data, copy);
+            self.cache.remember(unit, at, data, copy);
             Ok(())
         };
         self.followed(Change::Overwrite(at, data), || self.change(data, write)?)
@@ -133,7 +156,7 @@ impl Member {
                 ftwrite_ext::Error::Drive(error) => self.fail_for(&error),
                 other => self.fail(other),
             })?;
-            self.remember(self.unit, at, payload, false);
+            self.cache.remember(self.unit, at, payload, false);
             Ok(())
         };
         self.followed(Change::Overwrite(at, payload), || {
@@ -167,9 +190,9 @@ impl Member {
         self.counters.wrote(purpose, unit.blocks(payload));
         let size = (self.geometry.sequential(zone)).map(|zones| zones.pitch - zones.free_track);
         if size == Some(offset + unit.blocks(payload)) {
-            self.relieve_sentinel(zone)?;
+            self.cache.move_sentinel(zone)?;
         }
-        let follows_reset = offset == 0 && self.unflushed.lock().has_cached_reset(zone);
+        let follows_reset = offset == 0 && self.cache.unflushed.lock().has_cached_reset(zone);
         // A cut may have undone the reset before it. That is no fault of the zone or the drive.
         let lost_reset = |error: &zbc_sys::Error| {
             let kinds = [ErrorKind::UnalignedWrite, ErrorKind::InvalidRequest];
@@ -179,9 +202,9 @@ impl Member {
             self.change(payload, || {
                 let sent = self.send(unit, self.zone_start(zone) + offset, payload);
                 match &sent {
-                    Ok(()) => self.remember_append(unit, zone, offset, payload),
+                    Ok(()) => self.cache.remember_append(unit, zone, offset, payload),
                     Err(error) if is_first && lost_reset(error) => {}
-                    Err(_) => self.unflushed.lock().moved_on(zone),
+                    Err(_) => self.cache.unflushed.lock().moved_on(zone),
                 }
                 sent
             })
@@ -202,17 +225,17 @@ impl Member {
     }
 
     fn send_reset(&self, zone: ZoneIndex) -> Result<DriveResult, Fault> {
-        self.relieve_sentinel(zone)?;
+        self.cache.move_sentinel(zone)?;
         let outcome = match self.geometry.sequential(zone) {
             None => Ok(()),
-            Some(_) => self.command(|| {
-                self.unflushed.lock().begin_reset(zone);
+            Some(_) => self.cache.command(|| {
+                self.cache.unflushed.lock().begin_reset(zone);
                 self.disk.drive.zone_op(ZoneOp::Reset, self.target(zone))?;
-                self.unflushed.lock().end_reset(zone);
+                self.cache.unflushed.lock().end_reset(zone);
                 Ok(())
             })?,
         };
-        self.short_zones.lock().remove(&zone);
+        self.cache.short_zones.lock().remove(&zone);
         Ok(outcome)
     }
 
@@ -232,10 +255,10 @@ impl Member {
             (ZoneOp::Finish, _) => self.flush()?,
             _ => {}
         }
-        self.command(|| {
+        self.cache.command(|| {
             let sent = self.disk.drive.zone_op(operation, target);
             sent.map_err(|error| self.fail_for(&error))?;
-            let mut unflushed = self.unflushed.lock();
+            let mut unflushed = self.cache.unflushed.lock();
             match (operation, zone) {
                 (ZoneOp::Finish, Some(zone)) => unflushed.moved_on(zone),
                 _ => _ = unflushed.changed(),
@@ -254,8 +277,9 @@ impl Member {
             let count = |filter| drive.count_zones(Lba(0), filter);
             Ok(count(ZoneFilter::Full)? + count(ZoneFilter::Closed)? == 0)
         };
-        for _ in 0..MENDING_ROUNDS {
+        for _ in 0..REWRITE_ROUNDS {
             if self
+                .cache
                 .command(attempt)?
                 .map_err(|error| self.fail_for(&error))?
             {
@@ -265,33 +289,16 @@ impl Member {
         Err(self.fail("its zones do not stay empty; check its power"))
     }
 
-    /// The zone of a zoned drive that holds a block, free track included.
-    pub(super) fn zone_at(&self, block: DriveBlock) -> Option<ZoneIndex> {
-        let zones = self.geometry.zones?;
-        Some(ZoneIndex(block.0.checked_sub(zones.start)? / zones.pitch))
-    }
-
-    pub(super) fn target(&self, zone: ZoneIndex) -> ZoneTarget {
-        ZoneTarget::At(self.lba(self.free_track(zone)))
-    }
-
-    pub(super) fn is_tolerant(&self) -> bool {
-        self.tolerant.load(Relaxed)
-    }
-
-    /// Whether a zone can have no gap below its write pointer.
-    pub fn enforces_pointers(&self) -> bool {
-        self.geometry.zones.is_some() && self.disk.drive.info().model == Model::HostManaged
-    }
-
     /// Runs a write, and flushes if too much has been written to remember.
     fn change<E>(
         &self,
         data: &[u8],
         write: impl FnOnce() -> Result<(), E>,
     ) -> Result<Result<(), E>, Fault> {
-        let outcome = self.transfer(write, |sent| sent.is_ok().then_some(data.len()))?;
-        if self.unflushed.lock().is_full() {
+        let outcome = self
+            .cache
+            .transfer(write, |sent| sent.is_ok().then_some(data.len()))?;
+        if self.cache.unflushed.lock().is_full() {
             self.flush()?;
         }
         Ok(outcome)
@@ -302,50 +309,6 @@ impl Member {
         match unit {
             Unit::REAL => drive.write(lba, data),
             _ => drive.write_elided(lba, data.len() * BLOCK_SIZE),
-        }
-    }
-
-    fn remember(&self, unit: Unit, at: DriveBlock, data: &[u8], copy: bool) {
-        self.ailments.lock().forget(at.span(unit.blocks(data)));
-        if unit == Unit::REAL {
-            let written = Written::new(at, None, data);
-            self.unflushed.lock().wrote(written, copy.then_some(data));
-        } else {
-            self.unflushed.lock().wrote_unknown(self.losses_reported());
-        }
-    }
-
-    fn remember_append(&self, unit: Unit, zone: ZoneIndex, offset: u64, payload: &[u8]) {
-        let at = self.zone_start(zone) + offset;
-        if self.unit != Unit::REAL {
-            return self.remember(unit, at, payload, false);
-        }
-        self.ailments
-            .lock()
-            .forget(at.span(Unit::REAL.blocks(payload)));
-        // If a reset is lost, the zone's old pointer may happen to be the expected one. Its old
-        // blocks are not; and an engine that checks its data never writes the same block twice.
-        let zones = self.geometry.sequential(zone);
-        let summed = if zones.is_none() || !self.enforces_pointers() {
-            payload
-        } else if !self.unflushed.lock().has_cached_reset(zone) {
-            &[]
-        } else if self.is_tolerant() {
-            &payload[..if offset == 0 {
-                payload.len().min(BLOCK_SIZE)
-            } else {
-                0
-            }]
-        } else {
-            payload
-        };
-        let written = (!summed.is_empty()).then(|| Written::new(at, Some(zone), summed));
-        let mut unflushed = self.unflushed.lock();
-        if let Some(written) = written {
-            unflushed.wrote(written, None);
-        }
-        if zones.is_some() {
-            unflushed.appended(zone, offset + Unit::REAL.blocks(payload));
         }
     }
 }

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use uuid::Uuid;
 
-use super::gather::{Aim, Gathering, Roll, Title};
-use super::status::Rejection;
+use super::gather::{Aim, Candidates, Evidence, Gathering};
+use crate::array::Rejection;
 use crate::base::error::{IoError, OpenError};
 use crate::base::threads::unix_seconds;
 use crate::base::units::{BLOCK_BYTES, VolumeBlock};
@@ -47,21 +47,21 @@ pub(super) fn diagnose(
     options: &OpenOptions,
     aim: Aim,
 ) -> Result<(Gathering, Rescue, Diagnosis), OpenError> {
-    let roll = Roll::call(disks, options)?;
-    if let Some(newest) = roll
+    let candidates = Candidates::examine(disks, options)?;
+    if let Some(newest) = candidates
         .newest
         .as_ref()
         .filter(|it| it.plan.elastic().is_none())
     {
         return Err(unsupported(&newest.plan, aim));
     }
-    let mut search = roll.needs_search(aim);
+    let mut search = candidates.needs_search(aim);
     loop {
-        let (gathering, evidence) = roll.gather(aim, search)?;
+        let (gathering, inputs) = candidates.gather(aim, search)?;
         let (members, plan) = (&gathering.members, &gathering.plan);
         let log = plan.elastic().ok_or_else(|| unsupported(plan, aim))?;
         let checked = members.check().map_err(Stuck::Io);
-        match checked.and_then(|()| Rescue::plan(members, log, evidence, options.keep_doubtful)) {
+        match checked.and_then(|()| Rescue::plan(members, log, inputs, options.keep_doubtful)) {
             Ok(rescue) => {
                 let diagnosis = Diagnosis::new(&gathering, &rescue.outcome);
                 return Ok((gathering, rescue, diagnosis));
@@ -84,32 +84,6 @@ fn unsupported(plan: &Plan, aim: Aim) -> OpenError {
         plan.scheme,
         plan.version()
     ))
-}
-
-/// Names the commands that help where an array of format 3 does not open.
-pub(super) fn advise(error: OpenError) -> OpenError {
-    match error {
-        OpenError::NoArray(reasons) => OpenError::NoArray(format!(
-            "{reasons}. If the drives held a `log` array and its superblocks were wiped, `shingle \
-             array repair` or `shingle serve --salvage` can find it"
-        )),
-        OpenError::TooFewMembers {
-            uuid,
-            spare,
-            causes,
-        } => OpenError::TooFewMembers {
-            uuid,
-            spare,
-            causes: format!(
-                "{causes}. `shingle serve --salvage` reads what is left, and `shingle array repair` \
-                 takes back a member that has only lost its superblocks"
-            ),
-        },
-        OpenError::Io(error @ IoError::Corrupt(_)) => OpenError::Refused(format!(
-            "{error}: mend it with `shingle array repair`, or read it with `shingle serve --salvage`"
-        )),
-        other => other,
-    }
 }
 
 impl Gathering {
@@ -163,24 +137,24 @@ impl Diagnosis {
 }
 
 fn findings(gathering: &Gathering, names: &[Option<String>], outcome: &Outcome) -> Vec<String> {
-    let member = |(slot, (title, name)): (usize, (&Option<Title>, &Option<String>))| {
+    let member = |(slot, (evidence, name)): (usize, (&Option<Evidence>, &Option<String>))| {
         let name = name.as_deref().unwrap_or_default();
-        Some(match title {
-            Some(Title::Superblock) => return None,
-            Some(Title::Zones) => format!(
+        Some(match evidence {
+            Some(Evidence::Superblock) => return None,
+            Some(Evidence::Zones) => format!(
                 "{name} has no current superblock, and its zones are those of member {slot}"
             ),
-            Some(Title::Default) => format!(
+            Some(Evidence::Default) => format!(
                 "{name} has no current superblock, and nothing tells its slot: it is taken as \
                  member {slot}"
             ),
-            Some(Title::Stale) => format!(
+            Some(Evidence::Stale) => format!(
                 "{name} is a stale member {slot}: only blocks that checksums vouch for are used"
             ),
             None => format!("member {slot} is missing"),
         })
     };
-    let members = gathering.titles.iter().zip(names).enumerate();
+    let members = gathering.evidence.iter().zip(names).enumerate();
     let mut all: Vec<_> = members.filter_map(member).collect();
     match outcome.checkpoint {
         _ if outcome.is_rooted => {}

@@ -5,15 +5,15 @@ use std::fmt;
 use serde::Serialize;
 use zbc_sys::Lba;
 
-use super::Array;
-use super::gather::{Aim, Roll};
+use super::gather::{Aim, Candidates};
+use crate::array::Array;
 use crate::base::error::OpenError;
 use crate::base::frame::Rejected;
 use crate::base::units::{BLOCK_SIZE, DriveBlock};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
 use crate::engines::log::rescue::{LogDump, RootRecord, Stuck};
-use crate::member::superblock::{Contents, SeatState, Superblock};
+use crate::member::superblock::{Contents, SlotState, Superblock};
 use crate::member::{Disk, Geometry};
 
 /// What [`Array::dump`] includes.
@@ -64,14 +64,15 @@ struct ArrayRecord {
     format: u32,
     epoch: u64,
     dirty: bool,
-    seats: Vec<SeatRecord>,
+    #[serde(rename = "seats")]
+    records: Vec<SlotDump>,
     plan: Plan,
 }
 
 #[derive(Serialize)]
-struct SeatRecord {
+struct SlotDump {
     id: String,
-    state: SeatState,
+    state: SlotState,
     errors: u64,
 }
 
@@ -104,12 +105,12 @@ impl Dump {
         contents: DumpOptions,
     ) -> Result<(), OpenError> {
         let unsearched = |what| OpenError::Refused(format!("{what}: --search looks in the zones"));
-        let roll = Roll::call(disks, options)?;
-        if roll.newest.is_none() && !contents.search {
+        let candidates = Candidates::examine(disks, options)?;
+        if candidates.newest.is_none() && !contents.search {
             return Err(unsearched("no drive has a superblock of the array"));
         }
-        let has_zones = (roll.newest.as_ref()).is_none_or(|it| it.plan.elastic().is_some());
-        let (found, evidence) = roll.gather(Aim::Salvage, contents.search && has_zones)?;
+        let has_zones = (candidates.newest.as_ref()).is_none_or(|it| it.plan.elastic().is_some());
+        let (found, inputs) = candidates.gather(Aim::Salvage, contents.search && has_zones)?;
         let superblock = found.members.superblock().with_plan(found.plan.clone());
         self.array = Some(ArrayRecord::of(superblock));
         let (log, zone_blocks) = (
@@ -127,7 +128,7 @@ impl Dump {
                     log.map_or(Vec::new(), |log| LogDump::roots(member, zone_blocks, log));
             }
         }
-        let dump = log.map(|log| LogDump::new(&found.members, log, evidence, contents.extents));
+        let dump = log.map(|log| LogDump::new(&found.members, log, inputs, contents.extents));
         self.log = dump.transpose().map_err(|stuck| match stuck {
             Stuck::NeedsSearch => {
                 unsearched("no current root leads to a manifest that can be read")
@@ -188,10 +189,10 @@ impl CopyRecord {
 
 impl ArrayRecord {
     fn of(superblock: Superblock<Plan>) -> Self {
-        let seats = superblock.seats.iter().map(|seat| SeatRecord {
-            id: format!("{:016x}", seat.id.0),
-            state: seat.state,
-            errors: seat.errors,
+        let records = superblock.records.iter().map(|record| SlotDump {
+            id: format!("{:016x}", record.id.0),
+            state: record.state,
+            errors: record.errors,
         });
         Self {
             uuid: superblock.uuid().to_string(),
@@ -199,7 +200,7 @@ impl ArrayRecord {
             format: superblock.plan.version(),
             epoch: superblock.epoch,
             dirty: superblock.dirty,
-            seats: seats.collect(),
+            records: records.collect(),
             plan: superblock.plan,
         }
     }

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::Array;
 use super::diagnosis::{Diagnosis, diagnose};
-use super::gather::{Aim, Gathering, Title};
+use super::gather::{Aim, Evidence, Gathering};
+use crate::array::Array;
 use crate::base::error::OpenError;
 use crate::catalog::options::OpenOptions;
 use crate::engines::log::rescue::{Outcome, Rescue};
@@ -72,7 +72,8 @@ impl fmt::Debug for Repair {
 
 fn steps(found: &Gathering, outcome: &Outcome) -> Vec<String> {
     let members = found.members.working();
-    let unlabelled = members.filter(|(slot, _)| found.titles[slot.0] != Some(Title::Superblock));
+    let unlabelled =
+        members.filter(|(slot, _)| found.evidence[slot.0] != Some(Evidence::Superblock));
     let names: Vec<_> = unlabelled.map(|(_, member)| member.disk.name()).collect();
     if names.is_empty() && outcome.is_rooted && outcome.bad_leaves == 0 && !outcome.is_miscounted {
         return Vec::new();
@@ -85,7 +86,12 @@ fn steps(found: &Gathering, outcome: &Outcome) -> Vec<String> {
     if !outcome.lost.is_empty() {
         steps.push("record the lost ranges, whose reads fail until they are overwritten".into());
     }
-    for (slot, _) in found.titles.iter().enumerate().filter(|it| it.1.is_none()) {
+    for (slot, _) in found
+        .evidence
+        .iter()
+        .enumerate()
+        .filter(|it| it.1.is_none())
+    {
         steps.push(format!(
             "go on without member {slot}, whose drive is stale from then on"
         ));

@@ -1,8 +1,8 @@
 //! Reading what is left of an array that does not open.
 
-use super::Array;
 use super::diagnosis::{Diagnosis, diagnose};
 use super::gather::Aim;
+use crate::array::Array;
 use crate::base::error::OpenError;
 use crate::catalog::options::OpenOptions;
 use crate::member::Disk;
@@ -19,7 +19,7 @@ impl Array {
         Ok((array, diagnosis))
     }
 
-    pub(super) fn open_for_salvage(
+    pub(crate) fn open_for_salvage(
         disks: &[Disk],
         options: &OpenOptions,
     ) -> Result<Self, OpenError> {

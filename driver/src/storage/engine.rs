@@ -1,61 +1,49 @@
 //! What every engine does for the array above it.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use rangemap::RangeSet;
 
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
 use crate::base::units::{Row, Slot, VolumeBlock, each};
-use crate::member::Holdings;
+use crate::member::{Member, UsedSpace};
 use crate::storage::layout::Layout;
 use crate::storage::shape::Elastic;
 use crate::storage::sheet::Sheet;
 
-/// A volume of whole blocks on an array's members.
+/// How long a report waits for a change that keeps others out.
+pub(crate) const REPORT_PATIENCE: Duration = Duration::from_millis(20);
+
+/// A volume of whole blocks on an array's members. Any number of threads may use it at once.
 ///
-/// Opening an engine writes nothing. [`Engine::recover`] comes before any other method that
-/// takes `&mut self`. Requests lie inside the volume.
+/// Opening an engine writes nothing. [`Engine::recover`] comes before any method that writes.
+/// Requests lie inside the volume.
 pub(crate) trait Engine: Send + Sync {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult;
 
     /// Finds the holes in some blocks, or in as many of the first as a short call allows.
-    fn survey(&self, blocks: Range<VolumeBlock>) -> IoResult<Survey<VolumeBlock>> {
-        Ok(Survey {
-            holes: Vec::new(),
-            end: blocks.end,
-        })
-    }
+    fn survey(&self, blocks: Range<VolumeBlock>) -> IoResult<Survey<VolumeBlock>>;
 
-    /// A second handle to the same engine, if changes through several handles may run side by side
-    /// and beside reads. Otherwise the array lets changes take turns.
-    fn share(&self) -> Option<Box<dyn Engine + '_>> {
-        None
-    }
+    /// Whether changes that come together also run side by side, and beside reads.
+    fn overlaps_changes(&self) -> bool;
 
     /// Makes what opening found durable and consistent.
     fn recover(&mut self) -> IoResult;
 
-    fn write(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult;
-
-    /// Writes runs of blocks, given in rising order.
-    fn write_runs(&mut self, runs: &[(VolumeBlock, &[u8])]) -> IoResult {
-        runs.iter()
-            .try_for_each(|(start, payload)| self.write(*start, payload))
-    }
+    fn write(&self, start: VolumeBlock, payload: &[u8]) -> IoResult;
 
     /// Makes blocks read as zeros, and frees their space where the engine can.
-    fn zero(&mut self, blocks: Range<VolumeBlock>) -> IoResult;
+    fn zero(&self, blocks: Range<VolumeBlock>) -> IoResult;
 
-    fn flush(&mut self) -> IoResult;
+    fn flush(&self) -> IoResult;
 
     /// Flushes, and leaves metadata that needs no replay.
-    fn checkpoint(&mut self) -> IoResult;
+    fn checkpoint(&self) -> IoResult;
 
     /// Makes a last checkpoint, after which the engine sends the drives nothing unasked.
-    fn close(&mut self) -> IoResult {
-        self.checkpoint()
-    }
+    fn close(&self) -> IoResult;
 
     /// The changes that a closed engine has answered, and has found no room for.
     fn unwritten(&self) -> Vec<Unwritten> {
@@ -63,17 +51,15 @@ pub(crate) trait Engine: Send + Sync {
     }
 
     /// Takes over what the engine before this one has left unwritten.
-    fn inherit(&mut self, _changes: Vec<Unwritten>) {}
+    fn inherit(&self, _changes: Vec<Unwritten>) {}
 
-    /// Whether reads have come across damage that [`Engine::repair`] can mend.
+    /// Whether reads have come across damage that [`Engine::repair`] can mend or record.
     fn needs_repair(&self) -> bool;
 
-    fn repair(&mut self) -> IoResult;
+    fn repair(&self) -> IoResult;
 
     /// Does one short piece of work that suits an idle array, and tells whether there was any.
-    fn idle(&mut self) -> IoResult<bool> {
-        Ok(false)
-    }
+    fn idle(&self) -> IoResult<bool>;
 
     /// Where the cursors of rebuilds and scrubs end.
     fn extent(&self) -> u64;
@@ -83,41 +69,36 @@ pub(crate) trait Engine: Send + Sync {
         Vec::new()
     }
 
-    /// Gives each lost block once that a rebuild, a scrub or cleaning has come across, unless the
-    /// engine keeps that record itself.
-    fn take_losses(&self) -> Vec<Range<VolumeBlock>> {
-        Vec::new()
-    }
+    /// Restores a short piece of the member in a slot, and moves its cursor on. It may restore the
+    /// same piece of other members.
+    fn rebuild(&self, slot: Slot, member: &Member) -> IoResult;
 
-    /// Restores a short piece of a member from `cursor` on, and returns the next cursor. It may
-    /// restore the same piece of other members, and then moves their cursors itself.
-    fn rebuild(&mut self, slot: Slot, cursor: u64) -> IoResult<u64>;
-
-    /// Makes durable the engine's own record of what has been rebuilt.
-    fn record_rebuild(&mut self) -> IoResult {
-        self.flush()
-    }
+    /// Makes durable what has been rebuilt, and then calls `record` between two changes.
+    fn record_rebuild(&self, record: &dyn Fn() -> IoResult) -> IoResult;
 
     /// Checks and repairs a short piece from `cursor` on, and returns the next cursor. A cursor stays
     /// valid when the engine is opened again.
-    fn scrub(&mut self, cursor: u64, findings: &mut Findings) -> IoResult<u64>;
+    fn scrub(&self, cursor: u64, findings: &mut Findings) -> IoResult<u64>;
 
     /// The share of a scrub's work that lies before a cursor.
     fn scrubbed(&self, cursor: u64) -> f64 {
         cursor as f64 / self.extent() as f64
     }
 
-    /// The blocks that are known to be lost, if the engine keeps that record itself.
-    fn lost(&self) -> Option<LostRanges> {
-        None
+    /// Reads blocks that the superblocks name as lost, and clears the marks of those that are sound.
+    fn read_back(&self, _blocks: Range<VolumeBlock>) -> IoResult {
+        Ok(())
     }
+
+    /// The blocks that are known to be lost.
+    fn lost(&self) -> LostRanges;
 
     fn trouble(&self) -> Trouble {
         Trouble::default()
     }
 
     /// Durably accepts the blocks that may be old as they are.
-    fn acknowledge_missing_writes(&mut self) -> IoResult {
+    fn acknowledge_missing_writes(&self) -> IoResult {
         Ok(())
     }
 
@@ -127,14 +108,15 @@ pub(crate) trait Engine: Send + Sync {
     }
 
     /// What a copy of a member needs, for an engine that cannot change its shape.
-    fn holdings(&self, _slot: Slot) -> Holdings {
-        Holdings::default()
+    fn used_space(&self, _slot: Slot) -> UsedSpace {
+        UsedSpace::default()
     }
 
     /// Counts journal blocks that have lost a copy. A checkpoint writes them anew.
     fn journal_damage(&self) -> u64;
 
-    /// Blocks of the volume that take up space; an estimate for the striped engine.
+    /// Blocks of the volume that take up space; an estimate for the striped engine. It never waits
+    /// for long, so it may be an earlier count.
     fn used(&self) -> u64;
 }
 

@@ -1,5 +1,6 @@
 //! What engines share: the trait that they implement, and the structures that they build on.
 
+pub(crate) mod adapter;
 pub(crate) mod engine;
 pub(crate) mod journal;
 pub(crate) mod layout;
@@ -9,4 +10,5 @@ pub(crate) mod mirror;
 pub(crate) mod request;
 pub(crate) mod shape;
 pub(crate) mod sheet;
+pub(crate) mod turns;
 pub(crate) mod work;

@@ -4,23 +4,53 @@ use crate::base::error::CreateError;
 use crate::base::units::{BLOCK_BYTES, DriveBlock};
 use crate::member::{Footprint, Geometry, Outline};
 
-/// The options that engines read. [`crate::CreateOptions`] explains each.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Tuning {
+/// A RAID scheme. It is parsed from its name, in any letter case, and displayed as its name.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, serde::Serialize)]
+pub struct Scheme(pub(crate) u8);
+
+/// How to format an array. `None` takes the scheme's default, and a scheme ignores what it does
+/// not use: see [`CreateOptions::unused_by`].
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct CreateOptions {
+    /// By default `ft-raid` where every drive has free tracks, otherwise `log`.
+    pub scheme: Option<Scheme>,
+    /// The version of the format. `log` has 3 by default, or 1 on drives whose zones are too small
+    /// or too few for that. `ft-raid` has 3 by default, or 2. The others have no choice.
+    pub format: Option<u32>,
+    /// How many members the array can lose.
+    pub parity: Option<usize>,
+    /// Use no more of the drives than a volume of this size needs. Rounded up.
     pub capacity_bytes: Option<u64>,
+    /// Each member's conventional buffer, or its FT-buffer, which is rounded to whole bands.
     pub buffer_bytes: Option<u64>,
+    /// A FIFO buffer updates a block where it is, instead of giving it a new slot.
     pub fifo_in_place: bool,
+    /// The fraction of a log's or ring's space that is kept from the volume for cleaning.
     pub spare: Option<f64>,
+    /// Use all of unequal drives, as far as parity allows. Only `log` of format 3 can.
     pub use_all: bool,
+    /// What is written to one member before moving to the next.
     pub chunk_bytes: Option<u64>,
+    /// Data disks in an S-RAID or LS-RAID group.
     pub group_size: Option<usize>,
+    /// Stripes after which S-RAID 5 and LS-RAID 5 move the parity.
     pub stripe_group: Option<u64>,
+    /// The size of a PRaid5 ring on each member, rounded to whole zones.
     pub band_bytes: Option<u64>,
+    /// The persistent write cache of `praid5`. Setting it gives `raid5` the same cache.
     pub cache_bytes: Option<u64>,
+    /// How many of the drives given, counted from the last, hold only the cache: 0, 1 or 2.
+    pub cache_devices: usize,
+    /// How full the cache gets before it is destaged, as a fraction.
     pub cache_watermark: Option<f64>,
+    /// Disks inside HA-RAID's window.
     pub window: Option<usize>,
+    /// Requests after which the window moves on by one disk.
     pub window_period: Option<u64>,
+    /// Writes that make a block hot for HA-RAID, before the threshold first adapts.
     pub hot_threshold: Option<u32>,
+    /// Block writes after which HA-RAID halves its counts and adapts the threshold.
     pub decay_interval: Option<u64>,
 }
 
@@ -29,7 +59,7 @@ pub(crate) struct Tuning {
 pub(crate) struct Request<'a> {
     /// The scheme's name, for messages.
     pub scheme: &'static str,
-    pub options: &'a Tuning,
+    pub options: &'a CreateOptions,
     /// Those that hold data and parity.
     pub drives: &'a [Geometry],
     pub members: usize,

@@ -27,9 +27,9 @@ pub(crate) struct Change {
 }
 
 /// What an operator asks for.
-pub(crate) struct Wish {
+pub(crate) struct ShapeRequest {
     /// By slot, newcomers last. `None` for a member that is not there, or was not looked at.
-    pub drives: Vec<Option<Offer>>,
+    pub drives: Vec<Option<DriveLimits>>,
     pub leaving: Option<Slot>,
     pub is_replacement: bool,
     pub parity: Option<usize>,
@@ -38,7 +38,7 @@ pub(crate) struct Wish {
 }
 
 /// What a drive has to give.
-pub(crate) struct Offer {
+pub(crate) struct DriveLimits {
     pub name: String,
     pub geometry: Geometry,
     pub max_open_zones: u64,
@@ -69,7 +69,7 @@ pub(crate) trait Elastic {
     fn move_some(&self) -> IoResult<Moved>;
 
     /// Finds what a member that was away has missed, for a rebuild to restore. That must be made
-    /// durable before the member is seated.
+    /// durable before the member has its slot.
     fn expect_return(&self, slot: Slot, member: &Member);
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::base::parity;
 use crate::base::units::{Address, Row, Slot, Unit, each, length};
-use crate::member::{BadBlocks, Fault, Member, Members};
+use crate::member::{BadBlocks, Fault, Members};
 use crate::storage::layout::Span;
 
 /// A set of columns, a bit for each.
@@ -230,7 +230,11 @@ impl Sheet {
 /// A member that a read would need, and does better to do without.
 pub(crate) fn best_avoided(members: &Members, spans: &[Span]) -> Option<Slot> {
     let mut slots = spans.iter().map(|span| span.slot);
-    slots.find(|&slot| members.get(slot).is_some_and(Member::is_best_avoided))
+    slots.find(|&slot| {
+        members
+            .get(slot)
+            .is_some_and(|it| it.health.is_best_avoided())
+    })
 }
 
 /// Reads some members' blocks with `read`, or gives `None` if any of them is missing or bad.

@@ -1,4 +1,4 @@
-//! The array's lock in modelled time.
+//! A readers-writer lock in modelled time.
 //!
 //! A simulation makes one request after another, so the real lock is always free. This makes each
 //! request wait, on the model clock, for those before it that would have kept it out.
@@ -10,15 +10,15 @@ use crate::base::threads::Mutex;
 use crate::member::Members;
 
 #[derive(Default)]
-pub(super) struct Turns {
-    /// When the last request that had the array to itself ended.
+pub(crate) struct Turns {
+    /// When the last request that held it alone ended.
     exclusive: Mutex<Duration>,
     /// When the last request of either kind ends.
     any: Mutex<Duration>,
 }
 
 /// Holds the modelled lock until it is dropped.
-pub(super) struct Turn<'a> {
+pub(crate) struct Turn<'a> {
     turns: &'a Turns,
     members: Arc<Members>,
     exclusive: bool,

@@ -83,7 +83,7 @@ const _: () = assert!(size_of::<Header>() == SECTOR && size_of::<TableSector>() 
 
 /// CRC-32C of all but a sector's last four bytes.
 fn checksum(sector: &[u8]) -> U32 {
-    crc32c::crc32c(&sector[..SECTOR - size_of::<u32>()]).into()
+    crc_fast::crc32_iscsi(&sector[..SECTOR - size_of::<u32>()]).into()
 }
 
 pub fn position<T: PartialEq>(list: &[T], value: &T) -> u8 {

@@ -132,8 +132,8 @@ fn identification(drive: &Session<'_>) -> Vec<u8> {
     const LOCALLY_ASSIGNED: u64 = 3 << 60;
     let (head, tail) = drive.serial().as_bytes().split_at(drive.serial().len() / 2);
     let name = LOCALLY_ASSIGNED
-        | u64::from(crc32c::crc32c(head) >> 4) << 32
-        | u64::from(crc32c::crc32c(tail));
+        | u64::from(crc_fast::crc32_iscsi(head) >> 4) << 32
+        | u64::from(crc_fast::crc32_iscsi(tail));
     let vendor = [&field::<8>(VENDOR), drive.serial().as_bytes()].concat();
     let designator = |kind: [u8; 3], body: &[u8]| [&kind[..], &[body.len() as u8], body].concat();
     [

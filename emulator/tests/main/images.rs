@@ -94,7 +94,7 @@ fn valid_checksums_on_arbitrary_fields_cause_no_panic() {
         let mut bytes = sound[..12288].to_vec();
         let sector = &mut bytes[4096 * rng.usize(..3)..][..512];
         sector[rng.usize(8..88)] = if rng.bool() { rng.u8(..) } else { rng.u8(..8) };
-        let checksum = crc32c::crc32c(&sector[..508]);
+        let checksum = crc_fast::crc32_iscsi(&sector[..508]);
         sector[508..].copy_from_slice(&checksum.to_le_bytes());
         std::os::unix::fs::FileExt::write_all_at(&file, &bytes, 0).unwrap();
         if let Ok(Ok(drive)) =

@@ -56,7 +56,7 @@ pub fn follow_at_rest(life: &mut Life) {
     {
         return;
     }
-    let repaired = Array::plan_repair(&life.disks(), &options).map(|repair| {
+    let repaired = Array::plan_repair(&life.disks(), &options).inspect(|repair| {
         let (diagnosis, model) = (repair.diagnosis(), &mut site.model.borrow_mut());
         tell(format_args!("    {diagnosis:?}"));
         if !diagnosis.warnings.is_empty() {
@@ -65,7 +65,6 @@ pub fn follow_at_rest(life: &mut Life) {
         let doubtful = diagnosis.doubtful_ranges.iter();
         doubtful.for_each(|bytes| model.allow_old_values(blocks_of(bytes)));
         model.unreadable.clear();
-        repair
     });
     if let Err(error) = repaired.and_then(shingle_driver::Repair::carry_out) {
         tell(format_args!("the repair failed: {error}"));

@@ -1,10 +1,8 @@
 //! What an operator does to a served array. Commands run beside each other and beside the faults.
 
 use std::ops::ControlFlow;
-use std::time::Duration;
 
 use fastrand::Rng;
-use shingle_driver::simulator::sleep;
 use shingle_driver::{
     Disk, ManageError, MemberState, Progress, Reshape, ScrubOptions, ScrubReport,
 };
@@ -15,10 +13,6 @@ use super::world::{Command, pick};
 use super::{count, fail, tell};
 
 const MOST_MEMBERS: usize = 7;
-
-fn works(state: MemberState) -> bool {
-    matches!(state, MemberState::Active | MemberState::Rebuilding)
-}
 
 pub struct Operator<'a> {
     pub server: &'a Server,
@@ -124,48 +118,32 @@ impl Operator<'_> {
     }
 
     fn fail_member(&self, slot: usize) {
-        let changes = self.server.changes_ended.get();
+        let _hold = self.server.supervisor.hold();
         let (status, site) = (self.server.status(), &self.server.site);
         // A change of shape renumbers the slots when it ends.
         let member = status
             .members
             .get(slot)
-            .filter(|it| works(it.state) && status.reshaping.is_none());
-        let Some(bay) = member.and_then(|it| it.name.as_deref()).map(Bay::named) else {
-            return;
-        };
-        let is_contested = self.server.changes_begun.get() > 0 || self.server.is_failing.get();
-        if is_contested
-            || changes != self.server.changes_ended.get()
-            || !site.ledger.borrow().can_spare(bay)
-        {
-            return;
+            .filter(|it| it.state.works() && status.reshaping.is_none());
+        let bay = member.and_then(|it| it.name.as_deref()).map(Bay::named);
+        if let Some(bay) = bay.filter(|&bay| site.ledger.borrow().can_spare(bay)) {
+            site.ledger.borrow_mut().weaken(bay);
+            self.judge("fail", self.server.array.fail_member(slot));
         }
-        self.server.is_failing.set(true);
-        site.ledger.borrow_mut().weaken(bay);
-        self.judge("fail", self.server.array.fail_member(slot));
-        self.server.is_failing.set(false);
     }
 
-    /// Runs what may give a slot another drive. `fail` names a slot, so it must not run beside that.
-    fn reseating<T>(&self, work: impl FnOnce() -> T) -> T {
-        let server = self.server;
-        while server.is_failing.get() {
-            sleep(Duration::from_millis(10));
-        }
-        server.changes_begun.update(|count| count + 1);
-        let outcome = work();
-        server.changes_begun.update(|count| count - 1);
-        server.changes_ended.update(|count| count + 1);
-        outcome
+    /// Runs what may give a slot another drive, as a server's commands do.
+    fn holding<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _hold = self.server.supervisor.hold();
+        work()
     }
 
     pub fn rebuild_onto_new(&mut self) {
         let members = self.server.status().members;
-        let is_vacant = members.iter().any(|it| !works(it.state));
+        let is_vacant = members.iter().any(|it| !it.state.works());
         if let Some(disk) = is_vacant.then(|| self.new_drive(false)).flatten() {
-            let seated = self.reseating(|| self.server.array.begin_rebuild(disk.clone()));
-            if self.judge("seat a new drive", seated).is_none() {
+            let begun = self.holding(|| self.server.array.begin_rebuild(disk.clone()));
+            if self.judge("begin a rebuild", begun).is_none() {
                 self.discard(&disk);
             }
         }
@@ -175,7 +153,8 @@ impl Operator<'_> {
     /// Tells whether the drive got its slot back.
     pub fn rejoin(&self, bay: Bay) -> bool {
         let disk = self.server.site.shelf.disk(self.server.process, bay);
-        let slot = disk.and_then(|disk| self.judge("rejoin", self.server.array.rejoin(disk)));
+        let slot = disk
+            .and_then(|disk| self.judge("rejoin", self.holding(|| self.server.array.rejoin(disk))));
         slot.inspect(|_| self.finish_rebuild()).is_some()
     }
 
@@ -210,12 +189,10 @@ impl Operator<'_> {
     }
 
     fn change(&self, name: &str, new: &[Disk], begin: impl FnOnce() -> Result<(), ManageError>) {
-        self.reseating(|| {
-            if self.judge(name, begin()).is_none() {
-                new.iter().for_each(|disk| self.discard(disk));
-            }
-            self.move_data();
-        });
+        if self.judge(name, self.holding(begin)).is_none() {
+            new.iter().for_each(|disk| self.discard(disk));
+        }
+        self.move_data();
     }
 
     pub fn move_data(&self) {

@@ -134,6 +134,9 @@ impl Life {
             return false;
         };
         self.site.shelf.bays().drive(bay).is_plugged = true;
+        if self.site.world.hot_spares.is_some() {
+            return true;
+        }
         self.in_background(move |operator| {
             operator.server.array.probe();
             operator.rejoin(bay);
@@ -332,7 +335,10 @@ impl Life {
             let seed = self.rng.u64(..);
             server.spawn(move |server| Client(server).run(seed));
         }
-        server.spawn(Server::look_after);
+        match self.site.world.hot_spares {
+            Some(_) => server.spawn(Server::supervise),
+            None => server.spawn(Server::look_after),
+        }
     }
 }
 

@@ -10,6 +10,7 @@ mod commands;
 mod copies;
 mod ending;
 mod harm;
+mod host;
 mod life;
 mod model;
 mod server;

@@ -5,12 +5,15 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use shingle_driver::simulator::{Thread, sleep, spawn};
+use shingle_driver::supervisor::Supervisor;
 use shingle_driver::{Array, MemberState, Status};
 
 use super::harm::Ledger;
+use super::host::Machine;
 use super::model::Model;
 use super::shelf::{Bay, Process, Shelf};
 use super::world::World;
@@ -21,6 +24,8 @@ use crate::cases::BLOCK;
 const MOST_UNCHARGED: u64 = 24;
 /// From about here on a drive ails, and reads go around it.
 const MOST_REQUIRED: u64 = 48;
+/// How long the supervisor waits for the drives of an array that has failed.
+const PATIENCE: Duration = Duration::from_secs(20);
 
 /// What outlives a server.
 pub struct Site {
@@ -32,7 +37,9 @@ pub struct Site {
 
 pub struct Server {
     pub site: Rc<Site>,
-    pub array: Array,
+    pub array: Arc<Array>,
+    pub supervisor: Supervisor,
+    host: Machine,
     pub process: Process,
     pub is_stopping: Cell<bool>,
     /// Whether it has answered a change. Until then it need not have recovered the array.
@@ -41,10 +48,6 @@ pub struct Server {
     pub busy: RefCell<Vec<Range<u64>>>,
     /// Requests that clients may still make, before they slow down to a trickle.
     pub budget: Cell<u32>,
-    /// Commands that may give a slot another drive: those under way, and those that are over.
-    pub changes_begun: Cell<u32>,
-    pub changes_ended: Cell<u32>,
-    pub is_failing: Cell<bool>,
     threads: RefCell<Vec<Thread>>,
 }
 
@@ -55,7 +58,21 @@ impl Server {
             fail("the volume has shrunk");
         }
         site.model.borrow_mut().grow(blocks);
+        let array = Arc::new(array);
+        let largest = site.world.drives.iter().max_by_key(|it| it.size);
+        let host = Machine {
+            array: array.clone(),
+            shelf: site.shelf.clone(),
+            process,
+            spare: largest.unwrap().clone(),
+            spares_left: site.world.hot_spares.unwrap_or(0).into(),
+            offered: None.into(),
+            refused: <_>::default(),
+            errors: <_>::default(),
+        };
         Rc::new(Self {
+            supervisor: Supervisor::new(array.clone()),
+            host,
             site: site.clone(),
             array,
             process,
@@ -63,9 +80,6 @@ impl Server {
             has_written: false.into(),
             busy: RefCell::default(),
             budget: 0.into(),
-            changes_begun: 0.into(),
-            changes_ended: 0.into(),
-            is_failing: false.into(),
             threads: RefCell::default(),
         })
     }
@@ -88,6 +102,7 @@ impl Server {
     /// Has its threads end, and waits for them.
     pub fn join(&self) {
         self.is_stopping.set(true);
+        self.supervisor.stop();
         self.threads.take().into_iter().for_each(Thread::join);
         self.is_stopping.set(false);
     }
@@ -103,7 +118,15 @@ impl Server {
         tell(format_args!("{work} failed: {error}"));
     }
 
-    /// Looks for dead drives and does idle work, as `shingle serve` does.
+    /// Runs the supervisor, as `shingle serve` does.
+    pub fn supervise(&self) {
+        if let Err(cause) = self.supervisor.run(&self.host, Some(PATIENCE)) {
+            self.excuse("the array", cause);
+        }
+        self.status();
+    }
+
+    /// Looks for dead drives and does idle work, and leaves all else to the operator.
     pub fn look_after(&self) {
         for round in 1.. {
             sleep(Duration::from_millis(700));
@@ -125,6 +148,10 @@ impl Server {
     /// The array's report, checked against the harm that was done.
     pub fn status(&self) -> Status {
         let status = self.array.status();
+        let errors = std::mem::take(&mut *self.host.errors.lock());
+        errors
+            .into_iter()
+            .for_each(|(work, error)| self.excuse(work, error));
         if self.is_alive() {
             self.site.ledger.borrow_mut().review(&status);
         }

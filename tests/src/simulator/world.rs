@@ -100,6 +100,8 @@ pub struct World {
     /// Whether more drives may be harmed at once than the array has parities.
     pub is_reckless: bool,
     pub events: Vec<Event>,
+    /// How many hot spares each server has, if servers run the supervisor.
+    pub hot_spares: Option<usize>,
 }
 
 const ENDS: [End; 6] = [
@@ -211,6 +213,7 @@ impl World {
             load: load(rng, is_sealed),
             is_reckless,
             events,
+            hot_spares: (rng.u8(..3) == 0).then(|| rng.usize(..3)),
         }
     }
 }

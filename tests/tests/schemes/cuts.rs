@@ -44,7 +44,7 @@ fn random_cuts_in_a_long_run_lose_nothing_flushed(case: Case) {
 
 #[test]
 fn a_missing_flush_in_any_engine_is_caught() {
-    for name in ["ft_raid", "raid5", "log", "log3", "praid5"] {
+    for name in ["ft_raid", "raid5", "log1", "log3", "praid5"] {
         // Format 3 writes its root twice on every drive, and a cut would have to lose all of those.
         let second = if name == "log3" {
             Sabotage::AfterManifest

@@ -214,7 +214,7 @@ fn a_commit_lost_in_the_middle_of_a_journal_is_not_taken_for_its_end() {
 
 #[test]
 fn a_newer_format_is_refused_untouched() {
-    let rig = Rig::create(Case::named("log"));
+    let rig = Rig::create(Case::named("log1"));
     let drive = rig.emulator(2).drive().unwrap();
     let mut block = [0; BLOCK_SIZE];
     drive.read(Lba(0), &mut block).unwrap();
@@ -276,7 +276,7 @@ fn silent_corruption_is_found_by_its_checksum(case: Case) {
 
 #[test]
 fn two_parities_cover_corruption_beside_a_missing_drive() {
-    let (rig, workload, places) = filled(Case::named("log_two_parities"));
+    let (rig, workload, places) = filled(Case::named("log1_two_parities"));
     spoil(&rig, places[0], true);
     for missing in (0..rig.count()).filter(|&drive| drive != places[0].0) {
         workload.check_all(&rig.open(&[missing]).unwrap()).unwrap();

@@ -18,7 +18,7 @@ use zbc_sys::{Access, Lba};
 const FIXTURES: &[(u8, &str)] = &[
     (1, "ft_raid"),
     (1, "ls_raid5"),
-    (1, "log_two_parities"),
+    (1, "log1_two_parities"),
     (1, "ha_raid_1"),
     (1, "praid5"),
     (2, "ft_raid"),
@@ -30,6 +30,8 @@ const WRITES: u64 = 1500;
 const ZEROED: std::ops::Range<u64> = 100..220;
 
 fn path(version: u8, name: &str) -> PathBuf {
+    // The folder says which format of `log` it is.
+    let name = name.replace("log1", "log");
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/v{version}/{name}.gz"))
 }
 

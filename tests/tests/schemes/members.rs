@@ -298,7 +298,7 @@ fn copies_and_strangers_are_named_and_never_mixed_in(case: Case) {
 
 #[test]
 fn two_halves_that_each_ran_alone_are_refused_by_name() {
-    let mut case = Case::named("log_two_parities");
+    let mut case = Case::named("log1_two_parities");
     case.drives.truncate(4);
     let rig = Rig::create(case);
     for (without, value) in [([0, 1], 1), ([2, 3], 2)] {

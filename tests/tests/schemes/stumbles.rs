@@ -211,7 +211,7 @@ fn no_flush_vouches_for_what_an_enclosure_lost_in_silence(case: Case) {
 
 /// A `log` array with the default options, on drives with 4 MiB zones.
 fn roomy(width: usize, pace: Option<f64>) -> Rig {
-    let mut case = Case::named("log");
+    let mut case = Case::named("log1");
     let mut config = case.drives[0].clone();
     (config.size, config.zone_size) = (128 << 20, Some(4 << 20));
     (config.conventional_zones, config.max_open, config.pace) = (Some(2), 16, pace);

@@ -190,7 +190,7 @@ fn open_slow(rig: &Rig, overlap: &Arc<(Mutex<Overlap>, Condvar)>) -> Array {
 
 #[test]
 fn members_work_side_by_side() {
-    for name in ["ft_raid", "log", "praid5"] {
+    for name in ["ft_raid", "log1", "praid5"] {
         let (rig, overlap) = (Rig::create(Case::named(name)), Arc::default());
         let array = open_slow(&rig, &overlap);
         write(&array, 0..1);
@@ -205,7 +205,7 @@ fn members_work_side_by_side() {
 
 #[test]
 fn a_rebuild_reads_its_next_step_while_it_writes() {
-    for name in ["ft_raid", "raid5", "log"] {
+    for name in ["ft_raid", "raid5", "log1"] {
         let (rig, overlap) = (Rig::create(Case::named(name)), Arc::default());
         let array = rig.open(&[]).unwrap();
         write(&array, 0..200);

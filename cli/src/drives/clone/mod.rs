@@ -57,7 +57,11 @@ impl CloneDrive {
         };
         let from = self.link.open(&self.from, Access::ReadOnly)?;
         let source = Source::survey(&from, self.min_read.unwrap_or(0))?;
-        let to = target::open(&self.to, self.link.patient(ACTIVATION_TIMEOUT), &source)?;
+        let to = target::open(
+            &self.to,
+            self.link.with_default_timeout(ACTIVATION_TIMEOUT),
+            &source,
+        )?;
         let mut map = self.begin(&source, &to)?;
 
         let stop = Arc::new(AtomicBool::new(false));

@@ -68,6 +68,16 @@ pub(crate) fn wait_for<T>(cell: &OnceLock<T>) -> &T {
     system::wait_for(cell)
 }
 
+pub(crate) fn beside<T>(
+    theirs: impl IntoIterator<Item = impl FnOnce() + Send>,
+    ours: impl FnOnce() -> T,
+) -> T {
+    if seeded::is_running() {
+        return seeded::beside(theirs, ours);
+    }
+    system::beside(theirs, ours)
+}
+
 /// `None` in a simulation, where each job gets a thread of its own.
 #[derive(Debug)]
 pub(crate) struct Pool(Option<system::Pool>);

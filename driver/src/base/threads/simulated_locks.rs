@@ -99,10 +99,6 @@ impl<T> Mutex<T> {
     pub fn is_locked(&self) -> bool {
         self.0.is_locked()
     }
-
-    pub fn get_mut(&mut self) -> &mut T {
-        self.0.get_mut()
-    }
 }
 
 impl<T> MutexGuard<'_, T> {

@@ -35,6 +35,17 @@ pub(crate) fn wait_for<T>(cell: &OnceLock<T>) -> &T {
     cell.wait()
 }
 
+/// Runs `ours` on this thread while each of `theirs` has another, and waits for all of them.
+pub(crate) fn beside<T>(
+    theirs: impl IntoIterator<Item = impl FnOnce() + Send>,
+    ours: impl FnOnce() -> T,
+) -> T {
+    std::thread::scope(|scope| {
+        theirs.into_iter().for_each(|job| _ = scope.spawn(job));
+        ours()
+    })
+}
+
 /// Threads that take jobs which borrow from their caller.
 #[derive(Debug)]
 pub(crate) struct Pool(ThreadPool);

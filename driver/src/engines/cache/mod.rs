@@ -20,8 +20,9 @@ pub(crate) use plan::{CachePlan, plan};
 use crate::base::error::{IoError, IoResult};
 use crate::base::stats::{Event, Purpose};
 use crate::base::units::{Address, Slot, Unit, VolumeBlock, checksum, each};
-use crate::member::{Holdings, Members};
-use crate::storage::engine::{Engine, Findings};
+use crate::member::{Members, UsedSpace};
+use crate::storage::adapter::OlderEngine;
+use crate::storage::engine::Findings;
 use crate::storage::ledger::{Ledger, LedgerOwner, Table, get, put};
 use crate::storage::losses::Losses;
 
@@ -47,7 +48,7 @@ impl Grouping {
 }
 
 pub(crate) struct Cached {
-    inner: Box<dyn Engine>,
+    inner: Box<dyn OlderEngine>,
     members: Arc<Members>,
     plan: CachePlan,
     grouping: Grouping,
@@ -79,7 +80,7 @@ impl Cached {
     pub fn open(
         members: &Arc<Members>,
         plan: &CachePlan,
-        inner: Box<dyn Engine>,
+        inner: Box<dyn OlderEngine>,
         grouping: Grouping,
     ) -> IoResult<Self> {
         let (ledger, table) = (
@@ -256,7 +257,7 @@ impl LedgerOwner for Cached {
     }
 }
 
-impl Engine for Cached {
+impl OlderEngine for Cached {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
         let end = start + self.unit.blocks(buffer);
         let blocks: Vec<_> = self.index.within(start..end).collect();
@@ -392,12 +393,12 @@ impl Engine for Cached {
         })
     }
 
-    fn holdings(&self, slot: Slot) -> Holdings {
+    fn used_space(&self, slot: Slot) -> UsedSpace {
         let is_device = slot.0 >= self.members.outline.members;
         if is_device {
-            Holdings::default()
+            UsedSpace::default()
         } else {
-            self.inner.holdings(slot)
+            self.inner.used_space(slot)
         }
     }
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::Log;
+use super::HaRaid;
 use super::map::{Mapping, Place, encode_owner};
 use super::plan::step_rows;
 use crate::base::error::{IoError, IoResult};
@@ -36,7 +36,7 @@ struct Stripe<'a> {
     data: Cow<'a, [u8]>,
 }
 
-impl Log {
+impl HaRaid {
     pub(super) fn staged_block(&self, block: VolumeBlock) -> Option<&[u8]> {
         let &(stream, index) = self.staged.get(&block)?;
         Some(&self.streams[stream].data[self.unit.at(index as u64, 1)])

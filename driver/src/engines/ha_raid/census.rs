@@ -2,7 +2,7 @@
 //!
 //! This reads the whole map, which takes minutes on large drives.
 
-use super::Log;
+use super::HaRaid;
 use super::clean::Live;
 use super::map::{Mapping, Segment, Shape, Tables};
 use crate::base::error::IoResult;
@@ -46,7 +46,7 @@ pub(super) fn complete(
         .collect())
 }
 
-impl Log {
+impl HaRaid {
     /// Shows every mapped block to `visit`, and counts them by segment.
     pub(super) fn survey(&mut self, mut visit: impl FnMut(Live)) -> IoResult<Vec<Segment>> {
         let (forward, shape) = (self.tables.forward, self.shape);

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::Log;
+use super::HaRaid;
 use super::append::CLEANED;
 use super::map::{Mapping, Place, decode_owner};
 use super::plan::step_rows;
@@ -42,7 +42,7 @@ pub(super) struct Live {
     pub checksum: u32,
 }
 
-impl Log {
+impl HaRaid {
     /// Cleans until a segment can be taken without touching the reserve.
     pub(super) fn make_room(&mut self) -> IoResult {
         while self.segments.free() <= self.plan.reserve {

@@ -5,7 +5,7 @@
 //! is closed when that is full; what the others have left counts as dead space. Cleaning and
 //! scrubbing read whole rows, which is harmless only on drives without write pointers.
 
-use super::Log;
+use super::HaRaid;
 use super::append::COLD;
 use super::map::Place;
 use super::plan::{LogPlan, step_rows};
@@ -31,7 +31,7 @@ pub(super) fn suits(members: &Members, plan: &LogPlan) -> bool {
         && present.all(|member| member.geometry.zones.is_none())
 }
 
-impl Log {
+impl HaRaid {
     pub(super) fn deal_blocks(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult {
         let (count, mut done) = (self.unit.blocks(payload), 0);
         while done < count {

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Log;
+use super::HaRaid;
 use super::map::Mapping;
 use super::plan::step_rows;
 use crate::base::error::IoResult;
@@ -39,7 +39,7 @@ pub(super) struct Copying {
 /// The same rows of some members.
 type Restored = Vec<(Slot, Vec<u8>)>;
 
-impl Log {
+impl HaRaid {
     pub(super) fn cursors(&self) -> Cursors {
         let (forward, pages) = (
             self.shape.segments * self.shape.rows,
@@ -118,9 +118,9 @@ impl Log {
             return Ok((cursor + 1).next_multiple_of(self.shape.rows));
         };
         let mut columns = ahead.map_or_else(|| self.restore(slots, segment, &rows), Ok)?;
-        self.members.settle()?;
+        self.members.record_failures()?;
         let write = |(slot, data): &mut (Slot, Vec<u8>)| {
-            // A fault has dropped the member, which settling takes care of.
+            // A fault has dropped the member, and that is recorded next.
             if let Some(member) = self.members.get(*slot)
                 && (rows.start != Row(0) || member.reset(segment).is_ok())
             {
@@ -133,7 +133,7 @@ impl Log {
             || self.members.run(&mut columns, write),
             || ahead = following.map(read),
         );
-        self.members.settle()?;
+        self.members.record_failures()?;
         self.copying = Some(Copying {
             slots,
             cursor: next,

@@ -31,12 +31,13 @@ use window::Window;
 
 use crate::base::error::IoResult;
 use crate::base::units::{Slot, Unit, VolumeBlock, ZoneIndex, cut};
-use crate::member::{Holdings, Member, Members};
-use crate::storage::engine::{Engine, Findings};
+use crate::member::{Member, Members, UsedSpace};
+use crate::storage::adapter::OlderEngine;
+use crate::storage::engine::Findings;
 use crate::storage::ledger::{Ledger, LedgerOwner};
 use crate::storage::losses::Losses;
 
-pub(crate) struct Log {
+pub(crate) struct HaRaid {
     members: Arc<Members>,
     plan: LogPlan,
     unit: Unit,
@@ -62,7 +63,7 @@ pub(crate) struct Log {
     recounted: Vec<ZoneIndex>,
 }
 
-impl Log {
+impl HaRaid {
     pub fn open(members: &Arc<Members>, plan: &LogPlan) -> IoResult<Self> {
         let (array, unit) = (&members.outline, members.unit);
         let (shape, tables) = (Shape::of(array), Tables::of(array));
@@ -150,7 +151,7 @@ impl Log {
     }
 }
 
-impl LedgerOwner for Log {
+impl LedgerOwner for HaRaid {
     fn ledger(&self) -> &Ledger {
         &self.ledger
     }
@@ -186,7 +187,7 @@ impl LedgerOwner for Log {
     }
 }
 
-impl Engine for Log {
+impl OlderEngine for HaRaid {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
         self.window.iter().for_each(Window::count_request);
         self.read_blocks(start, buffer)
@@ -273,13 +274,13 @@ impl Engine for Log {
         self.scrub_step(cursor, findings)
     }
 
-    fn holdings(&self, slot: Slot) -> Holdings {
+    fn used_space(&self, slot: Slot) -> UsedSpace {
         let indexes = (0..self.shape.segments).map(ZoneIndex);
         let rows = indexes.zip(self.segments.all()).map(|(index, segment)| {
             let is_in_use = segment.live > 0 || self.segments.is_fresh(index);
             if is_in_use { segment.rows } else { 0 }
         });
-        Holdings {
+        UsedSpace {
             vacant: self.ledger.vacant(slot),
             tracks: Vec::new(),
             zones: Some(rows.collect()),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::Log;
+use super::HaRaid;
 use super::map::{Mapping, Place};
 use crate::base::error::{IoError, IoResult};
 use crate::base::parity;
@@ -22,7 +22,7 @@ struct Run<'a> {
     intact: bool,
 }
 
-impl Log {
+impl HaRaid {
     pub(super) fn read_blocks(&self, start: VolumeBlock, mut buffer: &mut [u8]) -> IoResult {
         let count = self.unit.blocks(buffer);
         let mut mappings = Vec::with_capacity(count as usize);
@@ -85,7 +85,7 @@ impl Log {
     /// The member to read a column from at first. One that ails is left for when parity fails.
     fn source(&self, segment: ZoneIndex, column: Slot) -> Option<&Member> {
         self.holder(segment, column)
-            .filter(|member| !member.is_best_avoided())
+            .filter(|member| !member.health.is_best_avoided())
     }
 
     /// Reads adjoining runs with one command.

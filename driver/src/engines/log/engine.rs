@@ -5,31 +5,23 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::clients;
 use super::jobs::{EXTENT, Rebuilder, Reshaper, Scrubber};
+use super::open;
 use super::plan::LogPlan;
 use super::scheduler::Scheduler;
 use super::space::Space;
 use super::tasks::next_task;
-use super::{clients, open};
 use crate::base::error::IoResult;
 use crate::base::lost::LostRanges;
 use crate::base::marks::{Branch, reached};
 use crate::base::policy::SharedPolicies;
 use crate::base::units::{Slot, VolumeBlock};
-use crate::member::Members;
+use crate::member::{Member, Members};
 use crate::storage::engine::{Engine, Findings, Survey, Trouble, Unwritten};
 use crate::storage::shape::Elastic;
 
-/// A handle to the engine.
 pub(crate) struct Log {
-    parts: Arc<Parts>,
-    /// Dropping the first handle ends the engine's threads.
-    is_owner: bool,
-    /// Whether a client may have seen what opening found.
-    was_read: AtomicBool,
-}
-
-struct Parts {
     scheduler: Arc<Scheduler>,
     scrubber: Scrubber,
     rebuilder: Rebuilder,
@@ -38,6 +30,8 @@ struct Parts {
     policies: SharedPolicies,
     /// How many members were lost when opening began.
     lost_at_open: usize,
+    /// Whether a client may have seen what opening found.
+    was_read: AtomicBool,
 }
 
 impl Log {
@@ -59,7 +53,7 @@ impl Log {
         lost_at_open: usize,
     ) -> Self {
         let scheduler = Arc::new(scheduler);
-        let parts = Parts {
+        Self {
             scrubber: Scrubber::new(&scheduler),
             rebuilder: Rebuilder::new(&scheduler),
             reshaper: Reshaper::new(&scheduler, plan),
@@ -67,10 +61,6 @@ impl Log {
             scheduler,
             policies,
             lost_at_open,
-        };
-        Self {
-            parts: Arc::new(parts),
-            is_owner: true,
             was_read: false.into(),
         }
     }
@@ -78,118 +68,107 @@ impl Log {
 
 impl Drop for Log {
     fn drop(&mut self) {
-        if self.is_owner {
-            self.parts.scheduler.stop_threads();
-        }
+        self.scheduler.stop_threads();
     }
 }
 
 impl Engine for Log {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
         self.was_read.store(true, Relaxed);
-        clients::read(&self.parts.scheduler, start, buffer)
+        clients::read(&self.scheduler, start, buffer)
     }
 
     fn survey(&self, blocks: Range<VolumeBlock>) -> IoResult<Survey<VolumeBlock>> {
-        clients::survey(&self.parts.scheduler, blocks)
+        clients::survey(&self.scheduler, blocks)
     }
 
-    fn share(&self) -> Option<Box<dyn Engine + '_>> {
-        let parts = self.parts.clone();
-        Some(Box::new(Self {
-            parts,
-            is_owner: false,
-            was_read: true.into(),
-        }))
+    fn overlaps_changes(&self) -> bool {
+        true
     }
 
     fn recover(&mut self) -> IoResult {
         // Opening anew skips the torn blocks that can no longer be restored, so they keep their
         // flushed values. Once a client may have seen them, they must be named as lost instead.
-        while !open::begin_recovery(&self.parts.scheduler, self.parts.lost_at_open)?
+        while !open::begin_recovery(&self.scheduler, self.lost_at_open)?
             && !self.was_read.load(Relaxed)
         {
             reached(Branch::OpenedAgain);
-            let old = self.parts.clone();
-            *self = Self::open(
-                &old.scheduler.store.members,
-                &old.plan,
-                old.policies.clone(),
+            let new = Self::open(
+                &self.scheduler.store.members,
+                &self.plan,
+                self.policies.clone(),
             )?;
-            clients::inherit(&self.parts.scheduler, clients::unwritten(&old.scheduler));
+            new.inherit(self.unwritten());
+            *self = new;
         }
-        open::finish_recovery(&self.parts.scheduler)?;
-        self.parts.scheduler.start_threads();
+        open::finish_recovery(&self.scheduler)?;
+        self.scheduler.start_threads();
         Ok(())
     }
 
-    fn write(&mut self, start: VolumeBlock, payload: &[u8]) -> IoResult {
-        clients::write(&self.parts.scheduler, start, payload)
+    fn write(&self, start: VolumeBlock, payload: &[u8]) -> IoResult {
+        clients::write(&self.scheduler, start, payload)
     }
 
-    fn zero(&mut self, blocks: Range<VolumeBlock>) -> IoResult {
-        clients::trim(&self.parts.scheduler, blocks)
+    fn zero(&self, blocks: Range<VolumeBlock>) -> IoResult {
+        clients::trim(&self.scheduler, blocks)
     }
 
-    fn flush(&mut self) -> IoResult {
-        clients::flush(&self.parts.scheduler)
+    fn flush(&self) -> IoResult {
+        clients::flush(&self.scheduler)
     }
 
-    fn checkpoint(&mut self) -> IoResult {
-        clients::flush(&self.parts.scheduler)?;
-        self.parts
-            .scheduler
-            .checkpoint(&mut self.parts.scheduler.lock())
+    fn checkpoint(&self) -> IoResult {
+        clients::flush(&self.scheduler)?;
+        self.scheduler.checkpoint(&mut self.scheduler.lock())
     }
 
-    fn close(&mut self) -> IoResult {
-        self.parts.scheduler.stop_threads();
-        open::close(&self.parts.scheduler)
+    fn close(&self) -> IoResult {
+        self.scheduler.stop_threads();
+        open::close(&self.scheduler)
     }
 
     fn needs_repair(&self) -> bool {
-        self.parts.scheduler.signals.met_damage.load(Relaxed)
+        self.scheduler.signals.met_damage.load(Relaxed)
     }
 
-    fn repair(&mut self) -> IoResult {
-        self.parts.scheduler.repair()
+    fn repair(&self) -> IoResult {
+        self.scheduler.repair()
     }
 
-    fn idle(&mut self) -> IoResult<bool> {
-        self.parts.scheduler.use_idle_time()
+    fn idle(&self) -> IoResult<bool> {
+        self.scheduler.use_idle_time()
     }
 
     fn extent(&self) -> u64 {
         EXTENT
     }
 
-    fn rebuild(&mut self, _: Slot, cursor: u64) -> IoResult<u64> {
-        self.parts.rebuilder.step(cursor)
+    fn rebuild(&self, _: Slot, member: &Member) -> IoResult {
+        let next = self.rebuilder.step(member.rebuilt.load(Relaxed))?;
+        member.rebuilt.store(next, Relaxed);
+        Ok(())
     }
 
-    fn record_rebuild(&mut self) -> IoResult {
-        self.parts
-            .scheduler
-            .checkpoint(&mut self.parts.scheduler.lock())
+    fn record_rebuild(&self, record: &dyn Fn() -> IoResult) -> IoResult {
+        self.scheduler.checkpoint(&mut self.scheduler.lock())?;
+        record()
     }
 
-    fn scrub(&mut self, cursor: u64, findings: &mut Findings) -> IoResult<u64> {
-        self.parts.scrubber.step(cursor, findings)
+    fn scrub(&self, cursor: u64, findings: &mut Findings) -> IoResult<u64> {
+        self.scrubber.step(cursor, findings)
     }
 
     fn scrubbed(&self, cursor: u64) -> f64 {
-        self.parts.scrubber.scrubbed(cursor)
+        self.scrubber.scrubbed(cursor)
     }
 
-    fn lost(&self) -> Option<LostRanges> {
-        Some(self.parts.scheduler.lock().map.unreadable())
+    fn lost(&self) -> LostRanges {
+        self.scheduler.lock().map.unreadable()
     }
 
     fn trouble(&self) -> Trouble {
-        let (store, state) = (
-            &self.parts.scheduler.store,
-            &mut self.parts.scheduler.lock(),
-        );
+        let (store, state) = (&self.scheduler.store, &mut self.scheduler.lock());
         let is_idle = next_task(store, state).is_none() && !state.schedule.worker.is_taken;
         let bad_zones = |slot| state.segments.retired_on(slot);
         Trouble {
@@ -200,30 +179,30 @@ impl Engine for Log {
         }
     }
 
-    fn acknowledge_missing_writes(&mut self) -> IoResult {
-        let state = &mut self.parts.scheduler.lock();
+    fn acknowledge_missing_writes(&self) -> IoResult {
+        let state = &mut self.scheduler.lock();
         state.map.doubtful = LostRanges::default();
-        self.parts.scheduler.checkpoint(state)
+        self.scheduler.checkpoint(state)
     }
 
     fn unwritten(&self) -> Vec<Unwritten> {
-        clients::unwritten(&self.parts.scheduler)
+        clients::unwritten(&self.scheduler)
     }
 
-    fn inherit(&mut self, changes: Vec<Unwritten>) {
-        clients::inherit(&self.parts.scheduler, changes);
+    fn inherit(&self, changes: Vec<Unwritten>) {
+        clients::inherit(&self.scheduler, changes);
     }
 
     fn elastic(&self) -> Option<&dyn Elastic> {
-        Some(&self.parts.reshaper)
+        Some(&self.reshaper)
     }
 
     fn journal_damage(&self) -> u64 {
-        open::damaged_roots(&self.parts.scheduler)
+        open::damaged_roots(&self.scheduler)
     }
 
     fn used(&self) -> u64 {
-        let state = self.parts.scheduler.lock();
+        let state = self.scheduler.lock();
         state.segments.live() + state.buffers.blocks()
     }
 }

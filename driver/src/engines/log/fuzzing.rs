@@ -15,7 +15,7 @@ use super::state::State;
 use crate::base::frame::{self, BODY_SIZE, THIRD_VERSION};
 use crate::base::units::{Row, VolumeBlock};
 use crate::member::MemberId;
-use crate::member::superblock::{Seat, SeatState};
+use crate::member::superblock::{SlotRecord, SlotState};
 use crate::storage::shape::Shape;
 
 const CAPACITY: u64 = 1 << 14;
@@ -71,7 +71,7 @@ pub fn manifest(bytes: &[u8]) -> bool {
     };
     let root = Root {
         generation: 1,
-        seats: (0..MEMBERS.into()).map(MemberId).collect(),
+        records: (0..MEMBERS.into()).map(MemberId).collect(),
         manifest: vec![at],
         homes: vec![Arc::new(segment(Kind::Map, 3, 2))],
         ..Root::default()
@@ -93,13 +93,13 @@ fn open(root: Root, manifest: &[u8]) -> bool {
         leaving: None,
     };
     let limits = Limits::new(&shape, 128, CAPACITY, 1);
-    let seat = |id| Seat {
+    let record = |id| SlotRecord {
         id: MemberId(id),
-        state: SeatState::Active,
+        state: SlotState::Active,
         errors: 0,
     };
-    let seats: Vec<_> = (0..MEMBERS.into()).map(seat).collect();
-    let Some(mut loaded) = load(&seats, &limits, root, &|_, _| Some(manifest.to_vec())) else {
+    let records: Vec<_> = (0..MEMBERS.into()).map(record).collect();
+    let Some(mut loaded) = load(&records, &limits, root, &|_, _| Some(manifest.to_vec())) else {
         return false;
     };
     let State { map, segments, .. } = &mut loaded.state;

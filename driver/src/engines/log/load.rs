@@ -10,12 +10,12 @@ use super::format::manifest::{Listing, Manifest};
 use super::format::root::Root;
 use super::map::Map;
 use super::plan::Limits;
-use super::seating::Seating;
 use super::segment::{Kind, Segment, SegmentId};
 use super::segments::Segments;
+use super::slot_map::SlotMap;
 use super::state::{Phase, State};
 use crate::base::units::Row;
-use crate::member::superblock::Seat;
+use crate::member::superblock::SlotRecord;
 
 /// Gives the bytes of one run of a manifest, if they can be read.
 pub type ReadRun<'a> = &'a dyn Fn(&Segment, Pointer) -> Option<Vec<u8>>;
@@ -30,10 +30,15 @@ pub struct Loaded {
 
 /// The state that a root records.
 /// Gives `None` if its manifest cannot be read, or cannot be right.
-pub fn load(seats: &[Seat], limits: &Limits, root: Root, read: ReadRun<'_>) -> Option<Loaded> {
-    let seating = Seating::new(&root, seats);
+pub fn load(
+    records: &[SlotRecord],
+    limits: &Limits,
+    root: Root,
+    read: ReadRun<'_>,
+) -> Option<Loaded> {
+    let slot_map = SlotMap::new(&root, records);
     let restore = |segments: &mut Segments, listing: Listing| {
-        let segment = Arc::new(seating.translate(&listing.segment)?);
+        let segment = Arc::new(slot_map.translate(&listing.segment)?);
         segments.restore(Listing { segment, ..listing })
     };
     let home = |segment: &Arc<Segment>| Listing {
@@ -42,7 +47,7 @@ pub fn load(seats: &[Seat], limits: &Limits, root: Root, read: ReadRun<'_>) -> O
         live: 0,
         may_grow: false,
         condemned: false,
-        settled: root.generation,
+        unchanged_since: root.generation,
     };
 
     let mut homes = Segments::new(limits, SegmentId(0), BTreeSet::new());
@@ -50,7 +55,7 @@ pub fn load(seats: &[Seat], limits: &Limits, root: Root, read: ReadRun<'_>) -> O
         .iter()
         .try_for_each(|segment| restore(&mut homes, home(segment)))?;
     let (mut manifest, pending) = read_manifest(read, limits, &root, &mut homes)?;
-    let retired = (manifest.retired.iter()).filter_map(|&zone| seating.kept(zone));
+    let retired = (manifest.retired.iter()).filter_map(|&zone| slot_map.kept(zone));
     let mut segments = Segments::new(limits, manifest.next_segment, retired.collect());
     let mut growing = Vec::new();
     for listing in std::mem::take(&mut manifest.segments) {
@@ -64,7 +69,7 @@ pub fn load(seats: &[Seat], limits: &Limits, root: Root, read: ReadRun<'_>) -> O
             restore(&mut segments, home(segment))?;
         }
         // The manifest was appended after it had listed them.
-        segments.unsettle(segment.id);
+        segments.mark_changed(segment.id);
     }
     let leaves = manifest.leaves.iter().map(|(_, at)| at);
     leaves

@@ -8,7 +8,7 @@
 //! | `clients`, `jobs`, `open` | Requests; scrub, rebuild and reshape; recovery. These wait for turns. |
 //! | `scheduler` | Gives turns to the *writer* and the *worker*, on threads or between requests. |
 //! | `tasks` | The steps of those two: appending; checkpoints, absorbing, cleaning and audits. |
-//! | `space`, `leaves`, `losses`, `tail`, `seating`, `load`, `prefill` | Work on the state that waits for no turn. |
+//! | `space`, `leaves`, `losses`, `tail`, `slot_map`, `load`, `prefill` | Work on the state that waits for no turn. |
 //! | `state` | What the engine's one mutex guards. |
 //! | `segments`, `map`, `buffers`, `readers`, `throttle`, `schedule` | The state's parts. None does I/O. |
 //! | `store` | Stripes on the drives. |
@@ -33,9 +33,9 @@ mod readers;
 pub(crate) mod rescue;
 mod schedule;
 mod scheduler;
-mod seating;
 mod segment;
 mod segments;
+mod slot_map;
 mod space;
 mod state;
 mod store;

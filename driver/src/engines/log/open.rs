@@ -57,10 +57,10 @@ pub fn at(
 ) -> IoResult<Scheduler> {
     members
         .working()
-        .for_each(|(_, member)| member.tolerate_short_zones());
+        .for_each(|(_, member)| member.cache.tolerate_short_zones());
     let limits = plan.limits(&members.outline, &plan.shape);
     let read = |home: &Segment, at| blob::read(members, home, at, blob::MANIFEST, false).bytes;
-    let loaded = load(&members.superblock().seats, &limits, root, &read);
+    let loaded = load(&members.superblock().records, &limits, root, &read);
     let mut loaded = loaded.ok_or(IoError::Corrupt("manifest"))?;
     loaded.state.policies = policies.clone();
     let scheduler = Scheduler::new(Store::new(members, plan), loaded.state);

@@ -66,7 +66,7 @@ pub struct Turns {
 pub struct Unfinished {
     pub checkpoint: bool,
     /// A segment that is being emptied, or a stripe that is being repaired.
-    pub job: bool,
+    pub relocation: bool,
     /// Blocks that were found live, and are not moved yet.
     pub live_blocks: bool,
 }
@@ -121,9 +121,11 @@ impl Schedule {
     /// Whether nothing has been left half done.
     pub fn is_between_tasks(&self) -> bool {
         let Unfinished {
-            checkpoint, job, ..
+            checkpoint,
+            relocation,
+            ..
         } = self.unfinished;
-        self.absorbing.is_none() && !(self.worker.is_taken || checkpoint || job)
+        self.absorbing.is_none() && !(self.worker.is_taken || checkpoint || relocation)
     }
 
     pub fn count_appended(&mut self, rows: u64, extents: usize) {

@@ -1,4 +1,4 @@
-//! How much room clients have, when to clean, and when they must wait for it.
+//! How much room clients have, when and what to clean, and when they must wait for it.
 
 use super::segment::{Kind, SegmentId};
 use super::segments::{Entry, Stage};
@@ -111,15 +111,15 @@ impl Space<'_> {
     /// at the margin, and more within that.
     pub fn pressure(self) -> f64 {
         let left = self.allowance() as f64 / self.early_blocks().max(1) as f64;
-        if left >= 1.0 || self.is_hopeless() {
+        if left >= 1.0 || self.cleaning_cannot_help() {
             return 0.0;
         }
         1.0 - left
     }
 
     /// Whether waiting for cleaning would bring no room.
-    fn is_hopeless(self) -> bool {
-        let is_cleaning = self.0.schedule.worker.is_taken || self.0.schedule.unfinished.job;
+    fn cleaning_cannot_help(self) -> bool {
+        let is_cleaning = self.0.schedule.worker.is_taken || self.0.schedule.unfinished.relocation;
         let segments = &self.0.segments;
         self.0.has_no_victim()
             || !(is_cleaning
@@ -130,7 +130,7 @@ impl Space<'_> {
     /// Whether the worker is keeping up well enough for another write.
     pub fn admits_writes(self) -> bool {
         let limits = &self.0.limits;
-        (self.allowance() >= -self.0.schedule.margin / 2 || self.is_hopeless())
+        (self.allowance() >= -self.0.schedule.margin / 2 || self.cleaning_cannot_help())
             && self.0.map.pending_count() <= 2 * limits.pending_extents
             && self.0.schedule.new_rows <= 2 * limits.checkpoint_rows
     }

@@ -27,7 +27,7 @@ struct Later {
     has_errors: bool,
     may_be_torn: bool,
     /// Whether it does not say all that it holds.
-    is_blind: bool,
+    lacks_headers: bool,
 }
 
 impl Later {
@@ -43,7 +43,7 @@ impl Later {
             extents: trims.chain(data).collect(),
             has_errors: stripe.errors() > 0 && !runs.is_empty(),
             may_be_torn: stripe.may_be_torn,
-            is_blind: summary.height > 0 && parts.any(Option::is_none),
+            lacks_headers: summary.height > 0 && parts.any(Option::is_none),
         }
     }
 }
@@ -114,7 +114,7 @@ impl Tail {
             let was_flushed = stripe.serial < self.durable;
             let is_torn = stripe.may_be_torn && !was_flushed;
             let follows_gap = next < stripe.serial && next < self.durable.max(self.hidden_before);
-            if follows_gap || (stripe.is_blind && !is_torn) {
+            if follows_gap || (stripe.lacks_headers && !is_torn) {
                 reached(Branch::StripeMissing);
                 state.map.doubt_all();
             }

@@ -21,8 +21,9 @@ pub(crate) use plan::{RingPlan, plan};
 
 use crate::base::error::IoResult;
 use crate::base::units::{Address, Row, Slot, Unit, VolumeBlock, ZoneIndex, length};
-use crate::member::{Holdings, Member, Members};
-use crate::storage::engine::{Engine, Findings};
+use crate::member::{Member, Members, UsedSpace};
+use crate::storage::adapter::OlderEngine;
+use crate::storage::engine::Findings;
 use crate::storage::layout::{Layout, hull};
 use crate::storage::ledger::{Ledger, LedgerOwner, get};
 use crate::storage::losses::Losses;
@@ -222,7 +223,7 @@ impl LedgerOwner for Ring {
     }
 }
 
-impl Engine for Ring {
+impl OlderEngine for Ring {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
         for piece in self.layout.pieces(start.span(self.unit.blocks(buffer))) {
             let buffer = &mut buffer[self
@@ -307,10 +308,10 @@ impl Engine for Ring {
         }
     }
 
-    fn holdings(&self, slot: Slot) -> Holdings {
-        Holdings {
+    fn used_space(&self, slot: Slot) -> UsedSpace {
+        UsedSpace {
             vacant: self.ledger.vacant(slot),
-            ..Holdings::default()
+            ..UsedSpace::default()
         }
     }
 

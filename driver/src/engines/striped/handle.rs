@@ -8,8 +8,9 @@ use super::sequential::Sequential;
 use super::store::Store;
 use crate::base::error::IoResult;
 use crate::base::units::{Row, Slot, VolumeBlock};
-use crate::member::Holdings;
-use crate::storage::engine::{Engine, Findings};
+use crate::member::UsedSpace;
+use crate::storage::adapter::OlderEngine;
+use crate::storage::engine::Findings;
 
 /// Owns the engine, or borrows it.
 pub(super) struct Handle<S>(pub S);
@@ -24,13 +25,13 @@ impl<S: Borrow<Sequential>> Handle<S> {
     }
 }
 
-impl<S: Borrow<Sequential> + Send + Sync> Engine for Handle<S> {
+impl<S: Borrow<Sequential> + Send + Sync> OlderEngine for Handle<S> {
     fn read(&self, start: VolumeBlock, buffer: &mut [u8]) -> IoResult {
         self.front().read(start, buffer)
     }
 
     /// S-RAID and LS-RAID serve one stream, and count on its order to let disks sleep.
-    fn share(&self) -> Option<Box<dyn Engine + '_>> {
+    fn share(&self) -> Option<Box<dyn OlderEngine + '_>> {
         let shared = self.striped().plan.style.is_plain();
         shared.then(|| Box::new(Handle(self.front())) as _)
     }
@@ -89,10 +90,10 @@ impl<S: Borrow<Sequential> + Send + Sync> Engine for Handle<S> {
         Ok(self.striped().scrub_step(Row(cursor), findings)?.0)
     }
 
-    fn holdings(&self, slot: Slot) -> Holdings {
+    fn used_space(&self, slot: Slot) -> UsedSpace {
         self.striped()
             .store(slot)
-            .map(Store::holdings)
+            .map(Store::used_space)
             .unwrap_or_default()
     }
 

@@ -35,7 +35,7 @@ use crate::base::policy::SharedPolicies;
 use crate::base::range_locks::RangeLocks;
 use crate::base::units::{Address, MemberBlock, Row, Slot, Unit, length};
 use crate::member::{Fault, Members};
-use crate::storage::engine::Engine;
+use crate::storage::adapter::OlderEngine;
 use crate::storage::layout::Layout;
 use crate::storage::losses::Losses;
 use crate::storage::sheet::Slots;
@@ -44,7 +44,7 @@ pub(crate) fn open(
     members: &Arc<Members>,
     plan: &StripedPlan,
     policies: &SharedPolicies,
-) -> Box<dyn Engine> {
+) -> Box<dyn OlderEngine> {
     let striped = Striped::open(members, plan, policies);
     Box::new(handle::Handle(sequential::Sequential::new(striped)))
 }

@@ -102,7 +102,7 @@ impl Striped {
                 restored.push((self.addresses(slot, &run), data));
             }
         }
-        self.members.settle()?;
+        self.members.record_failures()?;
 
         let following = self.step_from(step.next);
         let target = self.store(slot);
@@ -115,7 +115,7 @@ impl Striped {
                 store.write(blocks.start, &data, Purpose::Repair, Pattern::Ascending)
             })
         };
-        // A fault has dropped the member, which settling takes care of.
+        // A fault has dropped the member, and that is recorded next.
         let _ = self
             .members
             .executor
@@ -123,7 +123,7 @@ impl Striped {
         if following.rows.is_empty() {
             self.forget_read_ahead();
         }
-        self.members.settle()?;
+        self.members.record_failures()?;
         // What lies before the following step has just been found unwritten.
         let cursor = following.rows.start;
         if let Some(store) = target {

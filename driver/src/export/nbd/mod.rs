@@ -5,6 +5,7 @@ mod replies;
 mod server;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "tls")]
 mod tls;
 mod transmission;
 mod wire;
@@ -15,7 +16,13 @@ use std::sync::atomic::AtomicBool;
 use super::BlockDevice;
 use handshake::Negotiation;
 pub use server::{NbdListener, NbdServer};
+#[cfg(feature = "tls")]
 pub use tls::{TlsCertificates, TlsError};
+
+/// There are none without the `tls` feature.
+#[cfg(not(feature = "tls"))]
+#[derive(Clone, Debug)]
+pub enum TlsCertificates {}
 
 /// Serves `device` to one NBD client, from the greeting until the client disconnects, with no
 /// time limit. `output` must not buffer.

@@ -147,11 +147,16 @@ impl Connection {
         if !negotiation.insist_on_tls(&mut input, &mut output)? {
             return Ok(());
         }
-        let mut tunnel = certificates.accept(&self.socket)?;
-        let (input, output) = tunnel.split();
-        let outcome = self.serve_over(device, negotiation, input, output);
-        tunnel.close();
-        outcome
+        #[cfg(not(feature = "tls"))]
+        match *certificates {}
+        #[cfg(feature = "tls")]
+        {
+            let mut tunnel = certificates.accept(&self.socket)?;
+            let (input, output) = tunnel.split();
+            let outcome = self.serve_over(device, negotiation, input, output);
+            tunnel.close();
+            outcome
+        }
     }
 
     fn serve_over(

@@ -17,9 +17,9 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::directory::Locked;
 use super::label::{DriveIdentity, Label};
+use crate::base::epochs::Epoch;
 use crate::base::frame::Magic;
 use crate::base::units::checksum;
-use crate::base::witness::Epoch;
 
 const MAGIC: Magic = *b"SHINGLEU";
 const VERSION: u32 = 1;
@@ -177,7 +177,7 @@ impl Record {
     }
 
     /// Follows the array's epoch, so that the next server can tell whether anyone came between.
-    pub fn witness(&self, epoch: Epoch) {
+    pub fn observer(&self, epoch: Epoch) {
         let mut state = self.state.lock();
         match epoch {
             Epoch::Found(_, epoch) => state.epoch = epoch,

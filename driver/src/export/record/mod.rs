@@ -22,7 +22,7 @@ use uuid::Uuid;
 
 use super::BlockDevice;
 use crate::OpenOptions;
-use crate::base::witness::{Epoch, Witness};
+use crate::base::epochs::{Epoch, EpochObserver};
 use directory::Directory;
 use file::{Doubt, LARGEST_RING, Record};
 use kept::{IsAway, Kept};
@@ -60,12 +60,12 @@ impl WriteRecord {
             record: OnceLock::new(),
         });
         let shared = Arc::clone(&setup);
-        options.witness = Witness(Some(Arc::new(move |epoch| {
+        options.observer = EpochObserver(Some(Arc::new(move |epoch| {
             if let Epoch::Found(array, _) = epoch {
                 shared.record.get_or_init(|| shared.claim(array));
             }
             if let Some(record) = shared.record() {
-                record.witness(epoch);
+                record.observer(epoch);
             }
         })));
         Self(setup)

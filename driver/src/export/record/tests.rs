@@ -497,12 +497,12 @@ fn a_flush_that_waited_for_drives_does_not_hide_what_they_lost() {
     let watched = Arc::clone(&enclosure);
     let is_away = Arc::new(move || watched.away.load(SeqCst));
     let kept = Kept::new(enclosure.clone(), Some(Arc::new(record)), is_away).unwrap();
-    let patient = kept.waiting_for_drives(Duration::MAX);
-    patient.write(0, b"kept").unwrap();
+    let waiting = kept.waiting_for_drives(Duration::MAX);
+    waiting.write(0, b"kept").unwrap();
 
     enclosure.away.store(true, SeqCst);
     thread::scope(|scope| {
-        let flush = scope.spawn(|| patient.flush());
+        let flush = scope.spawn(|| waiting.flush());
         while enclosure.refused.load(SeqCst) == 0 {
             thread::yield_now();
         }
@@ -520,7 +520,7 @@ fn a_flush_that_waited_for_drives_does_not_hide_what_they_lost() {
             .is_err()
     );
     kept.release();
-    assert!(patient.flush().is_err());
+    assert!(waiting.flush().is_err());
 }
 
 /// MiB a second that 8 threads write in requests of `bytes`, in order or scattered.

@@ -19,7 +19,7 @@ use super::node::UblkNode;
 use super::owner::{self, Origin};
 use super::{UblkServer, name, refusal};
 use crate::OpenOptions;
-use crate::base::witness::{Epoch, Witness};
+use crate::base::epochs::{Epoch, EpochObserver};
 use crate::export::record::directory::await_lock;
 use crate::export::record::file::{Doubt, Record};
 use crate::export::record::kept::{self, IsAway, Kept};
@@ -52,9 +52,9 @@ impl UblkRecovery {
         record.0.for_device.store(true, SeqCst);
         let claim = Arc::new(OnceLock::new());
         let (shared, setup) = (Arc::clone(&claim), Arc::clone(&record.0));
-        let witness = options.witness.clone();
+        let observer = options.observer.clone();
         // The device must not be deleted for want of a server while the array recovers.
-        options.witness = Witness(Some(Arc::new(move |epoch| {
+        options.observer = EpochObserver(Some(Arc::new(move |epoch| {
             if let Epoch::Found(array, _) = epoch {
                 shared.get_or_init(|| {
                     let directory = setup.directory.as_ref();
@@ -62,7 +62,7 @@ impl UblkRecovery {
                     await_lock(|| Claim::take(directory, array)).map(Arc::new)
                 });
             }
-            witness.tell(epoch);
+            observer.tell(epoch);
         })));
         Self {
             record,
@@ -102,10 +102,10 @@ impl UblkRecovery {
         }
         let launch = |kept: &Kept, origin| {
             claim.rely_on(record.check().map_err(io::Error::other)?)?;
-            let patient = Arc::new(kept.waiting_for_drives(self.patience));
-            let mut server = UblkServer::launch(patient.clone(), origin)?;
+            let waiting = Arc::new(kept.waiting_for_drives(self.patience));
+            let mut server = UblkServer::launch(waiting.clone(), origin)?;
             server.volume = Arc::new(kept.clone());
-            server.kept = Some((Kept::clone(&patient), self.record.clone(), claim.clone()));
+            server.kept = Some((Kept::clone(&waiting), self.record.clone(), claim.clone()));
             Ok(server)
         };
         if let Some(node) = await_death(array)? {

@@ -18,11 +18,11 @@ const MOST_COPIED: usize = 4 << 20;
 
 /// A moment on a member's clock. Zero is before everything.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Stamp(u64);
+pub struct Stamp(u64);
 
 /// A write that no write pointer vouches for.
 #[derive(Debug)]
-pub(super) struct Written {
+pub struct Written {
     stamp: Stamp,
     at: DriveBlock,
     /// The zone, if it was appended to one.
@@ -51,7 +51,7 @@ impl Written {
 
 /// What one block should hold.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Expected<'a> {
+pub struct Expected<'a> {
     pub checksum: u32,
     pub zone: Option<ZoneIndex>,
     pub copy: Option<&'a [u8]>,
@@ -59,7 +59,7 @@ pub(super) struct Expected<'a> {
 
 /// Where a zone's write pointer should stand.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Pointer {
+pub struct Pointer {
     stamp: Stamp,
     /// Blocks into the zone.
     pub offset: u64,
@@ -70,7 +70,7 @@ pub(super) struct Pointer {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Unflushed {
+pub struct Unflushed {
     clock: Stamp,
     last_change: Stamp,
     /// A flush has made the changes up to here durable.

@@ -75,7 +75,7 @@ fn a_flush_succeeds_exactly_if_nothing_was_lost_whoever_is_told_of_the_cut() {
             if case == "in place, then an append" {
                 let _ = member.append(ZoneIndex(0), 4, &data, Purpose::Data);
             }
-            let sentinel = *member.sentinel.lock();
+            let sentinel = *member.cache.sentinel.zone.lock();
             if case == "in place, then the sentinel makes way" {
                 let _ = member.reset(sentinel.unwrap());
             }
@@ -140,7 +140,7 @@ fn an_audit_finds_the_blocks_on_both_sides_of_the_last_conventional_zones_end() 
     let superblock = DriveBlock(track.0 - 1);
     member.write_metadata(superblock, &one).unwrap();
     member.ftwrite(track, &one, Purpose::Parity).unwrap();
-    assert_eq!((member.audit(), member.failure()), (Ok(()), None));
+    assert_eq!((member.cache.audit(), member.failure()), (Ok(()), None));
 }
 
 #[test]
@@ -162,7 +162,7 @@ fn an_audit_drops_the_member_for_a_lost_write_but_not_for_a_bad_sector() {
         let (lba, blocks) = (Lba(10 * SECTORS), bad * SECTORS);
         (emulator.inject(Injected::Unreadable { lba, blocks })).unwrap();
         let stays = (bad, besides) == (1, "nothing");
-        assert_eq!(member.audit().is_ok(), stays, "{bad}, {besides}");
+        assert_eq!(member.cache.audit().is_ok(), stays, "{bad}, {besides}");
     }
 }
 
@@ -172,7 +172,7 @@ fn a_tolerant_engine_is_told_exactly_which_zones_are_short() {
         let mut short = 0;
         for seed in 0..30 {
             let (emulator, member) = member(profile);
-            member.tolerate_short_zones();
+            member.cache.tolerate_short_zones();
             let (zones, data) = ([0, 1, 150].map(ZoneIndex), blocks(7, 6));
             zones
                 .iter()
@@ -184,8 +184,11 @@ fn a_tolerant_engine_is_told_exactly_which_zones_are_short() {
             member.flush().unwrap();
             let mut lost = zones.to_vec();
             lost.retain(|&zone| !holds(&emulator, member.zone_start(zone), &data));
-            assert_eq!(member.take_short_zones(), lost, "{profile:?} {seed}");
-            assert!(holds(&emulator, DriveBlock(3), &data) && member.take_short_zones().is_empty());
+            assert_eq!(member.cache.take_short_zones(), lost, "{profile:?} {seed}");
+            assert!(
+                holds(&emulator, DriveBlock(3), &data)
+                    && member.cache.take_short_zones().is_empty()
+            );
             short += lost.len();
         }
         // The emulator caches no writes to the zones of a host-aware drive.
@@ -197,7 +200,7 @@ fn a_tolerant_engine_is_told_exactly_which_zones_are_short() {
 fn a_deferred_error_costs_its_zone_and_no_conventional_block() {
     for profile in [Profile::HmSmr, Profile::HaSmr, Profile::Cmr] {
         let (emulator, member) = member(profile);
-        member.tolerate_short_zones();
+        member.cache.tolerate_short_zones();
         let data = blocks(7, 2);
         for after in [1, 3] {
             emulator
@@ -209,7 +212,7 @@ fn a_deferred_error_costs_its_zone_and_no_conventional_block() {
             .write(DriveBlock(3), &data, Purpose::Metadata)
             .unwrap();
         member.flush().unwrap();
-        assert_eq!(member.take_short_zones(), [ZoneIndex(1)]);
+        assert_eq!(member.cache.take_short_zones(), [ZoneIndex(1)]);
         assert!(holds(&emulator, DriveBlock(3), &data) && emulator.faults().is_empty());
         assert!(member.errors.load(Relaxed) >= 2);
     }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use shingle_emulator::{Config, Emulator, Fault as Injected, Profile};
 use zbc_sys::{Data, Drive, Lba, Reply, Sense, Transport, TransportError, ZoneOp};
 
-use super::read::Peers;
+use super::peers::Peers;
 use super::{BadZone, Disk, Footprint, Geometry, Member, MemberId};
 use crate::base::stats::Purpose;
 use crate::base::units::{BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};

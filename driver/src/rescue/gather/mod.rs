@@ -1,7 +1,7 @@
 //! Finding an array's members for a salvage, repair or dump: by their superblocks where they have
 //! any, and otherwise by what their zones hold.
 
-mod seating;
+mod assignment;
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -9,19 +9,19 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use uuid::Uuid;
 
-pub(super) use seating::Title;
-use seating::{Place, Seating};
+pub(super) use assignment::Evidence;
+use assignment::{Assignment, Place};
 
-use super::assemble::assemble;
 use super::diagnosis::ago;
-use super::status::{Rejection, RejectionKind};
+use crate::array::assemble::assemble;
+use crate::array::{Rejection, RejectionKind};
 use crate::base::error::{DiskError, OpenError};
 use crate::base::stats::Counters;
 use crate::base::units::{Slot, Unit};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
-use crate::engines::log::rescue::{Basis, Evidence, Likeness, Search, Sightings, Traces};
-use crate::member::superblock::{SeatState, Superblock};
+use crate::engines::log::rescue::{Basis, Inputs, Score, Search, SeenZones, Traces};
+use crate::member::superblock::{SlotState, Superblock};
 use crate::member::{Disk, Geometry, Member, MemberId, Members};
 
 /// How far a repair raises the epoch if a drive that is not there may have a higher one.
@@ -42,7 +42,7 @@ struct Drive {
 }
 
 /// The drives that may belong to one array.
-pub(super) struct Roll {
+pub(super) struct Candidates {
     drives: Vec<Drive>,
     rejected: Vec<Rejection>,
     /// The newest superblock on any of them.
@@ -54,7 +54,7 @@ pub(super) struct Gathering {
     pub plan: Plan,
     pub members: Arc<Members>,
     /// By slot; `None` where there is no drive.
-    pub titles: Vec<Option<Title>>,
+    pub evidence: Vec<Option<Evidence>>,
     pub rejected: Vec<Rejection>,
     /// Zones of other arrays that a search has seen on the members.
     pub foreign_zones: usize,
@@ -66,15 +66,15 @@ struct Found {
     basis: Option<Basis>,
     newest_generation: u64,
     /// By drive.
-    zones: Vec<Sightings>,
+    zones: Vec<SeenZones>,
 }
 
 fn recency(superblock: &Superblock<Plan>) -> (u64, Reverse<usize>) {
-    (superblock.epoch, Reverse(superblock.seats.len()))
+    (superblock.epoch, Reverse(superblock.records.len()))
 }
 
-impl Roll {
-    pub fn call(disks: &[Disk], options: &OpenOptions) -> Result<Self, OpenError> {
+impl Candidates {
+    pub fn examine(disks: &[Disk], options: &OpenOptions) -> Result<Self, OpenError> {
         let (uuid, mut rejected) = match assemble(disks, options) {
             Ok(it) => (Some(it.members.superblock().uuid()), it.rejected),
             Err(OpenError::NoArray(_)) => (options.uuid, Vec::new()),
@@ -104,20 +104,20 @@ impl Roll {
         let Some(newest) = &self.newest else {
             return true;
         };
-        let mut seating = Seating::new(&self.drives, newest);
-        seating.by_superblocks();
-        let is_wanted = |slot: usize| aim == Aim::Salvage || !newest.seats[slot].state.is_out();
-        let is_vacant = |slot: usize| seating.places[slot].is_none() && is_wanted(slot);
-        seating
+        let mut assignment = Assignment::new(&self.drives, newest);
+        assignment.by_superblocks();
+        let is_wanted = |slot: usize| aim == Aim::Salvage || !newest.records[slot].state.is_out();
+        let is_vacant = |slot: usize| assignment.places[slot].is_none() && is_wanted(slot);
+        assignment
             .left()
             .any(|(_, drive)| match drive.slot_in(newest) {
                 Some(slot) => aim == Aim::Repair && is_vacant(slot.0),
-                None => drive.label.is_none() && (0..newest.seats.len()).any(is_vacant),
+                None => drive.label.is_none() && (0..newest.records.len()).any(is_vacant),
             })
     }
 
-    /// Seats the drives, after reading all their zones if it is to `search`. Never writes.
-    pub fn gather(&self, aim: Aim, search: bool) -> Result<(Gathering, Evidence), OpenError> {
+    /// Gives the drives their slots, after reading all their zones if it is to `search`. Never writes.
+    pub fn gather(&self, aim: Aim, search: bool) -> Result<(Gathering, Inputs), OpenError> {
         let found = match self.newest.clone().filter(|_| !search) {
             Some(superblock) => Found {
                 superblock,
@@ -128,19 +128,19 @@ impl Roll {
             None => self.search()?,
         };
         let is_searched = !found.zones.is_empty();
-        let mut seating = Seating::new(&self.drives, &found.superblock);
-        seating.by_superblocks();
+        let mut assignment = Assignment::new(&self.drives, &found.superblock);
+        assignment.by_superblocks();
         if is_searched {
-            seating.by_zones(&found);
+            assignment.by_zones(&found);
         }
         if aim == Aim::Salvage {
-            seating.stale_ones(&found);
+            assignment.stale_ones(&found);
         }
-        let left = seating
+        let left = assignment
             .left()
             .map(|(index, drive)| drive.rejection(index, &found));
         let rejected = self.rejected.iter().cloned().chain(left).collect();
-        let places = seating.places;
+        let places = assignment.places;
 
         let Found {
             mut superblock,
@@ -154,16 +154,20 @@ impl Roll {
                 superblock.epoch += EPOCH_LEAP;
             }
         }
-        let titles: Vec<_> = places.iter().map(|place| Some(place.as_ref()?.1)).collect();
-        let is_current =
-            |slot: &Slot| matches!(titles[slot.0], Some(Title::Superblock | Title::Zones));
+        let evidence: Vec<_> = places.iter().map(|place| Some(place.as_ref()?.1)).collect();
+        let is_current = |slot: &Slot| {
+            matches!(
+                evidence[slot.0],
+                Some(Evidence::Superblock | Evidence::Zones)
+            )
+        };
         let take =
             |place: &Option<(usize, _)>| zones.get_mut(place.as_ref()?.0).map(std::mem::take);
         let zones: Vec<_> = places.iter().map(take).collect();
-        let seen = zones.iter().flatten().flat_map(Sightings::values);
+        let seen = zones.iter().flatten().flat_map(SeenZones::values);
         let foreign_zones = seen.filter(|seen| seen.array != superblock.array).count();
-        let evidence = Evidence {
-            current: (0..titles.len()).map(Slot).filter(is_current).collect(),
+        let inputs = Inputs {
+            current: (0..evidence.len()).map(Slot).filter(is_current).collect(),
             traces: is_searched.then_some(Traces {
                 basis: found.basis,
                 newest_generation: found.newest_generation,
@@ -173,31 +177,31 @@ impl Roll {
         let gathering = Gathering {
             members: Arc::new(self.members(&superblock, &places, aim)),
             plan: superblock.plan,
-            titles,
+            evidence,
             rejected,
             foreign_zones,
         };
-        Ok((gathering, evidence))
+        Ok((gathering, inputs))
     }
 
     fn members(&self, superblock: &Superblock<Plan>, places: &[Place], aim: Aim) -> Members {
         let counters = Arc::new(Counters::from(
             superblock.totals,
-            self.options.witness.clone(),
+            self.options.observer.clone(),
         ));
         let member = |(slot, place): (usize, &Place)| {
-            let ((index, title), seat) = ((*place)?, superblock.seats[slot]);
+            let ((index, evidence), record) = ((*place)?, superblock.records[slot]);
             let drive = (
                 self.drives[index].disk.clone(),
                 self.drives[index].geometry.clone(),
             );
             let footprint = superblock.plan.footprint_of(Slot(slot));
-            let member = Member::new(drive, seat.id, footprint, Unit::REAL, counters.clone());
-            member.errors.store(seat.errors, Relaxed);
-            member.assume_unflushed();
-            match seat.state {
-                _ if title == Title::Stale => member.record_rebuilt(0),
-                SeatState::Rebuilding { cursor } => member.record_rebuilt(cursor),
+            let member = Member::new(drive, record.id, footprint, Unit::REAL, counters.clone());
+            member.errors.store(record.errors, Relaxed);
+            member.cache.assume_unflushed();
+            match record.state {
+                _ if evidence == Evidence::Stale => member.record_rebuilt(0),
+                SlotState::Rebuilding { cursor } => member.record_rebuilt(cursor),
                 _ => {}
             }
             Some(Arc::new(member))
@@ -226,7 +230,9 @@ impl Roll {
         })?;
         let wanted = known.map(Superblock::uuid).or(self.options.uuid);
         let arrays = wanted.map_or_else(|| search.arrays(), |uuid| vec![uuid.into_bytes()]);
-        let all = arrays.iter().filter_map(|&array| self.dig(&search, array));
+        let all = arrays
+            .iter()
+            .filter_map(|&array| self.reading(&search, array));
         let (sound, overwritten): (Vec<_>, Vec<_>) =
             all.partition(|found| wanted.is_some() || !found.is_overwritten());
         let names = |some: &[Found]| some.iter().map(Found::name).collect::<Vec<_>>().join("; ");
@@ -249,9 +255,9 @@ impl Roll {
     }
 
     /// `None` if neither a superblock nor a manifest tells the array's shape.
-    fn dig(&self, search: &Search, array: [u8; 16]) -> Option<Found> {
-        let dig = search.dig(array);
-        let decoded = dig.manifests.iter().filter_map(|manifest| {
+    fn reading(&self, search: &Search, array: [u8; 16]) -> Option<Found> {
+        let reading = search.reading(array);
+        let decoded = reading.manifests.iter().filter_map(|manifest| {
             let (_, own) = Superblock::<Plan>::decode(&manifest.superblock()?).ok()?;
             let is_kin = |known: &Superblock<Plan>| known.plan.is_kin(&own.plan);
             let is_ours = own.array == array && self.newest.as_ref().is_none_or(is_kin);
@@ -262,14 +268,14 @@ impl Roll {
         let superblock = superblocks.max_by_key(|it| recency(it))?.clone();
         let outline = superblock.plan.outline;
         let basis = carried.and_then(|(manifest, own)| {
-            let seats = own.seats.iter().map(|seat| seat.id).collect();
-            Basis::unearthed(manifest, seats, outline.capacity)
+            let records = own.records.iter().map(|record| record.id).collect();
+            Basis::found_manifest(manifest, records, outline.capacity)
         });
         let zones = |drive| search.zones(drive, outline.footprint.zone_blocks);
         Some(Found {
             superblock,
             basis,
-            newest_generation: dig.newest_generation,
+            newest_generation: reading.newest_generation,
             zones: (0..self.drives.len()).map(zones).collect(),
         })
     }
@@ -278,9 +284,9 @@ impl Roll {
 /// A drive that is not here may have a later epoch and root than any that were found. So that it
 /// never overrules the repaired array, it becomes a stranger.
 fn disown_absentees(superblock: &mut Superblock<Plan>, places: &[Place]) {
-    let seats = superblock.seats.iter_mut().zip(places);
-    for (seat, _) in seats.filter(|(_, place)| place.is_none()) {
-        (seat.id, seat.state) = (MemberId(crate::base::random_id()), SeatState::Dismissed);
+    let records = superblock.records.iter_mut().zip(places);
+    for (record, _) in records.filter(|(_, place)| place.is_none()) {
+        (record.id, record.state) = (MemberId(crate::base::random_id()), SlotState::Dismissed);
     }
 }
 
@@ -299,12 +305,17 @@ impl Found {
     }
 
     /// The slots whose zones are most like a drive's, with how many match and how many it lacks.
-    fn slots_for(&self, drive: usize) -> Vec<(Slot, Likeness)> {
+    fn slots_for(&self, drive: usize) -> Vec<(Slot, Score)> {
         let pair = self.basis.as_ref().zip(self.zones.get(drive));
-        let all = pair.map(|(basis, zones)| basis.likenesses(self.superblock.array, zones));
-        let slot_of = |id| self.superblock.seats.iter().position(|seat| seat.id == id);
-        let seated = |like: Likeness| Some((Slot(slot_of(like.id)?), like));
-        all.into_iter().flatten().filter_map(seated).collect()
+        let all = pair.map(|(basis, zones)| basis.scores(self.superblock.array, zones));
+        let slot_of = |id| {
+            self.superblock
+                .records
+                .iter()
+                .position(|record| record.id == id)
+        };
+        let present = |like: Score| Some((Slot(slot_of(like.id)?), like));
+        all.into_iter().flatten().filter_map(present).collect()
     }
 
     fn has_own_zones(&self, drive: usize) -> bool {
@@ -312,7 +323,7 @@ impl Found {
             .zones
             .get(drive)
             .into_iter()
-            .flat_map(Sightings::values);
+            .flat_map(SeenZones::values);
         seen.any(|seen| seen.array == self.superblock.array)
     }
 }
@@ -340,8 +351,10 @@ impl Drive {
     /// Its slot now, going by its superblock.
     fn slot_in(&self, newest: &Superblock<Plan>) -> Option<Slot> {
         let (slot, own) = self.label.as_ref()?;
-        let mut seats = newest.seats.iter();
-        seats.position(|it| it.id == own.seats[slot.0].id).map(Slot)
+        let mut records = newest.records.iter();
+        records
+            .position(|it| it.id == own.records[slot.0].id)
+            .map(Slot)
     }
 
     fn epoch(&self) -> Option<u64> {

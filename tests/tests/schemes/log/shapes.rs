@@ -266,7 +266,7 @@ fn larger_replacements_are_taken_up_by_growing() {
 
 #[test]
 fn other_schemes_and_formats_refuse_untouched() {
-    for name in ["log", "ft_raid", "ha_raid_1"] {
+    for name in ["log1", "ft_raid", "ha_raid_1"] {
         let rig = Rig::create(Case::named(name));
         let (array, spare) = (rig.open(&[0]).unwrap(), rig.add(&rig.case.drives[0]));
         let before = bytes_written(&rig);

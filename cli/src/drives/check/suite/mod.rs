@@ -144,7 +144,7 @@ impl Run<'_> {
         let tested = self.given_up.map_or_else(|| trial.go_on(), skip);
         let tested = tested
             .and_then(|()| test(&trial))
-            .and_then(|()| trial.settle(None));
+            .and_then(|()| trial.verify_last(None));
         let mut outcome = match (tested, trial.clean_up()) {
             (Ok(()) | Err(Stop::Skipped(_) | Stop::Interrupted), Err(left_over)) => Err(left_over),
             (tested, _) => tested,

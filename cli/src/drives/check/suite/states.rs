@@ -147,7 +147,7 @@ pub(super) fn all_zones(trial: &Trial<'_>) -> Step {
     for op in [ZoneOp::Open, ZoneOp::Close, ZoneOp::Finish, ZoneOp::Reset] {
         for state in &State::ALL[1..5] {
             state.reach(trial, zone, trial.unit)?;
-            trial.settle(None)?;
+            trial.verify_last(None)?;
             trial.drive.zone_op(op, ZoneTarget::All)?;
             let what = format!("{} with ALL on {}", op.name(), state.name);
             let spared = op == ZoneOp::Open && state.condition != Closed;

@@ -181,7 +181,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Reads back, for the last time, what was written to this zone or to any.
-    pub fn settle(&self, zone: Option<Spare>) -> Step {
+    pub fn verify_last(&self, zone: Option<Spare>) -> Step {
         let inside = |extent: &mut Extent| {
             zone.is_none_or(|zone| (zone.start..zone.end).contains(&extent.lba))
         };
@@ -211,7 +211,7 @@ impl<'a> Trial<'a> {
 
     /// Reads a zone's data back and empties it.
     pub fn recycle(&self, zone: Spare) -> Step {
-        self.settle(Some(zone))?;
+        self.verify_last(Some(zone))?;
         self.empty(zone)
     }
 

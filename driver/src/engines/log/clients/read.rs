@@ -92,7 +92,7 @@ fn read_directly(
     rest.fill(0);
     fetch(&scheduler.store, &mut requests, &|damage| match damage {
         Damage::Met(segment, stripe) => {
-            charge(&scheduler.store, &scheduler.lock(), segment, stripe)
+            charge(&scheduler.store, &scheduler.lock(), segment, stripe);
         }
         Damage::Restored(at) => {
             let state = &mut scheduler.lock();
@@ -205,7 +205,7 @@ fn read_ahead(scheduler: &Arc<Scheduler>, reader: ReaderId) {
     if executor.has_threads() {
         let theirs = window.clone();
         let read = move |scheduler: &Scheduler| {
-            _ = theirs.outcome.set((read_window(scheduler, &theirs), now))
+            _ = theirs.outcome.set((read_window(scheduler, &theirs), now));
         };
         if scheduler.spawn("log-read-ahead", read) {
             return;

@@ -39,7 +39,7 @@ pub struct Manifest {
 /// What a repair needs when the superblocks are gone.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Origin {
-    /// Member 0's superblock, without the zeros at its end. Its seats number the manifest's slots.
+    /// Member 0's superblock, without the zeros at its end. Its slots number the manifest's slots.
     pub superblock: Vec<u8>,
     /// Seconds since 1970. It is only shown to people.
     pub written: u64,
@@ -71,7 +71,7 @@ pub struct Listing {
     pub condemned: bool,
     /// The first generation whose manifest listed it as it is now. A member that has the root of
     /// that generation has made its column durable.
-    pub settled: u64,
+    pub unchanged_since: u64,
 }
 
 impl Manifest {

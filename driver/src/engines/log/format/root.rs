@@ -22,7 +22,7 @@ pub struct Root {
     pub generation: u64,
     /// Who held each slot, in the numbering that this root and its manifest use. Another drive in
     /// its place holds none of its columns.
-    pub seats: Vec<MemberId>,
+    pub records: Vec<MemberId>,
     /// The runs of blocks that make up the manifest.
     pub manifest: Vec<Pointer>,
     /// The segments that they lie in.

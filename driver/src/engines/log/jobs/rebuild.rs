@@ -226,7 +226,7 @@ impl Rebuilder {
                     Some(Ok(Ok(()))) if is_last => {
                         let state = &mut self.scheduler.lock();
                         segment.set_absent(*index, false);
-                        state.segments.unsettle(id);
+                        state.segments.mark_changed(id);
                     }
                     Some(Ok(Err(BadZone))) => {
                         let state = &mut self.scheduler.lock();
@@ -237,6 +237,6 @@ impl Rebuilder {
                     _ => {}
                 }
             });
-        self.store().members.settle()
+        self.store().members.record_failures()
     }
 }

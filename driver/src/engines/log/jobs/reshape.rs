@@ -28,7 +28,7 @@ struct Pass {
     /// The segments that this pass has yet to look at.
     left: Range<SegmentId>,
     passes: u32,
-    has_moved_in_pass: bool,
+    has_moved: bool,
     /// Live blocks that have been moved, and that were expected to be.
     moved: u64,
     expected: u64,
@@ -120,15 +120,15 @@ impl Reshaper {
                 .take_while(|entry| entry.segment.id < pass.left.end);
             if let Some(entry) = left.find(is_due) {
                 pass.left.start = entry.segment.id;
-                pass.has_moved_in_pass = true;
+                pass.has_moved = true;
                 return Some((entry.segment.id, Form::of(entry).live));
             }
-            let is_settled = pass.passes > 0 && !pass.has_moved_in_pass;
+            let is_settled = pass.passes > 0 && !pass.has_moved;
             if is_settled || pass.passes == MOST_PASSES {
                 return None;
             }
             pass.left = SegmentId(0)..segments.next_id;
-            (pass.passes, pass.has_moved_in_pass) = (pass.passes + 1, false);
+            (pass.passes, pass.has_moved) = (pass.passes + 1, false);
         }
     }
 }
@@ -215,7 +215,7 @@ impl Elastic for Reshaper {
         Ok(Moved::All { shortfall })
     }
 
-    /// Marks as absent every column that a member, which is not seated yet, may have missed writes
+    /// Marks as absent every column that a member, which has no slot yet, may have missed writes
     /// to. Those that were written while it was away are marked already. That leaves the ones
     /// written since the last root that it has, which it may have lost with its cache.
     fn expect_return(&self, slot: Slot, member: &Member) {
@@ -228,7 +228,10 @@ impl Elastic for Reshaper {
             .unwrap_or(0);
         let doubtful: Vec<_> = {
             let state = self.scheduler.lock();
-            let later = state.segments.all().filter(|it| it.settled > generation);
+            let later = state
+                .segments
+                .all()
+                .filter(|it| it.unchanged_since > generation);
             later.map(|it| (it.segment.clone(), it.rows)).collect()
         };
         for (segment, rows) in doubtful {

@@ -58,7 +58,7 @@ impl Rig {
                 live: 0,
                 may_grow: true,
                 condemned: false,
-                settled: 0,
+                unchanged_since: 0,
             };
             segments.restore(listing).unwrap();
         }

@@ -14,7 +14,7 @@ const LEAF_BYTES: u64 = 20;
 const SEGMENT_BYTES: u64 = 40;
 const COLUMN_BYTES: u64 = 4;
 /// About what the copy of the superblock in a manifest takes for each member.
-const SEAT_BYTES: u64 = 96;
+const SLOT_BYTES: u64 = 96;
 /// The most runs of blocks that a root can name for its manifest.
 const MANIFEST_RUNS: u64 = 48;
 
@@ -89,7 +89,7 @@ impl Limits {
         };
         let segments = sizes.iter().copied().max().map_or(0, u64::from);
         let manifest_bytes = segments * (SEGMENT_BYTES + COLUMN_BYTES * members)
-            + SEAT_BYTES * members
+            + SLOT_BYTES * members
             + leaves * LEAF_BYTES
             + (4 * pending_extents).min(capacity) * EXTENT_BYTES;
         let manifest_blocks = manifest_bytes.div_ceil(blob::PAYLOAD);

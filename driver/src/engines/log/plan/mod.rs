@@ -83,11 +83,16 @@ impl LogPlan {
     }
 
     /// Makes a joining member's head that of a new array, or of no array.
-    pub fn format(&self, outline: &Outline, member: &Member, founding: bool) -> Result<(), Fault> {
+    pub fn format(
+        &self,
+        outline: &Outline,
+        member: &Member,
+        is_new_array: bool,
+    ) -> Result<(), Fault> {
         Root::format(
             member,
             outline.footprint.zone_blocks,
-            founding.then_some(self.salt),
+            is_new_array.then_some(self.salt),
         )
     }
 

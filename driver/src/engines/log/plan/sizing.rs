@@ -8,7 +8,7 @@ use crate::base::units::{BLOCK_BYTES, Slot};
 use crate::engines::log::format::elided::ElidedHeaders;
 use crate::member::{Footprint, Geometry, MAX_MEMBERS, Outline};
 use crate::storage::request::{Planned, Request};
-use crate::storage::shape::{Change, Offer, Shape, Wish};
+use crate::storage::shape::{Change, DriveLimits, Shape, ShapeRequest};
 
 /// The spare zones that each sequential writer with a segment of its own takes.
 const SPARE_FOR_STREAM: u64 = 16;
@@ -95,25 +95,30 @@ fn bad_zones(drive: &Geometry) -> u64 {
 
 impl LogPlan {
     /// The plan under which data is moved to fulfil a wish, or why that cannot be done.
-    pub fn reshaped(&self, outline: &Outline, wish: &Wish) -> Result<(Outline, Self), String> {
+    pub fn reshaped(
+        &self,
+        outline: &Outline,
+        request: &ShapeRequest,
+    ) -> Result<(Outline, Self), String> {
         let zone_blocks = outline.footprint.zone_blocks;
-        let offers = || wish.drives.iter().flatten();
+        let offers = || request.drives.iter().flatten();
         for offer in offers() {
             let fits = check_drive(&offer.geometry, zone_blocks, 1);
             fits.map_err(|lack| format!("{} cannot join the array: {lack}", offer.name))?;
         }
-        let use_all = self.use_all || wish.use_all;
-        let shape = self.wished_shape(wish, zone_blocks, use_all)?;
-        let bad = |offer: &Option<Offer>| offer.as_ref().map_or(0, |it| bad_zones(&it.geometry));
+        let use_all = self.use_all || request.use_all;
+        let shape = self.requested_shape(request, zone_blocks, use_all)?;
+        let bad =
+            |offer: &Option<DriveLimits>| offer.as_ref().map_or(0, |it| bad_zones(&it.geometry));
         let max_open_zones = offers().map(|offer| offer.max_open_zones).min();
         let sizing = Sizing {
             spare: self.spare,
             zone_blocks,
             max_open_zones: max_open_zones.unwrap_or(u64::MAX),
-            bad_zones: wish.drives.iter().map(bad).collect(),
+            bad_zones: request.drives.iter().map(bad).collect(),
         };
         let mut streams = sizing.streams(&shape);
-        let possible = match wish.leaving.filter(|_| wish.is_replacement) {
+        let possible = match request.leaving.filter(|_| request.is_replacement) {
             // A replacement that is a little smaller takes the difference from the spare space.
             Some(old) => {
                 streams = streams.min(self.streams);
@@ -137,9 +142,9 @@ impl LogPlan {
         if !sizing.limits(&shape).manifest_fits {
             return Err("the array would have too many zones for their size".into());
         }
-        let keeps_size = wish.keep_size || wish.leaving.is_some();
+        let keeps_size = request.keep_size || request.leaving.is_some();
         let change = Change {
-            replaced: (wish.leaving.filter(|_| wish.is_replacement))
+            replaced: (request.leaving.filter(|_| request.is_replacement))
                 .or(self.change.and_then(|it| it.replaced)),
             capacity: if keeps_size {
                 outline.capacity
@@ -158,13 +163,18 @@ impl LogPlan {
         Ok((plan.outline(Outline { parity, ..*outline }), plan))
     }
 
-    fn wished_shape(&self, wish: &Wish, zone_blocks: u64, use_all: bool) -> Result<Shape, String> {
+    fn requested_shape(
+        &self,
+        request: &ShapeRequest,
+        zone_blocks: u64,
+        use_all: bool,
+    ) -> Result<Shape, String> {
         let mut shape = Shape {
             zones: self.shape.zones.clone(),
-            parity: wish.parity.unwrap_or(self.shape.parity),
-            leaving: wish.leaving,
+            parity: request.parity.unwrap_or(self.shape.parity),
+            leaving: request.leaving,
         };
-        shape.zones.resize(wish.drives.len(), 0);
+        shape.zones.resize(request.drives.len(), 0);
         if !(1..=2).contains(&shape.parity) {
             return Err(format!(
                 "`log` has a parity of 1 or 2, not {}",
@@ -178,14 +188,14 @@ impl LogPlan {
                 staying.len()
             ));
         }
-        let offered = |slot: &Slot| match &wish.drives[slot.0] {
+        let offered = |slot: &Slot| match &request.drives[slot.0] {
             Some(offer) => data_zones(&offer.geometry, zone_blocks).min(MOST_ZONES),
             None => shape.zones[slot.0].into(),
         };
         let offered: Vec<_> = staying.iter().map(offered).collect();
         // One small drive does not hold back a newcomer that is as large as the rest.
         let used = self.shape.zones.iter().copied().max().unwrap_or(0);
-        let most = match wish.leaving.filter(|_| wish.is_replacement) {
+        let most = match request.leaving.filter(|_| request.is_replacement) {
             Some(old) => shape.zones[old.0].into(),
             None => ceiling(&offered, use_all).max(used.into()),
         };

@@ -3,16 +3,16 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::manifests::Unearthed;
-use super::search::{Contents, Sighting, Sightings};
+use super::manifests::FoundManifest;
+use super::search::{Contents, SeenZone, SeenZones};
 use crate::base::units::Slot;
 use crate::engines::log::extent::Extent;
 use crate::engines::log::format::blob;
 use crate::engines::log::format::manifest::{Listing, Manifest};
 use crate::engines::log::format::root::Root;
 use crate::engines::log::plan::Limits;
-use crate::engines::log::seating::Seating;
 use crate::engines::log::segment::{Segment, Stamp, Zone};
+use crate::engines::log::slot_map::SlotMap;
 use crate::engines::log::store::Store;
 use crate::member::{MAX_MEMBERS, MemberId};
 
@@ -29,7 +29,7 @@ pub(crate) struct Basis {
     pub(super) manifest: Manifest,
     pub(super) pending: Vec<Extent>,
     /// Who held each of the manifest's slots.
-    pub(super) seats: Vec<MemberId>,
+    pub(super) records: Vec<MemberId>,
     /// The root that leads to it, if it was found that way.
     pub(super) root: Option<Root>,
     /// The segments that the manifest lies in.
@@ -38,14 +38,14 @@ pub(crate) struct Basis {
 
 /// How well a drive's zones agree with those of one member.
 #[derive(Clone, Copy)]
-pub(crate) struct Likeness {
+pub(crate) struct Score {
     pub id: MemberId,
     /// Zones that hold what the member's should, and ones that do not.
     pub matching: usize,
     pub lacking: usize,
 }
 
-impl Likeness {
+impl Score {
     /// Whether the drive has missed writes, as one that was replaced long ago has.
     pub fn is_behind(&self) -> bool {
         self.lacking > FEW_COLUMNS + self.matching / 100
@@ -53,11 +53,15 @@ impl Likeness {
 }
 
 impl Basis {
-    /// `seats` are those of the superblock that the manifest carries.
-    pub fn unearthed(found: &Unearthed, seats: Vec<MemberId>, capacity: u64) -> Option<Self> {
+    /// `records` are those of the superblock that the manifest carries.
+    pub fn found_manifest(
+        found: &FoundManifest,
+        records: Vec<MemberId>,
+        capacity: u64,
+    ) -> Option<Self> {
         let basis = Self::decode(found.generation, &found.bytes, capacity)?;
         Some(Self {
-            seats,
+            records,
             homes: found.homes.clone(),
             ..basis
         })
@@ -65,11 +69,11 @@ impl Basis {
 
     /// `None` if the root's manifest cannot be read.
     pub(super) fn of_root(store: &Store, root: Root) -> Option<Self> {
-        let seating = Seating::new(&root, &store.members.superblock().seats);
+        let slot_map = SlotMap::new(&root, &store.members.superblock().records);
         let mut bytes = Vec::new();
         for &at in &root.manifest {
             let home = root.homes.iter().find(|home| home.id == at.segment)?;
-            let home = translate(home, &seating, &store.limits)?;
+            let home = translate(home, &slot_map, &store.limits)?;
             (at.blocks > 0 && at.end() <= store.limits.rows).then_some(())?;
             hold_all_there_is(store, &home);
             bytes.append(&mut blob::read(&store.members, &home, at, blob::MANIFEST, false).bytes?);
@@ -79,7 +83,7 @@ impl Basis {
             generation => Self::decode(generation, &bytes, store.limits.capacity)?,
         };
         Some(Self {
-            seats: root.seats.clone(),
+            records: root.records.clone(),
             homes: root.homes.iter().map(|home| home.stamp).collect(),
             root: Some(root),
             ..basis
@@ -101,7 +105,7 @@ impl Basis {
     }
 
     /// Whether a zone of this array was begun after the checkpoint.
-    pub(super) fn precedes(&self, seen: &Sighting) -> bool {
+    pub(super) fn precedes(&self, seen: &SeenZone) -> bool {
         match seen.contents {
             Contents::Map { generation } => generation > self.generation,
             // A power cut leaves segments whose numbers are given out again, with earlier serials.
@@ -124,12 +128,12 @@ impl Basis {
 
     /// Whether the checkpoint needs anything of a member's drive. `None` if it knows no such member.
     pub fn needs_any_of(&self, id: MemberId) -> Option<bool> {
-        let slot = self.seats.iter().position(|&seat| seat == id)?;
+        let slot = self.records.iter().position(|&record| record == id)?;
         Some(self.columns_on(slot).next().is_some())
     }
 
     /// The members that a drive is most like, of those that it has anything in common with.
-    pub fn likenesses(&self, array: [u8; 16], zones: &Sightings) -> Vec<Likeness> {
+    pub fn scores(&self, array: [u8; 16], zones: &SeenZones) -> Vec<Score> {
         let mut matching = BTreeMap::<usize, usize>::new();
         for listing in &self.manifest.segments {
             for (column, zone) in listing.segment.zones.iter().enumerate() {
@@ -140,30 +144,30 @@ impl Basis {
             }
         }
         let most = matching.values().copied().max().unwrap_or(0);
-        let likeness = |(slot, matching)| {
+        let score = |(slot, matching)| {
             let is_lacking = |&(listing, column): &(&Listing, usize)| {
                 let seen = zones.get(&listing.segment.zones[column].number);
                 let is_reused = seen.is_some_and(|it| it.array == array && self.precedes(it));
                 !is_reused && !seen.is_some_and(|it| it.holds(listing, column))
             };
-            Some(Likeness {
-                id: *self.seats.get(slot)?,
+            Some(Score {
+                id: *self.records.get(slot)?,
                 matching,
                 lacking: self.columns_on(slot).filter(is_lacking).count(),
             })
         };
         let best = matching.into_iter().filter(|&(_, count)| count == most);
-        let mut all: Vec<_> = best.filter_map(likeness).collect();
+        let mut all: Vec<_> = best.filter_map(score).collect();
         all.sort_by_key(|it| (Reverse(it.matching), it.lacking));
         all
     }
 
     /// Whether another array has written to zones that this checkpoint needs, on a drive of its own.
-    pub fn is_overwritten(&self, array: [u8; 16], zones: &Sightings) -> bool {
-        let Some(like) = self.likenesses(array, zones).first().copied() else {
+    pub fn is_overwritten(&self, array: [u8; 16], zones: &SeenZones) -> bool {
+        let Some(like) = self.scores(array, zones).first().copied() else {
             return false;
         };
-        let slot = self.seats.iter().position(|&seat| seat == like.id);
+        let slot = self.records.iter().position(|&record| record == like.id);
         let mut columns = slot.into_iter().flat_map(|slot| self.columns_on(slot));
         columns.any(|(listing, column)| {
             let seen = zones.get(&listing.segment.zones[column].number);
@@ -177,7 +181,7 @@ impl Basis {
     }
 }
 
-impl Sighting {
+impl SeenZone {
     fn is_column(&self, segment: &Segment, column: usize) -> bool {
         let is_other = |it| matches!(it, Contents::Stripes(it) if usize::from(it.column) != column);
         self.stamp == segment.stamp && !is_other(self.contents)
@@ -205,12 +209,12 @@ pub(super) fn is_shape(width: usize, parity: usize) -> bool {
 
 /// A segment in the numbering of the members as they are now, if it can be right. The columns of
 /// drives that are no members any more lie [`NOWHERE`].
-pub(super) fn translate(segment: &Segment, seating: &Seating, limits: &Limits) -> Option<Segment> {
+pub(super) fn translate(segment: &Segment, slot_map: &SlotMap, limits: &Limits) -> Option<Segment> {
     is_shape(segment.width(), segment.parity.into()).then_some(())?;
     let exists = |zone: &Zone| u64::from(zone.number) < limits.zones_of(zone.slot());
     let now = segment.renumbered(|zone| {
         let number = NOWHERE;
-        (seating.kept(zone).filter(exists)).unwrap_or(Zone { number, ..zone })
+        (slot_map.kept(zone).filter(exists)).unwrap_or(Zone { number, ..zone })
     });
     for (column, zone) in now.zones.iter().enumerate() {
         if zone.number == NOWHERE {

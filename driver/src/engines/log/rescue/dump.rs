@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 
 use super::basis::NOWHERE;
 use super::table::Draft;
-use super::{Evidence, Start, Stuck, leaves};
+use super::{Inputs, Start, Stuck, leaves};
 use crate::base::units::VolumeBlock;
 use crate::engines::log::extent::{Extent, Target};
 use crate::engines::log::format::blob::Pointer;
@@ -26,7 +26,8 @@ pub(crate) struct LogDump {
 #[derive(Serialize)]
 pub(crate) struct RootRecord {
     generation: u64,
-    seats: Vec<String>,
+    #[serde(rename = "seats")]
+    records: Vec<String>,
     manifest: Vec<Pointer>,
 }
 
@@ -90,11 +91,11 @@ impl LogDump {
     pub fn new(
         members: &Arc<Members>,
         plan: &LogPlan,
-        evidence: Evidence,
+        inputs: Inputs,
         with_extents: bool,
     ) -> Result<Self, Stuck> {
         Ok(Self {
-            start: Start::new(members, plan, evidence)?,
+            start: Start::new(members, plan, inputs)?,
             with_extents,
         })
     }
@@ -156,8 +157,8 @@ impl RootRecord {
     fn of(root: &Root) -> Self {
         Self {
             generation: root.generation,
-            seats: root
-                .seats
+            records: root
+                .records
                 .iter()
                 .map(|id| format!("{:016x}", id.0))
                 .collect(),

@@ -23,7 +23,7 @@ const ONE_OPENING: u64 = SERIAL_GAP / 2;
 
 /// What the search for later stripes goes by.
 #[derive(Clone, Copy)]
-pub struct Outlook {
+pub struct Assumptions {
     /// The first serial that the checkpoint has not seen.
     pub first: Serial,
     /// Whether the checkpoint is known to be the last. Cleaning's copies then do not count.
@@ -44,7 +44,7 @@ pub struct Later {
     /// Blocks of which cleaning has made a copy that cannot be read. The original may be gone.
     pub stranded: RangeSet<VolumeBlock>,
     /// Stripes that lack something on a member that works.
-    pub marred: Vec<StripeAt>,
+    pub damaged: Vec<StripeAt>,
     /// Whether a flushed stripe is missing, and whether one may be.
     pub misses_some: bool,
     pub may_miss_some: bool,
@@ -55,15 +55,15 @@ pub struct Later {
     /// Clients' blocks that cannot be read, in stripes that a power cut may have torn.
     torn: Vec<(Range<VolumeBlock>, Target, Age)>,
     /// The serials of stripes that do not say all that they hold.
-    blind: RangeSet<u64>,
+    unlisted: RangeSet<u64>,
 }
 
 impl Later {
-    pub fn find(store: &Store, table: &mut Table, outlook: Outlook) -> Result<Self, Stuck> {
+    pub fn find(store: &Store, table: &mut Table, assumptions: Assumptions) -> Result<Self, Stuck> {
         let may_have_grown = |draft: &&Draft| {
             let (kind, has_room) = (draft.segment.kind, draft.rows + 1 < store.limits.rows);
             // A manifest does not say which segment cleaning has open.
-            let takes_copies = !outlook.is_last && kind == Kind::Data && has_room;
+            let takes_copies = !assumptions.is_last && kind == Kind::Data && has_room;
             kind != Kind::Map && (takes_copies || draft.listed.is_none_or(|it| it.may_grow))
         };
         let grown = table.drafts.values().filter(may_have_grown);
@@ -79,21 +79,21 @@ impl Later {
             walk(store, &mut scanner, segment, (all, patience), |found| {
                 // What a closed segment has beyond its rows was given up before the checkpoint.
                 if let Found::Stripe(stripe) = found
-                    && stripe.summary.serial >= outlook.first
+                    && stripe.summary.serial >= assumptions.first
                 {
                     (rows, has_trims) =
                         (stripe.rows().end.0, has_trims || stripe.summary.height == 0);
                     if found.columns_without_part(segment).next().is_some() {
-                        later.blind.insert(one(stripe.summary.serial));
+                        later.unlisted.insert(one(stripe.summary.serial));
                     }
-                    later.take((store, table), outlook, segment, stripe)?;
+                    later.take((store, table), assumptions, segment, stripe)?;
                 }
                 Ok(())
             })?;
             let shows_all = |column: usize| {
                 let is_held =
                     segment.column(&store.members, column).is_some() && !draft.absent.has(column);
-                is_held && outlook.current.has(segment.zones[column].slot())
+                is_held && assumptions.current.has(segment.zones[column].slot())
             };
             let is_clients = draft.listed.is_some_and(|listed| listed.may_grow);
             later.may_miss_some |= is_clients && !(0..segment.width()).any(shows_all);
@@ -106,14 +106,14 @@ impl Later {
             }
             ticker.step();
         }
-        later.conclude((store, table), outlook)?;
+        later.conclude((store, table), assumptions)?;
         Ok(later)
     }
 
     fn take(
         &mut self,
         (store, table): (&Store, &Table),
-        outlook: Outlook,
+        assumptions: Assumptions,
         segment: &Segment,
         stripe: &Stripe,
     ) -> Result<(), Stuck> {
@@ -137,25 +137,26 @@ impl Later {
         if runs.iter().all(|held| held.born == serial) {
             self.found.insert(one(serial));
         }
-        let is_marred = stripe.errors() > 0;
-        if is_marred && !runs.is_empty() {
-            self.marred.push((segment.id, stripe.row));
+        let is_damaged = stripe.errors() > 0;
+        if is_damaged && !runs.is_empty() {
+            self.damaged.push((segment.id, stripe.row));
         }
         let unseen = segment.zones.iter().filter(|zone| zone.number == NOWHERE);
-        let is_maimed = unseen.count() > store.members.lost();
+        let is_incomplete = unseen.count() > store.members.lost();
         for held in runs {
-            let condition = match (held.is_lost, is_marred) {
+            let condition = match (held.is_lost, is_damaged) {
                 (true, _) => Condition::Unreadable,
-                _ if is_maimed => Condition::Maimed,
-                (_, true) => Condition::Marred,
+                _ if is_incomplete => Condition::Incomplete,
+                (_, true) => Condition::Damaged,
                 _ => Condition::Intact,
             };
             let (target, age) = (Target::At(held.placement), age(held.born, condition));
             // What the checkpoint points to is better than a marred copy, while it is still there.
-            if held.born < outlook.first && condition != Condition::Intact && !table.any_is_gone {
+            if held.born < assumptions.first && condition != Condition::Intact && !table.any_is_gone
+            {
                 continue;
             }
-            if held.born < outlook.first && held.is_lost {
+            if held.born < assumptions.first && held.is_lost {
                 self.stranded.insert(held.blocks);
             } else if held.looks_torn(stripe) {
                 self.torn.push((held.blocks, target, age));
@@ -164,7 +165,7 @@ impl Later {
                     .offer((store, table), &held.blocks, target, age)?;
             }
         }
-        let lists = [self.torn.len(), self.marred.len(), self.stranded.len()];
+        let lists = [self.torn.len(), self.damaged.len(), self.stranded.len()];
         if lists.iter().any(|&count| count > MOST_EXTENTS) {
             return Err(Stuck::TooLarge);
         }
@@ -172,22 +173,22 @@ impl Later {
     }
 
     /// Decides what could not be decided before it was known which stripes had been flushed.
-    fn conclude(&mut self, place: (&Store, &Table), outlook: Outlook) -> Result<(), Stuck> {
+    fn conclude(&mut self, place: (&Store, &Table), assumptions: Assumptions) -> Result<(), Stuck> {
         let torn = std::mem::take(&mut self.torn).into_iter();
         let (flushed, unflushed): (Vec<_>, Vec<_>) =
             torn.partition(|(_, _, age)| self.flushed.contains(&age.serial.0));
         for (blocks, target, age) in flushed {
             self.newest.offer(place, &blocks, target, age)?;
         }
-        for (blocks, _, age) in unflushed.into_iter().filter(|_| !outlook.is_sure) {
+        for (blocks, _, age) in unflushed.into_iter().filter(|_| !assumptions.is_sure) {
             (self.doubtful).extend(self.newest.outdone(place, &blocks, age)?);
         }
-        let since = outlook.first.0..self.last_serial.0.max(outlook.first.0);
+        let since = assumptions.first.0..self.last_serial.0.max(assumptions.first.0);
         let gaps = self.found.gaps(&since);
         let gaps = gaps.filter(|gap| gap.end - gap.start < ONE_OPENING);
-        for serials in gaps.chain(self.blind.iter().cloned()) {
+        for serials in gaps.chain(self.unlisted.iter().cloned()) {
             self.misses_some |= self.flushed.overlaps(&serials);
-            self.may_miss_some |= !outlook.has_enough;
+            self.may_miss_some |= !assumptions.has_enough;
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ use super::basis::Basis;
 use super::later::walk;
 use super::newest::{Age, Condition, MOST_EXTENTS, Newest};
 use super::table::Table;
-use super::{Mending, Stuck, Ticker};
+use super::{Overrides, Stuck, Ticker};
 use crate::base::units::{Row, VolumeBlock, length};
 use crate::engines::log::extent::{Extent, Target, common};
 use crate::engines::log::format::blob::{self, Pointer};
@@ -75,12 +75,12 @@ struct Debt {
     /// Whether the bad leaves may have pointed to blocks of it that were not found: some of its
     /// stripes do not say what they hold, or the newest copy of a block was passed over as torn.
     /// Dead copies can make up for those in the count.
-    is_blind: bool,
+    lacks_headers: bool,
 }
 
 impl Debt {
     fn is_certain(&self) -> bool {
-        !self.is_blind && self.newest + self.hidden == self.owed
+        !self.lacks_headers && self.newest + self.hidden == self.owed
     }
 }
 
@@ -90,7 +90,7 @@ impl Leaves {
         store: &Store,
         basis: &Basis,
         table: &mut Table,
-        mending: &mut Mending,
+        overrides: &mut Overrides,
     ) -> Result<Self, Stuck> {
         let mut leaves = Self::default();
         let mut ticker = Ticker::new("reading the map".into(), basis.manifest.leaves.len() as u64);
@@ -112,10 +112,10 @@ impl Leaves {
                 for extent in extents {
                     let blocks = extent.blocks();
                     if table.dangles(extent.target) {
-                        mending.fill(&blocks, Target::Lost);
+                        overrides.fill(&blocks, Target::Lost);
                     } else if let Some(draft) = table.holder(extent.target) {
                         draft.in_leaves += length(&blocks);
-                        draft.in_use += mending
+                        draft.in_use += overrides
                             .extents
                             .gaps(&blocks)
                             .map(|it| length(&it))
@@ -127,13 +127,13 @@ impl Leaves {
         Ok(leaves)
     }
 
-    /// Gives `mending` the extents of the bad leaves, as far as they can be told.
+    /// Gives `overrides` the extents of the bad leaves, as far as they can be told.
     pub fn rebuild(
         &self,
         store: &Store,
         basis: &Basis,
         table: &Table,
-        mending: &mut Mending,
+        overrides: &mut Overrides,
     ) -> Result<(), Stuck> {
         if self.bad.is_empty() {
             return Ok(());
@@ -151,7 +151,7 @@ impl Leaves {
             let rows = Row(0)..Row(draft.listed.map_or(0, |listed| listed.rows));
             let all = (rows.clone(), u64::MAX);
             let end = walk(store, &mut scanner, &draft.segment, all, |found| {
-                debt.is_blind |= found.columns_without_part(&draft.segment).next().is_some();
+                debt.lacks_headers |= found.columns_without_part(&draft.segment).next().is_some();
                 for (blocks, target, age, looks_torn) in contents(&draft.segment, found) {
                     // Opening skipped the blocks that a power cut tore, so no leaf pointed to them.
                     if looks_torn && skips_torn {
@@ -179,14 +179,14 @@ impl Leaves {
                     .then_some(())
                     .ok_or(Stuck::TooLarge)
             })?;
-            debt.is_blind |= end < rows.end;
+            debt.lacks_headers |= end < rows.end;
             ticker.step();
         }
         for (blocks, age) in torn {
             let is_newest = !newest.outdone((store, table), &blocks, age)?.is_empty();
-            debts.entry(age.segment).or_default().is_blind |= is_newest;
+            debts.entry(age.segment).or_default().lacks_headers |= is_newest;
         }
-        self.enter(basis, &newest, debts, mending);
+        self.enter(basis, &newest, debts, overrides);
         Ok(())
     }
 
@@ -195,7 +195,7 @@ impl Leaves {
         basis: &Basis,
         newest: &Newest,
         mut debts: BTreeMap<SegmentId, Debt>,
-        mending: &mut Mending,
+        overrides: &mut Overrides,
     ) {
         let copies = || {
             newest
@@ -211,24 +211,24 @@ impl Leaves {
         }
         let is_certain = |id| debts.get(&id).is_some_and(Debt::is_certain);
         for (blocks, placement) in copies().filter(|(_, it)| is_certain(it.segment)) {
-            mending.fill(blocks, Target::At(placement));
+            overrides.fill(blocks, Target::At(placement));
         }
         for bad in self.bad.iter() {
             for lost in basis.manifest.lost.within(bad.clone()) {
-                mending.fill(&lost, Target::Lost);
+                overrides.fill(&lost, Target::Lost);
             }
         }
         for (blocks, placement) in copies() {
-            let filled = mending.fill(blocks, Target::At(placement));
-            mending.doubtful.extend(filled);
+            let filled = overrides.fill(blocks, Target::At(placement));
+            overrides.doubtful.extend(filled);
         }
         // The rest is zeros, unless it lay under headers that are gone or in a stripe that looks torn.
         for bad in self
             .bad
             .iter()
-            .filter(|_| debts.values().any(|it| it.is_blind))
+            .filter(|_| debts.values().any(|it| it.lacks_headers))
         {
-            mending.fill(bad, Target::Lost);
+            overrides.fill(bad, Target::Lost);
         }
     }
 }

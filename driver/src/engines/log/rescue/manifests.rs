@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::search::{Contents, Pass, Search, Sighting};
+use super::search::{Contents, Pass, Search, SeenZone};
 use crate::base::units::{BLOCK_SIZE, Row, Unit, cut};
 use crate::engines::log::format::blob::{self, Block};
 use crate::engines::log::format::manifest::Origin;
@@ -12,14 +12,14 @@ use crate::engines::log::segment::{Effort, Stamp};
 const STEP_ROWS: u64 = 1024;
 
 /// A manifest of which every block was found.
-pub(crate) struct Unearthed {
+pub(crate) struct FoundManifest {
     pub(super) generation: u64,
     pub(super) bytes: Vec<u8>,
     /// The segments that it lies in.
     pub(super) homes: Vec<Stamp>,
 }
 
-impl Unearthed {
+impl FoundManifest {
     /// The block with the superblock that it carries.
     pub fn superblock(&self) -> Option<Vec<u8>> {
         let (Origin { mut superblock, .. }, _) = postcard::take_from_bytes(&self.bytes).ok()?;
@@ -30,10 +30,10 @@ impl Unearthed {
 
 /// What the map segments of one array gave.
 #[derive(Default)]
-pub(crate) struct Dig {
+pub(crate) struct ManifestSearch {
     /// The whole manifests of the highest generation that has any. There are several if a power cut
     /// came between a manifest and its root.
-    pub manifests: Vec<Unearthed>,
+    pub manifests: Vec<FoundManifest>,
     /// The highest generation of any block, whole manifest or not.
     pub newest_generation: u64,
     /// By generation, random number and length.
@@ -46,12 +46,12 @@ struct Partial {
     homes: Vec<Stamp>,
 }
 
-type Copies<'a> = Vec<(&'a Pass, u32, &'a Sighting)>;
+type Copies<'a> = Vec<(&'a Pass, u32, &'a SeenZone)>;
 
 impl Search {
     /// Reads an array's map segments from the newest back, until the rest are older than a manifest
     /// that is whole.
-    pub fn dig(&self, array: [u8; 16]) -> Dig {
+    pub fn reading(&self, array: [u8; 16]) -> ManifestSearch {
         let mut by_stamp = BTreeMap::<_, (u64, Copies<'_>)>::new();
         for pass in self.0.iter().flatten() {
             for (&number, seen) in pass.zones.iter().filter(|(_, seen)| seen.array == array) {
@@ -64,20 +64,20 @@ impl Search {
         }
         let mut segments: Vec<_> = by_stamp.into_values().collect();
         segments.sort_by_key(|(generation, _)| std::cmp::Reverse(*generation));
-        let mut dig = Dig::default();
+        let mut reading = ManifestSearch::default();
         // One map segment is open at a time, so none holds a later generation than the next began with.
         for alike in segments.chunk_by(|one, other| one.0 == other.0) {
-            alike.iter().for_each(|(_, copies)| dig.read(copies));
-            if alike[0].0 < dig.best() {
+            alike.iter().for_each(|(_, copies)| reading.read(copies));
+            if alike[0].0 < reading.best() {
                 break;
             }
         }
-        dig.partial.clear();
-        dig
+        reading.partial.clear();
+        reading
     }
 }
 
-impl Dig {
+impl ManifestSearch {
     fn best(&self) -> u64 {
         self.manifests.first().map_or(0, |best| best.generation)
     }
@@ -107,7 +107,7 @@ impl Dig {
             }
             // Only its contents tell where a zone of an ordinary disk ends.
             let is_bounded =
-                |(_, _, seen): &(_, _, &Sighting)| rows.end < seen.end.0 && seen.end.0 < u64::MAX;
+                |(_, _, seen): &(_, _, &SeenZone)| rows.end < seen.end.0 && seen.end.0 < u64::MAX;
             if !lacking.contains(&false) && !copies.iter().any(is_bounded) {
                 break;
             }
@@ -133,7 +133,7 @@ impl Dig {
         let Partial { shares, homes } = self.partial.remove(&key).unwrap_or_default();
         self.partial.retain(|key, _| key.0 >= generation);
         self.manifests.retain(|it| it.generation == generation);
-        self.manifests.push(Unearthed {
+        self.manifests.push(FoundManifest {
             generation,
             bytes: shares.into_values().flatten().collect(),
             homes,

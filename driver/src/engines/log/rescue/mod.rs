@@ -21,12 +21,12 @@ use std::time::{Duration, Instant};
 use rangemap::{RangeMap, RangeSet};
 use zbc_sys::{ZoneOp, ZoneTarget};
 
-pub(crate) use basis::{Basis, Likeness};
+pub(crate) use basis::{Basis, Score};
 pub(crate) use dump::{LogDump, RootRecord};
-use later::{Later, Outlook};
+use later::{Assumptions, Later};
 use leaves::Leaves;
 pub(crate) use newest::MOST_EXTENTS;
-pub(crate) use search::{Search, Sightings};
+pub(crate) use search::{Search, SeenZones};
 use table::{Fitted, Table};
 
 use super::engine::Log;
@@ -50,7 +50,7 @@ use crate::storage::sheet::Slots;
 const TICK: Duration = Duration::from_secs(60);
 
 /// What is known of the members before their roots are read.
-pub(crate) struct Evidence {
+pub(crate) struct Inputs {
     /// Those that have missed no write.
     pub current: Slots,
     /// What a search has found, if there was one.
@@ -64,7 +64,7 @@ pub(crate) struct Traces {
     /// The highest generation that any block of the map has.
     pub newest_generation: u64,
     /// The zones of each slot's drive.
-    pub zones: Vec<Option<Sightings>>,
+    pub zones: Vec<Option<SeenZones>>,
 }
 
 /// Why a rescue cannot go on.
@@ -116,13 +116,13 @@ pub(crate) struct Rescue {
 
 /// The extents that overrule the leaves.
 #[derive(Default)]
-struct Mending {
+struct Overrides {
     extents: RangeMap<VolumeBlock, Target>,
     lost: LostRanges,
     doubtful: RangeSet<VolumeBlock>,
 }
 
-impl Mending {
+impl Overrides {
     fn set(&mut self, blocks: Range<VolumeBlock>, target: Target, is_readable: bool) {
         if is_readable && target != Target::Lost {
             self.lost.remove(&blocks);
@@ -162,7 +162,7 @@ struct Start {
 }
 
 impl Start {
-    fn new(members: &Arc<Members>, plan: &LogPlan, evidence: Evidence) -> Result<Self, Stuck> {
+    fn new(members: &Arc<Members>, plan: &LogPlan, inputs: Inputs) -> Result<Self, Stuck> {
         let scheduler = open::at(members, plan, &<_>::default(), Root::default())?;
         let store = &scheduler.store;
         let mut jobs: Vec<_> = members.working().map(|it| (it, Vec::new())).collect();
@@ -179,14 +179,14 @@ impl Start {
             .map(|it| it.generation);
         let newest_root = generations.max().unwrap_or(0);
         // A stale member's root leads to old data, and may even share its generation with another.
-        jobs.retain(|((slot, _), _)| evidence.current.has(*slot));
+        jobs.retain(|((slot, _), _)| inputs.current.has(*slot));
         let roots = jobs.into_iter().flat_map(|(_, roots)| roots);
         let root = roots.max_by_key(|root| root.generation);
         let rooted = root.and_then(|root| Basis::of_root(store, root));
         members.check()?;
 
-        let is_searched = evidence.traces.is_some();
-        let traces = evidence.traces.unwrap_or_default();
+        let is_searched = inputs.traces.is_some();
+        let traces = inputs.traces.unwrap_or_default();
         let mut bases: Vec<_> = traces.basis.into_iter().chain(rooted).collect();
         bases.sort_by_key(|basis| basis.generation);
         bases.splice(..0, is_searched.then(Basis::default));
@@ -216,58 +216,58 @@ impl Rescue {
     pub fn plan(
         members: &Arc<Members>,
         plan: &LogPlan,
-        evidence: Evidence,
+        inputs: Inputs,
         keep_doubtful: bool,
     ) -> Result<Self, Stuck> {
-        let (current, is_searched) = (evidence.current, evidence.traces.is_some());
+        let (current, is_searched) = (inputs.current, inputs.traces.is_some());
         let Start {
             scheduler,
             basis,
             mut table,
             newest_generation,
-        } = Start::new(members, plan, evidence)?;
+        } = Start::new(members, plan, inputs)?;
         let store = &scheduler.store;
         let checkpoints_since = newest_generation - basis.generation;
         let is_rooted = basis.root.is_some()
             && checkpoints_since == 0
             && !(table.any_is_newer || table.any_is_gone);
         let has_enough = members.lost() <= members.outline.parity;
-        let outlook = Outlook {
+        let assumptions = Assumptions {
             first: basis.manifest.next_serial,
             is_last: is_rooted,
             current,
             has_enough,
             is_sure: has_enough && !is_searched && members.working().all(|it| current.has(it.0)),
         };
-        let later = Later::find(store, &mut table, outlook)?;
+        let later = Later::find(store, &mut table, assumptions)?;
 
         let volume = VolumeBlock(0)..VolumeBlock(store.limits.capacity);
         let pending = basis.pending.iter();
-        let mut mending = Mending {
+        let mut overrides = Overrides {
             extents: pending.map(|it| (it.blocks(), it.target)).collect(),
             lost: basis.manifest.lost.within(volume.clone()).collect(),
             doubtful: later.doubtful,
         };
         for (blocks, claim) in later.newest.claims {
-            mending.set(blocks, claim.target, claim.is_readable());
+            overrides.set(blocks, claim.target, claim.is_readable());
         }
-        let leaves = Leaves::count(store, &basis, &mut table, &mut mending)?;
+        let leaves = Leaves::count(store, &basis, &mut table, &mut overrides)?;
         let is_miscounted = leaves::has_low_counts(&basis, &table);
         // A good leaf shows whether the original is gone. A bad one does not.
         for blocks in later.stranded.intersection(&leaves.bad) {
-            mending.fill(&blocks, Target::Lost);
+            overrides.fill(&blocks, Target::Lost);
         }
-        leaves.rebuild(store, &basis, &table, &mut mending)?;
-        for blocks in mending
+        leaves.rebuild(store, &basis, &table, &mut overrides)?;
+        for blocks in overrides
             .doubtful
             .clone()
             .into_iter()
             .filter(|_| !keep_doubtful)
         {
-            mending.set(blocks, Target::Lost, false);
+            overrides.set(blocks, Target::Lost, false);
         }
-        mending.lose(|target| table.dangles(target));
-        for (blocks, &target) in mending.extents.iter() {
+        overrides.lose(|target| table.dangles(target));
+        for (blocks, &target) in overrides.extents.iter() {
             if let Some(draft) = table.holder(target) {
                 draft.in_use += length(blocks);
             }
@@ -279,7 +279,7 @@ impl Rescue {
             table.any_is_gone || checkpoints_since > 1 || (!has_manifest && table.any_is_newer);
         let corrupt = IoError::Corrupt("manifest");
         let fitted = table.into_segments(store).ok_or(corrupt.clone())?;
-        mending.lose(|it| matches!(it, Target::At(at) if fitted.unplaced.contains(&at.segment)));
+        overrides.lose(|it| matches!(it, Target::At(at) if fitted.unplaced.contains(&at.segment)));
         let last = later.last_serial.max(basis.manifest.next_serial);
         let next_serial = Serial(last.0.saturating_add(SERIAL_GAP));
         if next_serial.0 >= 1 << 62 || newest_generation >= 1 << 62 {
@@ -288,12 +288,12 @@ impl Rescue {
         let mut state = scheduler.lock();
         (state.root.generation, state.next_serial) = (newest_generation, next_serial);
         state.map = Map::new(&store.limits, &leaves.good, &[]);
-        install(store, &mut state, fitted, &mending, is_rooted).ok_or(corrupt)?;
+        install(store, &mut state, fitted, &overrides, is_rooted).ok_or(corrupt)?;
         // A repair leaves it to the operator to acknowledge missing writes.
         if !(keep_doubtful && members.is_salvage) {
             state.map.doubtful = basis.manifest.doubtful.within(volume).collect();
         }
-        state.torn.extend(later.marred);
+        state.torn.extend(later.damaged);
         if state.segments.free() < store.limits.headroom && !members.is_salvage {
             return Err(Stuck::NoRoom);
         }
@@ -306,8 +306,8 @@ impl Rescue {
             is_outdated,
             misses_writes: later.misses_some,
             may_miss_writes: later.may_miss_some,
-            lost: mending.lost,
-            doubtful: mending.doubtful,
+            lost: overrides.lost,
+            doubtful: overrides.doubtful,
         };
         let root = basis.root.filter(|_| is_rooted);
         Ok(Self {
@@ -354,7 +354,7 @@ fn install(
     store: &Store,
     state: &mut State,
     fitted: Fitted,
-    mending: &Mending,
+    overrides: &Overrides,
     is_rooted: bool,
 ) -> Option<()> {
     let State { map, segments, .. } = state;
@@ -364,10 +364,10 @@ fn install(
         .filter_map(|(_, leaf)| leaf.place());
     leaves.try_for_each(|at| segments.credit_blob(at))?;
     drop(leaves);
-    for (blocks, &target) in mending.extents.iter() {
+    for (blocks, &target) in overrides.extents.iter() {
         map.set(blocks.clone(), target, segments);
     }
-    map.lost = mending.lost.clone();
+    map.lost = overrides.lost.clone();
     segments.close_all(|_| true);
     // While a root stands, all that it lists must too. It has left room for a checkpoint.
     for (_, id) in fitted.needless.into_iter().filter(|_| !is_rooted) {

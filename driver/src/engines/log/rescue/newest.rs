@@ -22,9 +22,9 @@ const MOST_AGES: usize = 1 << 20;
 pub enum Condition {
     Unreadable,
     /// Its segment lacks columns on drives that are here: it was only begun, or is being reused.
-    Maimed,
+    Incomplete,
     /// Its stripe has bad blocks, or was torn by a power cut.
-    Marred,
+    Damaged,
     Intact,
 }
 

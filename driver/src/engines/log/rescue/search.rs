@@ -20,7 +20,7 @@ const LARGEST_ZONE_BLOCKS: u64 = 1 << 21;
 
 /// What a zone says of itself.
 #[derive(Clone, Copy)]
-pub struct Sighting {
+pub struct SeenZone {
     pub array: [u8; 16],
     pub(super) stamp: Stamp,
     pub(super) contents: Contents,
@@ -49,14 +49,14 @@ pub(super) struct Stripes {
 }
 
 /// The zones of one drive in which something was seen, by number.
-pub type Sightings = BTreeMap<u32, Sighting>;
+pub type SeenZones = BTreeMap<u32, SeenZone>;
 
 /// A drive, cut into zones in one way.
 pub(super) struct Pass {
     pub member: Member,
     /// Blocks from one zone to the next, on an ordinary disk.
     pitch: Option<u64>,
-    pub zones: Sightings,
+    pub zones: SeenZones,
 }
 
 /// What some drives hold, in the order in which they were given.
@@ -99,8 +99,8 @@ impl Search {
     }
 
     /// A drive's zones as an array with zones of this size numbers them.
-    pub fn zones(&self, drive: usize, zone_blocks: u64) -> Sightings {
-        let mut all = Sightings::new();
+    pub fn zones(&self, drive: usize, zone_blocks: u64) -> SeenZones {
+        let mut all = SeenZones::new();
         for pass in &self.0[drive] {
             let pitch = pass.pitch.unwrap_or(zone_blocks);
             all.extend(pass.zones.iter().filter_map(|(&number, &seen)| {
@@ -153,7 +153,7 @@ impl Pass {
         Self {
             member: Member::new(drive, MemberId(0), footprint, Unit::REAL, Arc::default()),
             pitch: geometry.zones.is_none().then_some(pitch),
-            zones: Sightings::new(),
+            zones: SeenZones::new(),
         }
     }
 
@@ -167,7 +167,7 @@ impl Pass {
 
     /// How many rows can be read from the start of a zone. On an ordinary disk the array's zones
     /// may be longer than this pass took them to be.
-    pub fn reach(&self, number: u32, seen: &Sighting) -> u64 {
+    pub fn reach(&self, number: u32, seen: &SeenZone) -> u64 {
         let rest = |pitch| self.member.geometry.conventional - (u64::from(number) + 1) * pitch;
         self.pitch.map_or(seen.end.0, rest)
     }
@@ -200,7 +200,7 @@ impl Pass {
                 column.pointer().map_or(Row(rows), |end| end.min(Row(rows))),
             )? {
                 let end = self.pitch.map_or(seen.end, |_| Row(u64::MAX));
-                self.zones.insert(number, Sighting { end, ..seen });
+                self.zones.insert(number, SeenZone { end, ..seen });
             }
             ticker.step();
         }
@@ -209,7 +209,7 @@ impl Pass {
 }
 
 /// Looks at a zone's first block. If that is bad, it looks as far as the second stripe's header.
-fn probe(column: Column<'_>, end: Row) -> Result<Option<Sighting>, Fault> {
+fn probe(column: Column<'_>, end: Row) -> Result<Option<SeenZone>, Fault> {
     for rows in [0..1, 1..MOST_HEIGHT + 2] {
         let count = rows.end.min(end.0).saturating_sub(rows.start);
         if count == 0 {
@@ -226,7 +226,7 @@ fn probe(column: Column<'_>, end: Row) -> Result<Option<Sighting>, Fault> {
 }
 
 /// What a block says of its zone, if it is a header or part of the map, and belongs in this row.
-fn sight(block: &[u8], row: Row, end: Row) -> Option<Sighting> {
+fn sight(block: &[u8], row: Row, end: Row) -> Option<SeenZone> {
     let (array, stamp, own_row, contents) = if let Some(label) = Label::peek(block) {
         let stripes = Stripes {
             segment: label.segment,
@@ -242,7 +242,7 @@ fn sight(block: &[u8], row: Row, end: Row) -> Option<Sighting> {
         let contents = Contents::Map { generation };
         (block.mark.array, block.stamp, block.row, contents)
     };
-    (own_row == row).then_some(Sighting {
+    (own_row == row).then_some(SeenZone {
         array,
         stamp,
         contents,

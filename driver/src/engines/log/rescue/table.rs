@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::basis::{Basis, NOWHERE, hold_all_there_is, is_shape, translate};
-use super::search::{Contents, Sighting, Sightings, Stripes};
+use super::search::{Contents, SeenZone, SeenZones, Stripes};
 use crate::base::units::Slot;
 use crate::engines::log::extent::Target;
 use crate::engines::log::format::manifest::Listing;
 use crate::engines::log::format::root::Root;
-use crate::engines::log::seating::Seating;
 use crate::engines::log::segment::{Columns, Kind, Segment, SegmentId, Stamp, Zone};
 use crate::engines::log::segments::Segments;
+use crate::engines::log::slot_map::SlotMap;
 use crate::engines::log::store::Store;
 use crate::storage::sheet::Slots;
 
@@ -35,7 +35,7 @@ pub struct Listed {
     pub rows: u64,
     pub live: u64,
     pub may_grow: bool,
-    settled: u64,
+    unchanged_since: u64,
 }
 
 #[derive(Default)]
@@ -74,25 +74,25 @@ impl Draft {
 impl Table {
     /// `seen` is by slot, and empty if the drives were not searched. Gives `None` if the checkpoint
     /// cannot be right.
-    pub fn new(store: &Store, basis: &Basis, seen: &[Option<Sightings>]) -> Option<Self> {
+    pub fn new(store: &Store, basis: &Basis, seen: &[Option<SeenZones>]) -> Option<Self> {
         let numbering = Root {
-            seats: basis.seats.clone(),
+            records: basis.records.clone(),
             ..Root::default()
         };
-        let seating = Seating::new(&numbering, &store.members.superblock().seats);
+        let slot_map = SlotMap::new(&numbering, &store.members.superblock().records);
         let retired = basis.manifest.retired.iter();
         let mut table = Self {
             next_id: basis.manifest.next_segment,
-            retired: retired.filter_map(|&zone| seating.kept(zone)).collect(),
+            retired: retired.filter_map(|&zone| slot_map.kept(zone)).collect(),
             ..Self::default()
         };
         for listing in &basis.manifest.segments {
-            let segment = translate(&listing.segment, &seating, &store.limits)?;
+            let segment = translate(&listing.segment, &slot_map, &store.limits)?;
             (listing.rows <= store.limits.rows && segment.id < table.next_id).then_some(())?;
             table.add_listed(store, basis, seen, (listing, segment));
         }
         for home in basis.root.iter().flat_map(|root| &root.homes) {
-            let home = translate(home, &seating, &store.limits)?;
+            let home = translate(home, &slot_map, &store.limits)?;
             (table.homes).extend(home.zones.iter().filter(|zone| zone.number != NOWHERE));
         }
 
@@ -118,13 +118,13 @@ impl Table {
         &mut self,
         store: &Store,
         basis: &Basis,
-        seen: &[Option<Sightings>],
+        seen: &[Option<SeenZones>],
         (listing, mut segment): (&Listing, Segment),
     ) {
         let searched = |zone: &Zone| seen.get(zone.slot().0)?.as_ref();
         let at = |zone: &Zone| searched(zone)?.get(&zone.number);
         let is_reused = |zone: &Zone| {
-            let is_other = |it: &&Sighting| it.array == store.array && it.stamp != segment.stamp;
+            let is_other = |it: &&SeenZone| it.array == store.array && it.stamp != segment.stamp;
             at(zone)
                 .filter(is_other)
                 .is_some_and(|it| basis.precedes(it))
@@ -151,7 +151,7 @@ impl Table {
             rows: listing.rows,
             live: listing.live,
             may_grow: listing.may_grow,
-            settled: listing.settled,
+            unchanged_since: listing.unchanged_since,
         };
         let draft = Draft::new(segment, Some(listed), condemned);
         hold_all_there_is(store, &draft.segment);
@@ -230,11 +230,11 @@ impl Table {
                     live: draft.in_leaves,
                     may_grow: false,
                     condemned: draft.condemned,
-                    settled: draft.listed.map_or(0, |listed| listed.settled),
+                    unchanged_since: draft.listed.map_or(0, |listed| listed.unchanged_since),
                     segment: Arc::new(draft.segment),
                 })?;
                 if has_grown || draft.condemned {
-                    fitted.segments.unsettle(id);
+                    fitted.segments.mark_changed(id);
                 }
                 continue;
             }
@@ -256,8 +256,8 @@ impl Table {
 /// The zones of this array that a search has seen on its members.
 fn ours<'a>(
     store: &'a Store,
-    seen: &'a [Option<Sightings>],
-) -> impl Iterator<Item = (Zone, &'a Sighting)> {
+    seen: &'a [Option<SeenZones>],
+) -> impl Iterator<Item = (Zone, &'a SeenZone)> {
     let zones = (0..).zip(seen).flat_map(|(slot, zones)| {
         let zones = zones.iter().flatten();
         zones.map(move |(&number, seen)| (Zone { slot, number }, seen))
@@ -287,7 +287,7 @@ impl Fitted {
             live: 0,
             may_grow: false,
             condemned: false,
-            settled: 0,
+            unchanged_since: 0,
         })
     }
 }

@@ -19,7 +19,7 @@ use crate::storage::sheet::Slots;
 pub(super) use room::Standing;
 
 /// Stands for a generation while no manifest lists a segment as it is now.
-const UNSETTLED: u64 = u64::MAX;
+const UNLISTED: u64 = u64::MAX;
 
 /// Who appends to an open segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,7 +47,7 @@ pub(super) struct Entry {
     pub slots: Slots,
     pub stage: Stage,
     /// As in a [`Listing`].
-    pub settled: u64,
+    pub unchanged_since: u64,
     /// Rows that are written and that the map has seen.
     pub rows: u64,
     /// Never less than the blocks that the map points to.
@@ -130,7 +130,7 @@ impl Segments {
             rows,
             live,
             condemned,
-            settled,
+            unchanged_since,
             ..
         } = listing;
         let slots: BTreeSet<_> = segment.zones.iter().map(|zone| zone.slot).collect();
@@ -156,7 +156,7 @@ impl Segments {
         self.insert(segment, Stage::Ready);
         self.live += live;
         let entry = self.table.get_mut(&id)?;
-        (entry.rows, entry.live, entry.settled) = (rows, live, settled);
+        (entry.rows, entry.live, entry.unchanged_since) = (rows, live, unchanged_since);
         self.condemned.extend(condemned.then_some(id));
         Some(())
     }
@@ -168,7 +168,7 @@ impl Segments {
             slots: segment.slots(),
             segment,
             stage,
-            settled: UNSETTLED,
+            unchanged_since: UNLISTED,
             rows: 0,
             live: 0,
             short: Columns::NONE,
@@ -284,7 +284,7 @@ impl Segments {
             return;
         };
         if entry.rows != end.0 {
-            entry.settled = UNSETTLED;
+            entry.unchanged_since = UNLISTED;
         }
         (entry.appending, entry.rows) = (false, end.0);
         let least = if entry.segment.kind == Kind::Map {
@@ -371,16 +371,16 @@ impl Segments {
     }
 
     /// Says that something has been written to a segment that the last manifest does not list.
-    pub fn unsettle(&mut self, id: SegmentId) {
+    pub fn mark_changed(&mut self, id: SegmentId) {
         if let Some(entry) = self.table.get_mut(&id) {
-            entry.settled = UNSETTLED;
+            entry.unchanged_since = UNLISTED;
         }
     }
 
     /// The segments for the manifest of a generation, and those that it leaves out.
     pub fn list(&mut self, generation: u64) -> (Vec<Listing>, Vec<SegmentId>) {
         for entry in self.table.values_mut() {
-            entry.settled = entry.settled.min(generation);
+            entry.unchanged_since = entry.unchanged_since.min(generation);
         }
         let listing = |entry: &Entry| Listing {
             segment: entry.segment.clone(),
@@ -391,7 +391,7 @@ impl Segments {
                 Stage::Ready | Stage::Open(Lane::Buffer(_) | Lane::Sync)
             ),
             condemned: self.is_condemned(entry.segment.id),
-            settled: entry.settled,
+            unchanged_since: entry.unchanged_since,
         };
         (
             self.all().map(listing).collect(),

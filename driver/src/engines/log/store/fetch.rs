@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rangemap::RangeSet;
 
@@ -11,6 +12,7 @@ use super::checksums::mismatches;
 use super::{Found, Scanner, Store, Stripe};
 use crate::base::error::{IoError, IoResult};
 use crate::base::marks::{Branch, reached};
+use crate::base::threads::uptime;
 use crate::base::units::{Address, BLOCK_SIZE, Row, VolumeBlock, length};
 use crate::engines::log::extent::Chunk;
 use crate::engines::log::format::{filler, header};
@@ -19,6 +21,8 @@ use crate::member::{BadBlocks, Fault};
 
 /// Rows between two that are wanted, which are read too rather than sending another command.
 const GAP_ROWS: u64 = 32;
+/// About what memory takes to copy a byte.
+const COPY_TIME: Duration = Duration::from_nanos(2);
 
 /// Where a chunk lies.
 pub struct Origin {
@@ -103,10 +107,9 @@ pub fn fetch(store: &Store, requests: &mut [Request<'_>], report: Report<'_>) ->
                 &mut span.data[..]
             };
             if let Some(column) = span.zone.on(&store.members) {
-                let bytes = buffer.len();
-                span.bad = store.pace.time(bytes, || {
-                    column.read(span.rows.start, buffer, Effort::Quick)
-                });
+                let copied_at = uptime() + COPY_TIME * buffer.len() as u32;
+                span.bad = column.read(span.rows.start, buffer, Effort::Quick);
+                store.pace.note(uptime().saturating_sub(copied_at));
             }
         }
     });
@@ -172,7 +175,7 @@ fn choose_sources(store: &Store, request: &mut Request<'_>) {
     // A member that ails is read only if the others are too few to stand in.
     let is_fit = |&column: &usize| {
         let held = segment.column(&store.members, column);
-        held.is_some_and(|held| held.member.ailing().is_none())
+        held.is_some_and(|held| held.member.health.ailing().is_none())
     };
     let are_enough = || (0..segment.width()).filter(is_fit).count() >= segment.data_columns();
     let is_source = |column: &usize| is_fit(column) || (is_held(column) && !are_enough());

@@ -5,7 +5,6 @@
 mod append;
 mod checksums;
 mod fetch;
-mod pace;
 pub(super) mod prefilled;
 mod scanner;
 mod stripe;
@@ -17,11 +16,11 @@ use super::format::header::{Site, Summary};
 use super::plan::{Limits, LogPlan};
 use super::segment::{Columns, Segment, SegmentId};
 use crate::base::error::IoResult;
+use crate::base::pace::Pace;
 use crate::base::stats::Purpose;
 use crate::base::units::{Row, Unit};
 use crate::member::{BadZone, Members};
 use checksums::Checksums;
-use pace::Pace;
 
 pub use append::{Appended, Appender, Load, Payload};
 pub use fetch::{Damage, Origin, Request, fetch};
@@ -37,6 +36,7 @@ pub struct Store {
     pub salt: [u8; 8],
     checksums: Checksums,
     elided: ElidedHeaders,
+    /// Of reads, beyond the time to copy their bytes.
     pace: Pace,
 }
 
@@ -107,7 +107,7 @@ impl Store {
         rows: impl Fn(usize) -> (&'a [u8], Purpose) + Sync,
     ) -> IoResult<Answers> {
         let mut jobs: Vec<_> = (0..segment.width()).map(|column| (column, None)).collect();
-        self.members.settle()?;
+        self.members.record_failures()?;
         self.members.run(&mut jobs, |(index, outcome)| {
             let (rows, purpose) = rows(*index);
             let column = segment.column(&self.members, *index);
@@ -121,7 +121,7 @@ impl Store {
                 None => segment.set_absent(column, true),
             }
         }
-        self.members.settle()?;
+        self.members.record_failures()?;
         Ok(answers)
     }
 }

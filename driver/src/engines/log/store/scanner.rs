@@ -53,7 +53,7 @@ pub struct Scanner {
     avoided: Columns,
     /// Rows that are not read, and so count as lost.
     unneeded: RangeSet<Row>,
-    leans_on_parity: bool,
+    skips_rows: bool,
     /// Whether the rows may have been written just before a power cut.
     expects_tears: bool,
     /// The columns that were not there at the last read, or were avoided.
@@ -89,8 +89,8 @@ impl Scanner {
 
     /// Has each drive skip its share of what parity can restore, where that saves time. The skipped
     /// blocks are read after all if others turn out to be bad.
-    pub fn lean_on_parity(&mut self, leans: bool) {
-        self.leans_on_parity = leans;
+    pub fn skip_restorable(&mut self, skips: bool) {
+        self.skips_rows = skips;
     }
 
     /// Prepares for rows that a power cut may have torn, and reads no column beyond its write
@@ -171,7 +171,7 @@ impl Scanner {
         }
         let (first, avoided, unneeded) = (self.held.start, self.avoided, &self.unneeded);
         let skippable = length(rows) * u64::from(segment.parity) / segment.width() as u64;
-        let skips = self.leans_on_parity
+        let skips = self.skips_rows
             && effort == Effort::Quick
             && segment.data_columns() > 1
             && segment.is_whole(&store.members)

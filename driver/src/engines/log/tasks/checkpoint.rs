@@ -212,12 +212,12 @@ fn write_manifest(store: &Store, state: &mut Guard<'_>) -> IoResult<Commit> {
     let mut root = Root {
         salt: store.salt,
         generation: state.root.generation + 1,
-        seats: store
+        records: store
             .members
             .superblock()
-            .seats
+            .records
             .iter()
-            .map(|seat| seat.id)
+            .map(|record| record.id)
             .collect(),
         ..Root::default()
     };

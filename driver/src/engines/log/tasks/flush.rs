@@ -13,7 +13,7 @@ pub fn flush_members(store: &Store, state: &mut Guard<'_>, slots: Slots) -> IoRe
     let jobs = slots.iter().map(|slot| (slot, ()));
     MutexGuard::unlocked(state, || members.change(jobs, |member, ()| member.flush()))?;
     for (slot, member) in members.working() {
-        for index in member.take_short_zones() {
+        for index in member.cache.take_short_zones() {
             let Some(entry) = state.segments.zone_is_short(Zone::of(slot, member, index)) else {
                 continue;
             };
@@ -36,5 +36,5 @@ pub fn flush_members(store: &Store, state: &mut Guard<'_>, slots: Slots) -> IoRe
     if members.lost() == 0 {
         return Ok(());
     }
-    MutexGuard::unlocked(state, || members.settle())
+    MutexGuard::unlocked(state, || members.record_failures())
 }

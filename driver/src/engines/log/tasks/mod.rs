@@ -17,7 +17,7 @@ use crate::base::error::IoResult;
 use absorb::absorb_step;
 use audit::audit_step;
 use checkpoint::Checkpointer;
-use mover::{Job, Mover};
+use mover::{Mover, Relocation};
 
 pub use flush::flush_members;
 pub use next::{Task, next_task};
@@ -41,9 +41,9 @@ impl Worker {
         match task {
             Task::Checkpoint => self.checkpointer.step(store, state)?,
             Task::Absorb => absorb_step(store, state)?,
-            Task::Begin(job) => self.mover.begin(state, job),
+            Task::Begin(relocation) => self.mover.begin(state, relocation),
             Task::Choose => match Space(state).choose_victim() {
-                Some(victim) => self.mover.begin(state, Job::Empty(victim)),
+                Some(victim) => self.mover.begin(state, Relocation::Empty(victim)),
                 None => state.schedule.no_victim_at = Some(state.segments.changes),
             },
             Task::Move => self.mover.step(store, state)?,
@@ -56,8 +56,8 @@ impl Worker {
     pub fn unfinished(&self) -> Unfinished {
         Unfinished {
             checkpoint: !self.checkpointer.is_idle(),
-            job: !self.mover.is_idle(),
-            live_blocks: self.mover.is_loaded(),
+            relocation: !self.mover.is_idle(),
+            live_blocks: self.mover.has_live_blocks(),
         }
     }
 }

@@ -24,111 +24,116 @@ use crate::engines::log::store::{
 /// Bits in the census for each extent that the cache may hold: 18 MiB on real drives.
 const CENSUS_BITS: usize = 24;
 
+/// Which live blocks are to be moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Job {
+pub enum Relocation {
+    /// All of a segment's. The next checkpoint then frees it.
     Empty(SegmentId),
+    /// Those of a damaged or torn stripe. Its segment stays.
     Repair(StripeAt),
 }
 
+/// Does one relocation at a time. `next.rs` decides when, and `Space::choose_victim` which segment.
 #[derive(Default)]
 pub struct Mover {
-    /// The job, its segment, and the rows in that.
-    job: Option<(Job, Arc<Segment>, u64)>,
+    /// The relocation, its segment, and the rows in that.
+    relocation: Option<(Relocation, Arc<Segment>, u64)>,
     scanner: Scanner,
     /// What the last step found live, and has in the scanner. In order of address.
     live: Vec<StoredRun>,
-    /// Whether the job has met stripes that do not say what they hold.
-    is_blind: bool,
+    /// Whether the relocation has met stripes that do not say what they hold.
+    lacks_headers: bool,
     appender: Appender,
 }
 
 impl Mover {
     pub fn is_idle(&self) -> bool {
-        self.job.is_none()
+        self.relocation.is_none()
     }
 
     /// Whether it has found blocks live and not yet moved them.
-    pub fn is_loaded(&self) -> bool {
+    pub fn has_live_blocks(&self) -> bool {
         !self.live.is_empty()
     }
 
-    pub fn begin(&mut self, state: &mut State, job: Job) {
-        let (Job::Empty(id) | Job::Repair((id, _))) = job;
+    pub fn begin(&mut self, state: &mut State, relocation: Relocation) {
+        let (Relocation::Empty(id) | Relocation::Repair((id, _))) = relocation;
         let Some(entry) = state
             .segments
             .get(id)
             .filter(|entry| entry.stage != Stage::Emptied)
         else {
-            return cross_off(state, job);
+            return forget_damage(state, relocation);
         };
-        self.scanner.restart(match job {
-            Job::Empty(_) => Row(0)..Row(entry.rows),
-            Job::Repair((_, row)) => row..Row(entry.rows).min(row + 1 + MOST_HEIGHT),
+        self.scanner.restart(match relocation {
+            Relocation::Empty(_) => Row(0)..Row(entry.rows),
+            Relocation::Repair((_, row)) => row..Row(entry.rows).min(row + 1 + MOST_HEIGHT),
         });
-        self.scanner.lean_on_parity(matches!(job, Job::Empty(_)));
-        self.is_blind = false;
-        self.job = Some((job, entry.segment.clone(), entry.rows));
+        self.scanner
+            .skip_restorable(matches!(relocation, Relocation::Empty(_)));
+        self.lacks_headers = false;
+        self.relocation = Some((relocation, entry.segment.clone(), entry.rows));
     }
 
-    /// Reads some of the job's rows, or writes what was found live in them.
+    /// Reads some of the relocation's rows, or writes what was found live in them.
     pub fn step(&mut self, store: &Store, state: &mut Guard<'_>) -> IoResult {
-        let Some((job, segment, rows)) = self.job.clone() else {
+        let Some((relocation, segment, rows)) = self.relocation.clone() else {
             return Ok(());
         };
-        if !self.is_loaded() {
-            if let Job::Empty(id) = job {
+        if !self.has_live_blocks() {
+            if let Relocation::Empty(id) = relocation {
                 follow_in_census(state, id);
             }
             let start = self.scanner.position();
-            self.find_live(store, state, job, &segment)?;
-            if matches!(job, Job::Empty(_)) && Space(state).is_short_of_room() {
+            self.find_live(store, state, relocation, &segment)?;
+            if matches!(relocation, Relocation::Empty(_)) && Space(state).is_short_of_room() {
                 let passed = (self.scanner.position() - start) * segment.data_columns() as u64;
                 let live = self.live.iter().map(|run| length(&run.blocks));
                 state.schedule.throttle.count_step(passed, live.sum());
             }
-        } else if !self.write_live(store, state, job)? {
+        } else if !self.write_live(store, state, relocation)? {
             log::warn!("no zone is free to move data to");
             reached(Branch::NoRoomToMove);
-            (self.job, self.live) = (None, Vec::new());
+            (self.relocation, self.live) = (None, Vec::new());
             (state.schedule.cleaned_rows, state.schedule.no_victim_at) =
                 (0, Some(state.segments.changes));
             return Ok(());
         }
-        if self.is_loaded() {
+        if self.has_live_blocks() {
             return Ok(());
         }
         let is_emptied = state
             .segments
             .get(segment.id)
             .is_none_or(|entry| entry.stage == Stage::Emptied);
-        match job {
-            Job::Empty(_) if !self.scanner.is_done() && !is_emptied => {
+        match relocation {
+            Relocation::Empty(_) if !self.scanner.is_done() && !is_emptied => {
                 let frees_rows = u64::from(segment.kind == Kind::Data);
                 state.schedule.cleaned_rows =
                     frees_rows * self.scanner.position().0 * store.limits.rows / rows;
                 return Ok(());
             }
-            Job::Empty(id) => {
+            Relocation::Empty(id) => {
                 // A segment that has failed should not wait for a checkpoint to be rid of.
                 if state.segments.is_condemned(id) {
                     state.schedule.checkpoints.want();
                 }
                 // Only the map can tell what was left behind.
-                if self.is_blind {
-                    reached(Branch::BlindCleaning);
+                if self.lacks_headers {
+                    reached(Branch::CleanedWithoutHeaders);
                     state.schedule.audits.want();
                 }
                 state.segments.empty(id);
                 store.members.counters.count(Event::Collection, 1);
             }
-            Job::Repair(_) => {
-                cross_off(state, job);
+            Relocation::Repair(_) => {
+                forget_damage(state, relocation);
                 if state.damaged.is_empty() {
                     state.schedule.checkpoints.want();
                 }
             }
         }
-        (self.job, state.schedule.cleaned_rows) = (None, 0);
+        (self.relocation, state.schedule.cleaned_rows) = (None, 0);
         Ok(())
     }
 
@@ -136,7 +141,7 @@ impl Mover {
         &mut self,
         store: &Store,
         state: &mut Guard<'_>,
-        job: Job,
+        relocation: Relocation,
         segment: &Segment,
     ) -> IoResult {
         let (mut runs, mut damaged, scanner) = (Vec::new(), Vec::new(), &mut self.scanner);
@@ -151,12 +156,12 @@ impl Mover {
             }
             scanner.fill(store, segment, store.limits.step_rows)?;
             while let Some(found) = scanner.next(store, segment)? {
-                self.is_blind |= found.columns_without_part(segment).next().is_some();
+                self.lacks_headers |= found.columns_without_part(segment).next().is_some();
                 if let Found::Stripe(stripe) = found {
                     runs.append(&mut StoredRun::all_in(segment, &stripe));
                     damaged.extend((stripe.errors() > 0).then_some(stripe));
                 }
-                if matches!(job, Job::Repair(_)) {
+                if matches!(relocation, Relocation::Repair(_)) {
                     break;
                 }
             }
@@ -165,7 +170,10 @@ impl Mover {
         let held: Vec<_> = runs.iter().map(|it| it.blocks.clone()).collect();
         self.live = live_among(store, state, runs)?;
         // Without their leaf, blocks that may be live are left behind. No repair can find them then.
-        for blocks in held.iter().filter(|_| matches!(job, Job::Empty(_))) {
+        for blocks in held
+            .iter()
+            .filter(|_| matches!(relocation, Relocation::Empty(_)))
+        {
             let unknown = state.map.under_bad_leaves(blocks);
             unknown.into_iter().for_each(|it| _ = state.map.lose(it));
         }
@@ -182,13 +190,14 @@ impl Mover {
             for blocks in state.map.unchanged(&lost.blocks, lost.placement) {
                 name_lost(state, blocks.clone());
                 // Where the stripe stays, they are left in it: a drive may yet read them.
-                if matches!(job, Job::Empty(_)) {
+                if matches!(relocation, Relocation::Empty(_)) {
                     let State { map, segments, .. } = &mut **state;
                     map.set(blocks, Target::Lost, segments);
                 }
             }
         }
-        if matches!(job, Job::Repair(at) if self.is_loaded() && !state.torn.contains(&at)) {
+        if matches!(relocation, Relocation::Repair(at) if self.has_live_blocks() && !state.torn.contains(&at))
+        {
             store
                 .members
                 .counters
@@ -198,13 +207,18 @@ impl Mover {
     }
 
     /// Tells whether there was room for all.
-    fn write_live(&mut self, store: &Store, state: &mut Guard<'_>, job: Job) -> IoResult<bool> {
-        let purpose = if matches!(job, Job::Empty(_)) {
+    fn write_live(
+        &mut self,
+        store: &Store,
+        state: &mut Guard<'_>,
+        relocation: Relocation,
+    ) -> IoResult<bool> {
+        let purpose = if matches!(relocation, Relocation::Empty(_)) {
             Purpose::Gc
         } else {
             Purpose::Repair
         };
-        while self.is_loaded() {
+        while self.has_live_blocks() {
             if state.segments.open_in(Lane::Cleaning).is_none() {
                 // Recovery frees nothing, so it leaves a segment for cleaning.
                 let has_room = match state.phase {
@@ -264,7 +278,7 @@ impl Mover {
             }
             segments.end_append(segment.id, appended.end);
             // A repaired stripe's segment stays, and counts these blocks until they are absorbed.
-            if matches!(job, Job::Repair(_)) {
+            if matches!(relocation, Relocation::Repair(_)) {
                 let moved = appended.placed.iter().map(|placed| length(&placed.blocks));
                 state.schedule.count_replaced(moved.sum());
             }
@@ -276,8 +290,8 @@ impl Mover {
     }
 }
 
-fn cross_off(state: &mut State, job: Job) {
-    if let Job::Repair(at) = job {
+fn forget_damage(state: &mut State, relocation: Relocation) {
+    if let Relocation::Repair(at) = relocation {
         state.damaged.remove(&at);
         state.torn.remove(&at);
     }

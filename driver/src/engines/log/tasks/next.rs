@@ -1,6 +1,6 @@
 //! Which task the worker takes next. This only looks at the state.
 
-use super::mover::Job;
+use super::mover::Relocation;
 use super::no_room::Remedy;
 use crate::engines::log::segment::Kind;
 use crate::engines::log::segments::Stage;
@@ -13,10 +13,10 @@ pub enum Task {
     /// Begins one, or takes its next step.
     Checkpoint,
     Absorb,
-    Begin(Job),
+    Begin(Relocation),
     /// Picks a segment to clean.
     Choose,
-    /// Takes the next step of the job that has begun.
+    /// Takes the next step of the relocation that has begun.
     Move,
     /// Begins an audit of the map, or takes its next step.
     Audit,
@@ -29,13 +29,13 @@ pub fn next_task(store: &Store, state: &mut State) -> Option<Task> {
     state.segments.reclaim();
     (!state.schedule.worker.is_taken && state.check().is_ok()).then_some(())?;
     let (unfinished, last_turn) = (state.schedule.unfinished, &state.schedule.last_turn);
-    let is_moving = unfinished.job;
+    let is_moving = unfinished.relocation;
     match state.phase {
         Phase::Opened => return None,
         Phase::Recovering if is_moving => return Some(Task::Move),
         Phase::Recovering => {
             let torn = state.torn.first().filter(|_| !state.has_no_victim());
-            return torn.map(|&at| Task::Begin(Job::Repair(at)));
+            return torn.map(|&at| Task::Begin(Relocation::Repair(at)));
         }
         Phase::Running | Phase::Closing => {}
     }
@@ -54,7 +54,7 @@ pub fn next_task(store: &Store, state: &mut State) -> Option<Task> {
     let cleaning = if is_moving {
         Some(Task::Move)
     } else {
-        next_job(state)
+        next_relocation(state)
     };
     // Cleaning may add extents faster than absorbing takes them in every other turn.
     let is_its_turn =
@@ -98,7 +98,7 @@ fn needs_absorbing(state: &State) -> bool {
 }
 
 /// What to repair or clean next, or what must be done before that.
-fn next_job(state: &State) -> Option<Task> {
+fn next_relocation(state: &State) -> Option<Task> {
     let (segments, limits) = (&state.segments, &state.limits);
     if state.phase != Phase::Running {
         return None;
@@ -108,26 +108,26 @@ fn next_job(state: &State) -> Option<Task> {
         .narrow(Kind::Sync)
         .filter(|entry| entry.stage == Stage::Closed && is_stuck);
     let evacuation = segments.condemned().chain(closed_sync).next();
-    let repair = state.damaged.first().map(|&at| Job::Repair(at));
+    let repair = state.damaged.first().map(|&at| Relocation::Repair(at));
     let urgent = evacuation
-        .map(|entry| Job::Empty(entry.segment.id))
+        .map(|entry| Relocation::Empty(entry.segment.id))
         .or(repair);
     // These gain no room, so they must leave the reserve alone.
-    if let Some(job) = urgent.filter(|_| segments.free() >= limits.reserve) {
-        return Some(Task::Begin(job));
+    if let Some(relocation) = urgent.filter(|_| segments.free() >= limits.reserve) {
+        return Some(Task::Begin(relocation));
     }
-    let is_pressed = Space(state).is_short_of_room();
+    let is_short = Space(state).is_short_of_room();
     let can_move = segments.can_take_segment();
     let is_blocked = urgent.is_some() && segments.free_soon() >= limits.reserve;
-    let is_at_a_loss = !can_move || state.has_no_victim();
-    if segments.has_emptied() && (is_blocked || (is_pressed && is_at_a_loss)) {
+    let cannot_clean = !can_move || state.has_no_victim();
+    if segments.has_emptied() && (is_blocked || (is_short && cannot_clean)) {
         return Some(Task::Checkpoint);
     }
-    if !is_pressed {
+    if !is_short {
         return None;
     }
     // Live counts lag until what is pending has been absorbed.
-    let lag = if is_at_a_loss {
+    let lag = if cannot_clean {
         0
     } else {
         Space(state).bearable_lag()
@@ -135,9 +135,9 @@ fn next_job(state: &State) -> Option<Task> {
     let is_absorbing = state.schedule.absorbing.is_some();
     if state.schedule.replaced > lag
         && !is_absorbing
-        && (is_at_a_loss || segments.free_soon() >= limits.reserve)
+        && (cannot_clean || segments.free_soon() >= limits.reserve)
     {
         return Some(Task::Absorb);
     }
-    (!is_at_a_loss).then_some(Task::Choose)
+    (!cannot_clean).then_some(Task::Choose)
 }

@@ -154,11 +154,11 @@ impl Writer<'_> {
         let ((band, offset), count) = (self.plan.split(at), self.unit.blocks(payload));
         let reaches = |end| end == offset || (end < offset && pattern == Pattern::Ascending);
         let mut stream = match self.state.stream_of(band) {
-            Some(stream) if self.desk.stream_is_open && reaches(stream.blocks) => stream,
+            Some(stream) if self.uncommitted.stream_is_open && reaches(stream.blocks) => stream,
             _ if pattern != Pattern::Scattered && reaches(0) => {
                 self.end_stream()?;
                 let zone = self.take_zone(self.state.own_zone(band))?;
-                self.desk.stream_is_open = true;
+                self.uncommitted.stream_is_open = true;
                 Stream {
                     band,
                     zone,
@@ -192,7 +192,7 @@ impl Writer<'_> {
             return Ok(());
         };
         let blocks = self.state.band_length(band);
-        if streamed < blocks && !self.desk.stream_is_open {
+        if streamed < blocks && !self.uncommitted.stream_is_open {
             return self.rewrite(band, &[]);
         }
         self.copy(band, zone, streamed..blocks, &[])?;

@@ -44,11 +44,11 @@ impl Store {
             return self.writer().checkpoint();
         }
         // What later records have let go is not free yet. A writer that needs room will see to it.
-        if let Some(desk) = self.desk.try_lock()
-            && desk.pending.is_empty()
-            && desk.seals == seals
+        if let Some(uncommitted) = self.uncommitted.try_lock()
+            && uncommitted.pending.is_empty()
+            && uncommitted.seals == seals
         {
-            self.writer_at(desk).release();
+            self.writer_at(uncommitted).release();
         }
         Ok(())
     }
@@ -151,12 +151,12 @@ impl Store {
 impl Writer<'_> {
     /// Hands the pending records to the next commit, and returns how often that has been done.
     fn seal(&mut self) -> u64 {
-        if !self.desk.pending.is_empty() {
-            self.desk.seals += 1;
+        if !self.uncommitted.pending.is_empty() {
+            self.uncommitted.seals += 1;
             let sealed = &mut self.store.unwritten.lock().sealed;
-            encode(sealed, self.desk.pending.drain(..));
+            encode(sealed, self.uncommitted.pending.drain(..));
         }
-        self.desk.seals
+        self.uncommitted.seals
     }
 
     /// Commits, and frees all that has been let go.
@@ -170,7 +170,7 @@ impl Writer<'_> {
     }
 
     pub(super) fn commit_if_due(&mut self) -> Result<(), Fault> {
-        if self.desk.pending.len() > PENDING_LIMIT {
+        if self.uncommitted.pending.len() > PENDING_LIMIT {
             self.commit()?;
         }
         Ok(())
@@ -184,7 +184,7 @@ impl Writer<'_> {
         let (intents, promise) = unwritten.intents.records(true);
         unwritten.sealed.clear();
         drop(unwritten);
-        self.desk.pending.clear();
+        self.uncommitted.pending.clear();
         let mut records = Vec::new();
         encode(
             &mut records,

@@ -13,12 +13,12 @@ mod bands;
 mod buffer;
 mod collect;
 mod commit;
-mod holdings;
 mod intents;
 mod map;
 mod pack;
 mod read;
 mod state;
+mod used_space;
 mod writer;
 
 use std::ops::Range;
@@ -29,7 +29,7 @@ use commit::Unwritten;
 use parking_lot::{Mutex, RwLock};
 pub(super) use state::Edge;
 use state::{Record, State};
-use writer::{Desk, Writer};
+use writer::{Uncommitted, Writer};
 
 use super::schemes::{StoreKind, StripedPlan};
 use super::sync_log::Blocks;
@@ -59,7 +59,7 @@ pub(super) struct Store {
     plan: StripedPlan,
     unit: Unit,
     policies: SharedPolicies,
-    desk: Mutex<Desk>,
+    uncommitted: Mutex<Uncommitted>,
     /// Changed only by the writer, which keeps readers out for no longer than that takes.
     state: RwLock<State>,
     /// Held while the journal is written.
@@ -111,7 +111,7 @@ impl Store {
             plan: *plan,
             unit: member.unit(),
             policies: policies.clone(),
-            desk: Mutex::default(),
+            uncommitted: Mutex::default(),
             state: RwLock::new(state),
             journal: Mutex::new(journal),
             unwritten: Mutex::new(unwritten),
@@ -164,7 +164,7 @@ impl Store {
 
     /// Whether writing these blocks now would mean waiting for the writer.
     pub fn is_busy_for(&self, blocks: &Range<MemberBlock>) -> bool {
-        self.desk.is_locked() && self.settled_place(blocks).is_none()
+        self.uncommitted.is_locked() && self.settled_place(blocks).is_none()
     }
 
     /// Where some blocks lie, if overwriting them there would change nothing else.
@@ -246,7 +246,7 @@ impl Store {
     pub fn keep_edge(&self, which: usize, edge: Edge) {
         let mut writer = self.writer();
         let superseded = |old: &Record| matches!(old, Record::Edge { which: w, .. } if *w == which);
-        writer.desk.pending.retain(|old| !superseded(old));
+        writer.uncommitted.pending.retain(|old| !superseded(old));
         writer.record(Record::Edge { which, edge });
     }
 }

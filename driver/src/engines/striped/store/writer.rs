@@ -11,7 +11,7 @@ use crate::member::{Fault, Member};
 
 /// What each writer leaves for the next.
 #[derive(Debug, Default)]
-pub(super) struct Desk {
+pub(super) struct Uncommitted {
     /// Records that no commit has taken yet.
     pub pending: Vec<Record>,
     /// How often a commit has taken some.
@@ -28,7 +28,7 @@ pub(in crate::engines::striped) struct Writer<'a> {
     pub(super) plan: &'a StripedPlan,
     pub(super) unit: Unit,
     pub(super) state: RwLockUpgradableReadGuard<'a, State>,
-    pub(super) desk: MutexGuard<'a, Desk>,
+    pub(super) uncommitted: MutexGuard<'a, Uncommitted>,
     /// Blocks that this writer has found unreadable while it moved them.
     pub(super) losses: Vec<MemberBlock>,
     /// What bands are copied through. One GC copies many, and fresh pages cost as much as a copy.
@@ -37,17 +37,17 @@ pub(in crate::engines::striped) struct Writer<'a> {
 
 impl Store {
     pub fn writer(&self) -> Writer<'_> {
-        self.writer_at(self.desk.lock())
+        self.writer_at(self.uncommitted.lock())
     }
 
-    pub(super) fn writer_at<'a>(&'a self, desk: MutexGuard<'a, Desk>) -> Writer<'a> {
+    pub(super) fn writer_at<'a>(&'a self, uncommitted: MutexGuard<'a, Uncommitted>) -> Writer<'a> {
         Writer {
             store: self,
             member: &self.member,
             plan: &self.plan,
             unit: self.unit,
             state: self.state.upgradable_read(),
-            desk,
+            uncommitted,
             losses: Vec::new(),
             scratch: Vec::new(),
         }
@@ -67,7 +67,7 @@ impl Writer<'_> {
 
     /// Like [`Self::record`], for changes that readers must see all at once.
     pub(super) fn record_all(&mut self, records: impl IntoIterator<Item = Record>) {
-        let pending = &mut self.desk.pending;
+        let pending = &mut self.uncommitted.pending;
         self.state.with_upgraded(|state| {
             for record in records {
                 let applied = state.apply(&record);

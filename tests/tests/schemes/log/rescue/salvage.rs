@@ -123,7 +123,7 @@ fn any_one_kind_of_metadata_may_be_gone() {
 
 #[test]
 fn other_schemes_and_formats_are_refused_untouched() {
-    for name in ["log", "ft_raid", "ft_pack", "raid5", "ha_raid_1", "praid5"] {
+    for name in ["log1", "ft_raid", "ft_pack", "raid5", "ha_raid_1", "praid5"] {
         let rig = Rig::create(Case::named(name));
         let array = rig.open(&[]).unwrap();
         Workload::new(&rig, &array, 1).run(&array, 10).unwrap();

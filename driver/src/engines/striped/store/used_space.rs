@@ -3,16 +3,16 @@
 use super::Store;
 use crate::base::units::{Address, cut};
 use crate::engines::striped::schemes::StoreKind;
-use crate::member::Holdings;
+use crate::member::UsedSpace;
 
 impl Store {
-    pub fn holdings(&self) -> Holdings {
-        let (state, mut holdings) = (self.state.read(), Holdings::default());
+    pub fn used_space(&self) -> UsedSpace {
+        let (state, mut used_space) = (self.state.read(), UsedSpace::default());
         let (first, track) = (self.plan.journal.end(), self.plan.free_track());
         if self.plan.store == StoreKind::Direct {
             let rows = 0..self.plan.rows;
             let gaps = state.initialised.gaps(&rows);
-            holdings.vacant = gaps.map(|gap| first + gap.start..first + gap.end).collect();
+            used_space.vacant = gaps.map(|gap| first + gap.start..first + gap.end).collect();
         } else if track > 0 {
             let written = state
                 .initialised
@@ -24,8 +24,8 @@ impl Store {
             });
             let buffer = (0..self.plan.buffer_bands())
                 .map(|band| self.member.free_track(state.buffer_zone(band)).span(track));
-            holdings.tracks = parity.chain(buffer).collect();
+            used_space.tracks = parity.chain(buffer).collect();
         }
-        holdings
+        used_space
     }
 }

@@ -6,15 +6,15 @@
 
 use super::format::root::Root;
 use super::segment::{Segment, Zone};
-use crate::member::superblock::Seat;
+use crate::member::superblock::SlotRecord;
 
 /// By the root's slot: the slot of the same drive now, or `None` if that drive is no member.
-pub(super) struct Seating(Vec<Option<u8>>);
+pub(super) struct SlotMap(Vec<Option<u8>>);
 
-impl Seating {
-    pub fn new(root: &Root, seats: &[Seat]) -> Self {
-        let slot_of = |&id| Some(seats.iter().position(|seat| seat.id == id)? as u8);
-        Self(root.seats.iter().map(slot_of).collect())
+impl SlotMap {
+    pub fn new(root: &Root, records: &[SlotRecord]) -> Self {
+        let slot_of = |&id| Some(records.iter().position(|record| record.id == id)? as u8);
+        Self(root.records.iter().map(slot_of).collect())
     }
 
     /// The zone as it is called now, if its drive is still a member.

@@ -6,23 +6,23 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Fault, Member, Members, WHOLE};
+use super::{Member, Members, WHOLE};
+use crate::base::epochs::Epoch;
 use crate::base::error::IoResult;
 use crate::base::frame::THIRD_VERSION;
 use crate::base::stats::Purpose;
 use crate::base::units::{BLOCK_SIZE, DriveBlock, Slot};
-use crate::base::witness::Epoch;
 use crate::member::notes::Notes;
-use crate::member::superblock::{Seat, SeatState, Superblock};
+use crate::member::superblock::{SlotRecord, SlotState, Superblock};
 
 #[derive(Debug)]
-pub(super) struct Roster {
+pub(super) struct Membership {
     current: Superblock,
     /// Whether every working member is known to hold `current`.
     level: bool,
 }
 
-impl Roster {
+impl Membership {
     pub fn new(current: Superblock) -> Self {
         let level = false;
         Self { current, level }
@@ -36,18 +36,18 @@ impl Members {
 
     /// The highest epoch that this process has read, or begun to write.
     pub fn newest_epoch(&self) -> u64 {
-        self.roster.lock().current.epoch
+        self.membership.lock().current.epoch
     }
 
     /// Whether writing would make a member stale that the superblocks still count on.
     pub fn has_unrecorded_loss(&self) -> bool {
-        let roster = self.roster.lock();
-        let mut seats = roster.current.seats.iter().enumerate();
-        seats.any(|(slot, seat)| !seat.state.is_out() && self.get(Slot(slot)).is_none())
+        let membership = self.membership.lock();
+        let mut records = membership.current.records.iter().enumerate();
+        records.any(|(slot, record)| !record.state.is_out() && self.get(Slot(slot)).is_none())
     }
 
     /// Records members that were dropped, or fails if the array cannot spare them.
-    pub fn settle(&self) -> IoResult {
+    pub fn record_failures(&self) -> IoResult {
         if self.lost() == 0 {
             return Ok(());
         }
@@ -62,12 +62,12 @@ impl Members {
     pub fn publish(&self, dirty: bool) -> IoResult {
         loop {
             self.check()?;
-            let mut roster = self.roster.lock();
-            if !std::mem::replace(&mut roster.level, true) {
-                self.write_superblocks(&roster.current);
+            let mut membership = self.membership.lock();
+            if !std::mem::replace(&mut membership.level, true) {
+                self.write_superblocks(&membership.current);
                 self.check()?;
             }
-            let superblock = &mut roster.current;
+            let superblock = &mut membership.current;
             superblock.advance();
             self.write_superblocks(superblock);
             self.check()?;
@@ -75,23 +75,23 @@ impl Members {
             superblock.advance();
             superblock.dirty = dirty;
             superblock.totals = self.counters.totals();
-            let before = superblock.seats.clone();
+            let before = superblock.records.clone();
             let can_dismiss = superblock.version() >= THIRD_VERSION;
-            for (slot, seat) in superblock.seats.iter_mut().enumerate() {
+            for (slot, record) in superblock.records.iter_mut().enumerate() {
                 let is_dismissed = self.slots[slot]
                     .as_ref()
                     .is_some_and(|it| it.is_dismissed());
                 match self.get(Slot(slot)) {
-                    Some(member) => *seat = seat_of(member),
-                    None if is_dismissed && can_dismiss => seat.state = SeatState::Dismissed,
-                    None if seat.state.is_out() => {}
-                    None => seat.state = SeatState::Out,
+                    Some(member) => *record = record_of(member),
+                    None if is_dismissed && can_dismiss => record.state = SlotState::Dismissed,
+                    None if record.state.is_out() => {}
+                    None => record.state = SlotState::Out,
                 }
             }
-            (superblock.lineage).note_departures(&before, &superblock.seats);
+            (superblock.lineage).note_departures(&before, &superblock.records);
             // A member that has been dropped meanwhile may be one too many to record.
             self.check()?;
-            superblock.notes = self.list_drives(&superblock.seats);
+            superblock.notes = self.list_drives(&superblock.records);
             self.write_superblocks(superblock);
             let mut published = self.published.lock();
             let notes = std::mem::take(&mut published.notes);
@@ -100,29 +100,30 @@ impl Members {
                 ..superblock.clone()
             };
             drop(published);
-            drop(roster);
+            drop(membership);
             if !self.has_unrecorded_loss() {
                 return Ok(());
             }
         }
     }
 
-    /// Notes the drive in each seat, and gives all the notes.
-    pub fn list_drives(&self, seats: &[Seat]) -> Notes {
-        let seated = seats.iter().zip(&self.slots).map(|(seat, member)| {
-            let member = member.as_deref().filter(|member| member.id() == seat.id);
-            (seat.id, member)
+    /// Notes the drive in each slot, and gives all the notes.
+    pub fn list_drives(&self, records: &[SlotRecord]) -> Notes {
+        let present = records.iter().zip(&self.slots).map(|(record, member)| {
+            let member = member.as_deref().filter(|member| member.id() == record.id);
+            (record.id, member)
         });
         self.notes(|notes| {
-            notes.list(seated);
+            notes.list(present);
             notes.clone()
         })
     }
 
     /// Writes to the working members that the superblock lists.
     pub fn write_superblocks(&self, superblock: &Superblock) {
-        (self.counters.witness()).tell(Epoch::Writing(superblock.epoch));
-        let listed = |(slot, member): &(Slot, &Member)| superblock.seats[slot.0].id == member.id();
+        (self.counters.observer()).tell(Epoch::Writing(superblock.epoch));
+        let listed =
+            |(slot, member): &(Slot, &Member)| superblock.records[slot.0].id == member.id();
         let mut jobs: Vec<_> = self.working().filter(listed).collect();
         self.run(&mut jobs, |(slot, member)| {
             // A fault has dropped the member, which the caller looks for.
@@ -133,7 +134,7 @@ impl Members {
     /// Counts the copies of the superblock that are not intact.
     pub fn damaged_superblocks(&self) -> u64 {
         let current = self.superblock();
-        let count = |(_, member): (Slot, &Member)| member.damaged_copies(&current).len() as u64;
+        let count = |(_, member): (Slot, &Member)| damaged_copies(member, &current).len() as u64;
         self.working().map(count).sum()
     }
 
@@ -142,7 +143,7 @@ impl Members {
     pub fn review_superblocks(&self, may_write: bool) {
         let current = self.superblock();
         self.run(&mut self.working().collect::<Vec<_>>(), |(slot, member)| {
-            for at in member.damaged_copies(&current) {
+            for at in damaged_copies(member, &current) {
                 let is_repaired = may_write
                     && member.try_write(
                         at,
@@ -166,33 +167,21 @@ impl Members {
     }
 }
 
-impl Member {
-    /// One copy is durable before the other is touched, since 512-byte sectors can tear a block.
-    pub fn write_superblock(&self, block: &[u8]) -> Result<(), Fault> {
-        for at in self.geometry.superblocks().into_iter().flatten() {
-            self.write_metadata(at, &self.geometry.stamp(block))?;
-            self.flush()?;
-        }
-        self.has_damaged_superblock.store(false, Relaxed);
-        Ok(())
-    }
-
-    fn damaged_copies(&self, current: &Superblock) -> Vec<DriveBlock> {
-        let is_damaged = |&at: &DriveBlock| {
-            let mut block = [0; BLOCK_SIZE];
-            self.read_metadata(at, &mut block).is_ok() && !current.is_like(&block)
-        };
-        let copies = self.geometry.superblocks().into_iter().flatten();
-        copies.filter(is_damaged).collect()
-    }
+fn damaged_copies(member: &Member, current: &Superblock) -> Vec<DriveBlock> {
+    let is_damaged = |&at: &DriveBlock| {
+        let mut block = [0; BLOCK_SIZE];
+        member.read_metadata(at, &mut block).is_ok() && !current.is_like(&block)
+    };
+    let copies = member.geometry.superblocks().into_iter().flatten();
+    copies.filter(is_damaged).collect()
 }
 
-pub(crate) fn seat_of(member: &Member) -> Seat {
-    Seat {
+pub(crate) fn record_of(member: &Member) -> SlotRecord {
+    SlotRecord {
         id: member.id(),
         state: match member.recorded.load(Relaxed) {
-            WHOLE => SeatState::Active,
-            cursor => SeatState::Rebuilding { cursor },
+            WHOLE => SlotState::Active,
+            cursor => SlotState::Rebuilding { cursor },
         },
         errors: member.errors.load(Relaxed),
     }

@@ -5,12 +5,12 @@ use std::cmp::Reverse;
 use super::{Drive, Found};
 use crate::base::units::Slot;
 use crate::catalog::plan::Plan;
-use crate::engines::log::rescue::Likeness;
+use crate::engines::log::rescue::Score;
 use crate::member::superblock::Superblock;
 
 /// Why a drive has its slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::array) enum Title {
+pub(in crate::rescue) enum Evidence {
     Superblock,
     /// Its zones hold what that member's should.
     Zones,
@@ -21,48 +21,48 @@ pub(in crate::array) enum Title {
 }
 
 /// The drive in a slot, by its place among the drives.
-pub(super) type Place = Option<(usize, Title)>;
+pub(super) type Place = Option<(usize, Evidence)>;
 
 /// Gives out the slots, to the drives with the best titles first.
-pub(super) struct Seating<'a> {
+pub(super) struct Assignment<'a> {
     drives: &'a [Drive],
     superblock: &'a Superblock<Plan>,
     pub places: Vec<Place>,
 }
 
-impl<'a> Seating<'a> {
+impl<'a> Assignment<'a> {
     pub fn new(drives: &'a [Drive], superblock: &'a Superblock<Plan>) -> Self {
         Self {
             drives,
             superblock,
-            places: vec![None; superblock.seats.len()],
+            places: vec![None; superblock.records.len()],
         }
     }
 
-    fn is_seated(&self, index: usize) -> bool {
+    fn has_slot(&self, index: usize) -> bool {
         self.places.iter().flatten().any(|place| place.0 == index)
     }
 
     /// The drives without a slot, the one with the latest superblock first.
     pub fn left(&self) -> impl Iterator<Item = (usize, &'a Drive)> + use<'a> {
         let all = self.drives.iter().enumerate();
-        let mut left: Vec<_> = all.filter(|(index, _)| !self.is_seated(*index)).collect();
+        let mut left: Vec<_> = all.filter(|(index, _)| !self.has_slot(*index)).collect();
         left.sort_by_key(|(_, drive)| Reverse(drive.epoch()));
         left.into_iter()
     }
 
     /// Does nothing if the drive or the slot is taken, or the one does not suit the other.
-    fn seat(&mut self, index: usize, slot: Slot, title: Title) {
-        let Some(seat) = self.superblock.seats.get(slot.0) else {
+    fn record(&mut self, index: usize, slot: Slot, evidence: Evidence) {
+        let Some(record) = self.superblock.records.get(slot.0) else {
             return;
         };
         let fits = self
             .superblock
             .plan
             .check(slot, &self.drives[index].geometry);
-        let is_open = title == Title::Stale || !seat.state.is_out();
-        if fits.is_ok() && is_open && !self.is_seated(index) {
-            self.places[slot.0].get_or_insert((index, title));
+        let is_open = evidence == Evidence::Stale || !record.state.is_out();
+        if fits.is_ok() && is_open && !self.has_slot(index) {
+            self.places[slot.0].get_or_insert((index, evidence));
         }
     }
 
@@ -72,13 +72,13 @@ impl<'a> Seating<'a> {
                 .epoch()
                 .is_some_and(|own| own + 1 >= self.superblock.epoch);
             if let Some(slot) = drive.slot_in(self.superblock).filter(|_| is_current) {
-                self.seat(index, slot, Title::Superblock);
+                self.record(index, slot, Evidence::Superblock);
             }
         }
     }
 
     /// For the drives without a slot, those that their zones suggest. The likeliest come first.
-    fn claims(&self, found: &Found) -> Vec<(usize, Slot, Likeness)> {
+    fn claims(&self, found: &Found) -> Vec<(usize, Slot, Score)> {
         let mut claims = Vec::new();
         for (index, drive) in self.left() {
             let agrees = |(slot, _): &(Slot, _)| {
@@ -94,7 +94,7 @@ impl<'a> Seating<'a> {
     pub fn by_zones(&mut self, found: &Found) {
         for (index, slot, like) in self.claims(found) {
             if !like.is_behind() {
-                self.seat(index, slot, Title::Zones);
+                self.record(index, slot, Evidence::Zones);
             }
         }
         // With no manifest, segments are put together from their zones, so any slot will do.
@@ -104,19 +104,19 @@ impl<'a> Seating<'a> {
             .collect();
         unlike.sort_by_key(|(index, drive)| (drive.label.is_none(), !found.has_own_zones(*index)));
         for (index, drive) in unlike {
-            for (slot, seat) in self.superblock.seats.iter().enumerate() {
+            for (slot, record) in self.superblock.records.iter().enumerate() {
                 let is_its =
                     drive.label.is_none() || drive.slot_in(self.superblock) == Some(Slot(slot));
                 let needed = found
                     .basis
                     .as_ref()
-                    .and_then(|basis| basis.needs_any_of(seat.id));
+                    .and_then(|basis| basis.needs_any_of(record.id));
                 let may_be = needed.map_or(
                     drive.label.is_some() || found.has_own_zones(index),
                     |is_needed| !is_needed,
                 );
                 if is_its && may_be {
-                    self.seat(index, Slot(slot), Title::Default);
+                    self.record(index, Slot(slot), Evidence::Default);
                 }
             }
         }
@@ -126,16 +126,16 @@ impl<'a> Seating<'a> {
     pub fn stale_ones(&mut self, found: &Found) {
         for (index, drive) in self.left() {
             if let Some(slot) = drive.slot_in(self.superblock) {
-                self.seat(index, slot, Title::Stale);
+                self.record(index, slot, Evidence::Stale);
             }
         }
         for (index, slot, _) in self.claims(found) {
-            self.seat(index, slot, Title::Stale);
+            self.record(index, slot, Evidence::Stale);
         }
         // A drive that was replaced has its old columns where its successor has them.
         for (index, drive) in self.left() {
             if let Some((slot, _)) = drive.label {
-                self.seat(index, slot, Title::Stale);
+                self.record(index, slot, Evidence::Stale);
             }
         }
     }
