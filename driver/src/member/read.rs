@@ -100,6 +100,22 @@ impl Member {
         self.read_as(self.unit, at, payload, true)
     }
 
+    /// Reads payload with one attempt. If that fails, all its blocks are given as bad, and none is charged.
+    pub fn read_once(&self, at: DriveBlock, buffer: &mut [u8]) -> Result<BadBlocks, Fault> {
+        let (member, unit, all) = (self, self.unit, 0..self.unit.blocks(buffer));
+        let is_known_bad = self.known_bad.lock().stretches.overlaps(&at.span(all.end));
+        let mut reading = Reading {
+            member,
+            unit,
+            at,
+            buffer,
+        };
+        let has_failed = is_known_bad
+            || reading.fails(&all)?
+            || !self.cache.gone_among(&at.span(all.end)).is_empty();
+        Ok(all.take_while(|_| has_failed).collect())
+    }
+
     pub fn read_metadata(&self, at: DriveBlock, blocks: &mut [u8]) -> Result<BadBlocks, Fault> {
         self.read_as(Unit::REAL, at, blocks, true)
     }
@@ -127,6 +143,12 @@ impl Member {
         exactly: bool,
     ) -> Result<BadBlocks, Fault> {
         let mut bad = self.read_drive(unit, at, buffer, exactly)?;
+        for block in self.cache.gone_among(&at.span(unit.blocks(buffer))) {
+            buffer[unit.at(block - at, 1)].fill(0);
+            bad.push(block - at);
+        }
+        bad.sort_unstable();
+        bad.dedup();
         self.successor()
             .inspect(|it| it.add_holes(at, buffer, &mut bad));
         Ok(bad)

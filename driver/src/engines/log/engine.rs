@@ -16,7 +16,7 @@ use crate::base::error::IoResult;
 use crate::base::lost::LostRanges;
 use crate::base::marks::{Branch, reached};
 use crate::base::policy::SharedPolicies;
-use crate::base::units::{Slot, VolumeBlock};
+use crate::base::units::{Address, Slot, VolumeBlock};
 use crate::member::{Member, Members};
 use crate::storage::engine::{Engine, Findings, Survey, Trouble, Unwritten};
 use crate::storage::shape::Elastic;
@@ -88,17 +88,25 @@ impl Engine for Log {
 
     fn recover(&mut self) -> IoResult {
         // Opening anew skips the torn blocks that can no longer be restored, so they keep their
-        // flushed values. Once a client may have seen them, they must be named as lost instead.
-        while !open::begin_recovery(&self.scheduler, self.lost_at_open)?
-            && !self.was_read.load(Relaxed)
-        {
+        // flushed values. Those that a client has seen are written again, or else named as lost.
+        while !open::begin_recovery(&self.scheduler, self.lost_at_open)? {
+            let seen = self.scheduler.lock().read_from_torn.take();
+            if seen.is_none() && self.was_read.load(Relaxed) {
+                break;
+            }
             reached(Branch::OpenedAgain);
             let new = Self::open(
                 &self.scheduler.store.members,
                 &self.plan,
                 self.policies.clone(),
             )?;
+            let change = |(block, data): (VolumeBlock, _)| Unwritten {
+                blocks: block.span(1),
+                data,
+            };
+            new.inherit(seen.into_iter().flatten().map(change).collect());
             new.inherit(self.unwritten());
+            new.was_read.store(self.was_read.load(Relaxed), Relaxed);
             *self = new;
         }
         open::finish_recovery(&self.scheduler)?;

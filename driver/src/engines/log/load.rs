@@ -97,6 +97,7 @@ pub fn load(
         readers: <_>::default(),
         damaged: BTreeSet::new(),
         torn: BTreeSet::new(),
+        read_from_torn: Some(<_>::default()),
         schedule: <_>::default(),
         failure: None,
     };

@@ -194,6 +194,8 @@ enum Site {
 /// How hard to try for the blocks of a read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Effort {
+    /// It ends at the first error. This suits blocks that nobody has asked for yet.
+    Once,
     /// A stretch with bad blocks may be left to parity whole.
     Quick,
     /// Every block is tried.
@@ -217,6 +219,7 @@ impl Column<'_> {
 
     pub fn read(&self, row: Row, rows: &mut [u8], effort: Effort) -> Result<BadBlocks, Fault> {
         match effort {
+            Effort::Once => self.member.read_once(self.at(row), rows),
             Effort::Quick => self.member.read(self.at(row), rows),
             Effort::Exact => self.member.read_exactly(self.at(row), rows),
         }

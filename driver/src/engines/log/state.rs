@@ -1,6 +1,6 @@
 //! All that the engine's one mutex guards. That is never held across a drive's command.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -49,6 +49,9 @@ pub struct State {
     pub damaged: BTreeSet<StripeAt>,
     /// Those that a power cut tore. Recovery moves them before anything else is written.
     pub torn: BTreeSet<StripeAt>,
+    /// The blocks of those that clients have read before recovery, in case it loses a drive that
+    /// they need. `None` if this cannot hold all that clients may have seen of the torn changes.
+    pub read_from_torn: Option<BTreeMap<VolumeBlock, Vec<u8>>>,
     pub schedule: Schedule,
     /// What stopped the engine from writing.
     pub failure: Option<IoError>,

@@ -129,6 +129,9 @@ impl Tail {
                     reached(Branch::TornBlockSkipped);
                     continue;
                 }
+                if is_torn && target == Target::Zero {
+                    state.read_from_torn = None;
+                }
                 state.map.write(blocks.clone(), target, &mut state.segments);
                 if is_lost {
                     reached(Branch::LostOnOpening);

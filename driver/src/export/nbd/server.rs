@@ -56,9 +56,9 @@ impl NbdListener {
         }
     }
 
-    fn certificates(&self) -> Option<TlsCertificates> {
+    fn certificates(&self) -> Option<&TlsCertificates> {
         match self {
-            Self::Tls(_, certificates) => Some(certificates.clone()),
+            Self::Tls(_, certificates) => Some(certificates),
             _ => None,
         }
     }
@@ -191,7 +191,7 @@ impl Client {
     ) -> io::Result<Self> {
         let connection = Arc::new(Connection {
             socket: socket.into(),
-            certificates: listener.certificates(),
+            certificates: listener.certificates().cloned(),
             negotiated: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
             ended: AtomicBool::new(false),

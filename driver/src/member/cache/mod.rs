@@ -17,13 +17,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use rangemap::RangeSet;
 use zbc_sys::ZoneCondition;
 
 use super::Fault;
 use super::device::Device;
 use crate::base::executor::SENT_COMMAND;
 use crate::base::threads::{Mutex, RwLock};
-use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};
+use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, ZoneIndex, each};
 use audit::Audit;
 use sentinel::Sentinel;
 use unflushed::{Unflushed, Written};
@@ -41,6 +42,8 @@ pub(crate) struct CacheTracker {
     pub(super) unflushed: Mutex<Unflushed>,
     pub(super) sentinel: Sentinel,
     pub(super) short_zones: Mutex<BTreeSet<ZoneIndex>>,
+    /// Blocks that the drive has lost, and may yet read without an error. Held for no call.
+    gone: parking_lot::Mutex<RangeSet<DriveBlock>>,
     /// The drive's count of cache warnings at the last audit.
     audited: AtomicU64,
     /// How many of the drive's own count of errors have gone into the member's.
@@ -60,6 +63,7 @@ impl CacheTracker {
             unflushed: Mutex::default(),
             sentinel: Sentinel::new(device),
             short_zones: Mutex::default(),
+            gone: <_>::default(),
             audited: trouble.cache_warnings.into(),
             errors_counted: trouble.errors.into(),
             rewrites: 0.into(),
@@ -98,11 +102,8 @@ impl CacheTracker {
             return self.device.check();
         };
         let all_is_there = self.command(|| {
-            self.device
-                .disk
-                .drive
-                .flush()
-                .map_err(|error| self.device.fail_for(&error))?;
+            let flushed = self.device.disk.drive.flush();
+            flushed.map_err(|error| self.device.fail_for(&error))?;
             self.zones_agree()
         })??;
         if !all_is_there {
@@ -171,11 +172,22 @@ impl CacheTracker {
         self.tolerant.load(Relaxed)
     }
 
+    /// Those of some blocks that an audit has found lost, and that have not been written since.
+    pub(super) fn gone_among(&self, blocks: &Range<DriveBlock>) -> Vec<DriveBlock> {
+        let gone = self.gone.lock();
+        let all = gone.overlapping(blocks).cloned().flat_map(each);
+        all.filter(|block| blocks.contains(block)).collect()
+    }
+
+    fn note_written(&self, blocks: Range<DriveBlock>) {
+        if !blocks.is_empty() {
+            self.gone.lock().remove(blocks.clone());
+        }
+        self.device.known_bad.lock().forget(blocks);
+    }
+
     pub(super) fn remember(&self, unit: Unit, at: DriveBlock, data: &[u8], copy: bool) {
-        self.device
-            .known_bad
-            .lock()
-            .forget(at.span(unit.blocks(data)));
+        self.note_written(at.span(unit.blocks(data)));
         if unit == Unit::REAL {
             let written = Written::new(at, None, data);
             self.unflushed.lock().wrote(written, copy.then_some(data));
@@ -189,10 +201,7 @@ impl CacheTracker {
         if self.device.unit != Unit::REAL {
             return self.remember(unit, at, payload, false);
         }
-        self.device
-            .known_bad
-            .lock()
-            .forget(at.span(Unit::REAL.blocks(payload)));
+        self.note_written(at.span(Unit::REAL.blocks(payload)));
         // If a reset is lost, the zone's old pointer may happen to be the expected one. Its old
         // blocks are not; and an engine that checks its data never writes the same block twice.
         let zones = self.device.geometry.sequential(zone);
@@ -270,8 +279,14 @@ impl CacheTracker {
 
     #[cold]
     fn audit_alone(&self) -> Result<(), Fault> {
-        let outcome = self.device.check().and_then(|()| Audit(self).run());
-        let trouble = self.device.disk.drive.trouble();
+        let (cache, device, drive) = (self, &*self.device, &self.device.disk.drive);
+        let audit = Audit {
+            cache,
+            device,
+            drive,
+        };
+        let outcome = device.check().and_then(|()| audit.run());
+        let trouble = drive.trouble();
         let new = trouble.errors - self.errors_counted.swap(trouble.errors, Relaxed);
         if new > 0 {
             let (name, deferred) = (&self.device.disk.name, trouble.deferred_errors);

@@ -11,7 +11,7 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use zbc_sys::{Zone, ZoneCondition, ZoneFilter, ZoneOp};
+use zbc_sys::{Drive, Zone, ZoneCondition, ZoneFilter, ZoneOp};
 
 use crate::base::threads::Mutex;
 use crate::base::units::{DriveBlock, ZoneIndex};
@@ -40,10 +40,14 @@ impl Sentinel {
         }
     }
 
+    fn drive(&self) -> &Drive {
+        &self.device.disk.drive
+    }
+
     /// Makes sure that a sentinel stands, if the drive has a zone for one. The caller is an audit
     /// that has yet to flush.
     pub(super) fn post(&self) {
-        let limit = self.device.disk.drive.info().max_open_zones;
+        let limit = self.drive().info().max_open_zones;
         if self.is_needed && limit.is_none_or(|limit| limit >= LEAST_OPEN_ZONES) {
             let standing = self.find_zone(ZoneFilter::ExplicitOpen, ZoneIndex(0), None);
             let posted =
@@ -61,9 +65,7 @@ impl Sentinel {
 
     fn is_open(&self, zone: ZoneIndex) -> Result<bool, zbc_sys::Error> {
         let found = self
-            .device
-            .disk
-            .drive
+            .drive()
             .zone_at(self.device.lba(self.device.free_track(zone)))?;
         Ok(found.condition == ZoneCondition::ExplicitOpen)
     }
@@ -74,11 +76,7 @@ impl Sentinel {
         if !self.is_open(old)? {
             return Ok(None);
         }
-        let closed = self
-            .device
-            .disk
-            .drive
-            .zone_op(ZoneOp::Close, self.device.target(old));
+        let closed = self.drive().zone_op(ZoneOp::Close, self.device.target(old));
         closed.map(|()| new)
     }
 
@@ -93,9 +91,7 @@ impl Sentinel {
             (ZoneFilter::ImplicitOpen, first),
         ] {
             if let Some(zone) = self.find_zone(filter, from, than)? {
-                self.device
-                    .disk
-                    .drive
+                self.drive()
                     .zone_op(ZoneOp::Open, self.device.target(zone))?;
                 return Ok(Some(zone));
             }
@@ -114,11 +110,7 @@ impl Sentinel {
             (self.device.geometry.sequential(zone).is_some() && start(zone) == found.start)
                 .then_some(zone)
         };
-        let found = self
-            .device
-            .disk
-            .drive
-            .zones_matching(start(from), 2, filter)?;
+        let found = self.drive().zones_matching(start(from), 2, filter)?;
         Ok((found.iter().filter_map(number)).find(|&zone| Some(zone) != except))
     }
 }

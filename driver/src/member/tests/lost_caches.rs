@@ -197,6 +197,39 @@ fn a_tolerant_engine_is_told_exactly_which_zones_are_short() {
 }
 
 #[test]
+fn lost_blocks_read_as_bad_and_not_as_the_zones_earlier_life() {
+    let mut config = small(Profile::HmSmr);
+    (config.unrestricted_reads, config.keep_reset_data) = (true, true);
+    let (zone, new, mut counts) = (ZoneIndex(3), blocks(7, 6), [0; 7]);
+    for seed in 0..60 {
+        let (cable, member) = cabled(&config, false);
+        member.cache.tolerate_short_zones();
+        append(&member, zone.0, 0, &blocks(1, 5 + seed as usize % 3)).unwrap();
+        member.flush().unwrap();
+        let write = || {
+            member.reset(zone).unwrap();
+            for (offset, half) in [0, 3].into_iter().zip(new.chunks(new.len() / 2)) {
+                append(&member, zone.0, offset, half).unwrap();
+            }
+        };
+        let count_bad = || {
+            member.flush().unwrap();
+            let mut found = blocks(0, 6);
+            let bad = member.read(member.zone_start(zone), &mut found).unwrap();
+            let kept = new.len() / 6 * (6 - bad.len());
+            assert!(found[..kept] == new[..kept], "{seed}");
+            bad.len()
+        };
+        write();
+        cut(&cable.emulator, seed, seed % 2 == 0);
+        counts[count_bad()] += 1;
+        write();
+        assert_eq!(count_bad(), 0);
+    }
+    assert!(counts[0] * counts[3] * counts[6] > 0, "{counts:?}");
+}
+
+#[test]
 fn a_deferred_error_costs_its_zone_and_no_conventional_block() {
     for profile in [Profile::HmSmr, Profile::HaSmr, Profile::Cmr] {
         let (emulator, member) = member(profile);

@@ -6,16 +6,19 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use crate::base::error::{IoError, IoResult};
 use crate::base::threads::wait_for;
-use crate::base::units::{Address, BLOCK_BYTES, VolumeBlock, length};
+use crate::base::units::{Address, BLOCK_BYTES, VolumeBlock, each, length};
 use crate::engines::log::buffers::Piece;
 use crate::engines::log::extent::{Chunk, Placement, Target, common};
 use crate::engines::log::leaves::load_for;
 use crate::engines::log::losses::{charge, name_lost};
 use crate::engines::log::readers::{ReaderId, Window};
 use crate::engines::log::scheduler::Scheduler;
-use crate::engines::log::segment::{Kind, Segment};
+use crate::engines::log::segment::{Effort, Kind, Segment};
 use crate::engines::log::state::{Guard, State};
 use crate::engines::log::store::{Damage, Origin, Request, Store, fetch};
+
+/// The most blocks of torn stripes that are kept until recovery: 64 MiB.
+const MOST_KEPT_TORN: usize = 1 << 14;
 
 /// Where some blocks of a read come from. Those without a source are zeros.
 enum Source {
@@ -46,17 +49,17 @@ fn read_for_client(scheduler: &Arc<Scheduler>, start: VolumeBlock, buffer: &mut 
     let blocks = start.span(scheduler.store.unit.blocks(buffer));
     let mut state = scheduler.lock();
     if !scheduler.store.is_slow() {
-        return read_directly(scheduler, state, &blocks, buffer);
+        return read_directly(scheduler, state, &blocks, buffer, Effort::Quick);
     }
     let (reader, windows) = state.readers.follow(&blocks);
     let outcome = if windows.is_empty() {
-        read_directly(scheduler, state, &blocks, buffer)
+        read_directly(scheduler, state, &blocks, buffer, Effort::Quick)
     } else {
         drop(state);
         if copy_from(&scheduler.store, &windows, &blocks, buffer) {
             Ok(())
         } else {
-            read_directly(scheduler, scheduler.lock(), &blocks, buffer)
+            read_directly(scheduler, scheduler.lock(), &blocks, buffer, Effort::Quick)
         }
     };
     if let Some(reader) = reader.filter(|_| outcome.is_ok()) {
@@ -71,11 +74,13 @@ fn read_directly(
     mut state: Guard<'_>,
     blocks: &Range<VolumeBlock>,
     buffer: &mut [u8],
+    effort: Effort,
 ) -> IoResult {
     let mut sources = sources(&scheduler.store, &mut state, blocks)?;
     drop(state);
     sources.sort_unstable_by_key(|source| source.blocks().start);
-    let (mut rest, mut next, mut requests) = (buffer, blocks.start, Vec::new());
+    let (mut rest, mut next) = (&mut *buffer, blocks.start);
+    let (mut requests, mut torn) = (Vec::new(), Vec::new());
     for source in sources {
         let (zeros, out);
         (zeros, rest) = rest.split_at_mut(scheduler.store.unit.bytes(source.blocks().start - next));
@@ -86,20 +91,35 @@ fn read_directly(
             Source::Buffer((blocks, written)) => {
                 out.copy_from_slice(written.data(scheduler.store.unit, &blocks));
             }
-            Source::Drive(origin) => requests.push(Request::new(origin, out)),
+            Source::Drive(origin) => {
+                torn.extend(origin.is_torn.then(|| origin.chunk.blocks.clone()));
+                requests.push(Request::new(origin, out));
+            }
         }
     }
     rest.fill(0);
-    fetch(&scheduler.store, &mut requests, &|damage| match damage {
-        Damage::Met(segment, stripe) => {
-            charge(&scheduler.store, &scheduler.lock(), segment, stripe);
-        }
-        Damage::Restored(at) => {
-            let state = &mut scheduler.lock();
-            state.damaged.insert(at);
-            state.note_damage();
-        }
-    })
+    fetch(
+        &scheduler.store,
+        &mut requests,
+        effort,
+        &|damage| match damage {
+            Damage::Met(segment, stripe) => {
+                charge(&scheduler.store, &scheduler.lock(), segment, stripe);
+            }
+            Damage::Restored(at) => {
+                let state = &mut scheduler.lock();
+                state.damaged.insert(at);
+                state.note_damage();
+            }
+        },
+    )?;
+    for block in torn.into_iter().flat_map(each) {
+        let data = &buffer[scheduler.store.unit.at(block - blocks.start, 1)];
+        let kept = &mut scheduler.lock().read_from_torn;
+        kept.take_if(|kept| kept.len() >= MOST_KEPT_TORN);
+        kept.as_mut().map(|kept| kept.insert(block, data.to_vec()));
+    }
+    Ok(())
 }
 
 /// Finds all the blocks at one instant.
@@ -220,7 +240,13 @@ fn read_ahead(scheduler: &Arc<Scheduler>, reader: ReaderId) {
 /// An error is left for the client's own read to meet, if it asks for that block.
 fn read_window(scheduler: &Scheduler, window: &Window) -> Option<Vec<u8>> {
     let mut data = scheduler.store.unit.zeroed(length(&window.blocks));
-    let outcome = read_directly(scheduler, scheduler.lock(), &window.blocks, &mut data);
+    let outcome = read_directly(
+        scheduler,
+        scheduler.lock(),
+        &window.blocks,
+        &mut data,
+        Effort::Once,
+    );
     scheduler.lock().readers.on_their_way -= 1;
     outcome.ok().map(|()| data)
 }

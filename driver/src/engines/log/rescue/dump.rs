@@ -141,6 +141,7 @@ impl Serialize for LogDump {
         map.serialize_entry("next_serial", &manifest.next_serial)?;
         map.serialize_entry("retired_zones", &manifest.retired)?;
         map.serialize_entry("lost_blocks", &manifest.lost)?;
+        map.serialize_entry("needs_audit", &manifest.needs_audit)?;
         let segments = || table.drafts.values().map(SegmentRecord::of);
         map.serialize_entry("segments", &Lazy(segments))?;
         map.serialize_entry("leaves", &Lazy(|| self.leaves()))?;

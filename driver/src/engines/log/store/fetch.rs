@@ -13,7 +13,7 @@ use super::{Found, Scanner, Store, Stripe};
 use crate::base::error::{IoError, IoResult};
 use crate::base::marks::{Branch, reached};
 use crate::base::threads::uptime;
-use crate::base::units::{Address, BLOCK_SIZE, Row, VolumeBlock, length};
+use crate::base::units::{Address, BLOCK_SIZE, Row, length};
 use crate::engines::log::extent::Chunk;
 use crate::engines::log::format::{filler, header};
 use crate::engines::log::segment::{Columns, Effort, Segment, StripeAt, Zone};
@@ -92,7 +92,12 @@ struct Span<'a> {
 /// Commands in order of zone and row.
 struct Spans<'a>(Vec<Span<'a>>);
 
-pub fn fetch(store: &Store, requests: &mut [Request<'_>], report: Report<'_>) -> IoResult {
+pub fn fetch(
+    store: &Store,
+    requests: &mut [Request<'_>],
+    effort: Effort,
+    report: Report<'_>,
+) -> IoResult {
     let mut spans = plan_reads(store, requests);
     let mut by_member: Vec<_> = spans
         .0
@@ -108,7 +113,7 @@ pub fn fetch(store: &Store, requests: &mut [Request<'_>], report: Report<'_>) ->
             };
             if let Some(column) = span.zone.on(&store.members) {
                 let copied_at = uptime() + COPY_TIME * buffer.len() as u32;
-                span.bad = column.read(span.rows.start, buffer, Effort::Quick);
+                span.bad = column.read(span.rows.start, buffer, effort);
                 store.pace.note(uptime().saturating_sub(copied_at));
             }
         }
@@ -118,6 +123,10 @@ pub fn fetch(store: &Store, requests: &mut [Request<'_>], report: Report<'_>) ->
             requests[index].out = out;
             requests[index].is_in_place = span.bad.as_ref().is_ok_and(Vec::is_empty);
         }
+    }
+    let has_bad_blocks = |span: &Span<'_>| span.bad.as_ref().is_ok_and(|bad| !bad.is_empty());
+    if effort == Effort::Once && spans.0.iter().any(has_bad_blocks) {
+        return Err(IoError::unrecoverable(requests[0].chunk.blocks.start));
     }
     let mut failed = BTreeMap::<_, Vec<_>>::new();
     for request in requests {
@@ -261,60 +270,65 @@ fn complete(store: &Store, request: &mut Request<'_>, spans: &Spans<'_>) -> Opti
 /// just failed, which may be slow to fail again, and then with them.
 fn rescue(store: &Store, requests: &mut [&mut Request<'_>], report: Report<'_>) -> IoResult {
     let (segment, row) = (requests[0].segment.clone(), requests[0].chunk.stripe);
-    let mut suspects = Columns::NONE;
-    let failed = requests.iter().filter(|it| !it.is_wrong && !it.is_torn);
-    failed.for_each(|request| suspects.add(request.chunk.column));
-    let mut unneeded = RangeSet::from_iter([(row + 1).span(requests[0].height)]);
-    (requests.iter()).for_each(|request| unneeded.remove(request.chunk.rows()));
-    let mut lost = requests[0].chunk.blocks.start;
-    let first = (suspects != Columns::NONE).then_some(suspects);
-    for avoided in first.into_iter().chain([Columns::NONE]) {
-        let mut scanner = Scanner::new(row.span(1 + requests[0].height));
+    let (height, is_torn) = (requests[0].height, requests[0].is_torn);
+    let scan = |avoided, wanted: &[Range<Row>]| {
+        let mut unneeded = RangeSet::from_iter([(row + 1).span(height)]);
+        wanted.iter().for_each(|rows| unneeded.remove(rows.clone()));
+        let mut scanner = Scanner::new(row.span(1 + height));
         scanner.avoid(avoided);
-        scanner.pass_over(unneeded.clone());
-        if requests[0].is_torn {
+        scanner.pass_over(unneeded);
+        if is_torn {
             scanner.expect_tears(store, &segment);
         }
         scanner.fill(store, &segment, u64::MAX)?;
         let Some(Found::Stripe(stripe)) = scanner.next(store, &segment)? else {
-            continue;
+            return IoResult::Ok(None);
         };
         report(Damage::Met(&segment, &stripe));
-        if let Some(block) = requests
+        Ok(Some((scanner, stripe)))
+    };
+    let first_lost = |found: &Option<(Scanner, Stripe)>| {
+        let mut all = requests
             .iter()
-            .find_map(|request| first_lost(&stripe, request))
-        {
-            lost = block;
-            continue;
+            .map(|it| &it.chunk)
+            .flat_map(|chunk| (0..length(&chunk.blocks)).map(move |index| (chunk, index)));
+        all.find(|(chunk, index)| is_lost(found.as_ref().map(|it| &it.1), height, chunk, *index))
+    };
+    let mut avoided = Columns::NONE;
+    let failed = requests.iter().filter(|it| !it.is_wrong && !it.is_torn);
+    failed.for_each(|request| avoided.add(request.chunk.column));
+    let wanted: Vec<_> = requests.iter().map(|it| it.chunk.rows()).collect();
+    let mut found = scan(avoided, &wanted)?;
+    if let Some((chunk, index)) = first_lost(&found).filter(|_| avoided != Columns::NONE) {
+        avoided = Columns::NONE;
+        // One lost block fails the read, so the others are tried again only if this one is sound.
+        found = scan(avoided, &[(chunk.rows().start + index).span(1)])?;
+        if is_lost(found.as_ref().map(|it| &it.1), height, chunk, index) {
+            return Err(IoError::unrecoverable(chunk.blocks.start + index));
+        } else if first_lost(&found).is_some() {
+            found = scan(avoided, &wanted)?;
         }
-        for request in requests {
-            request.out.copy_from_slice(scanner.rows(
-                store.unit,
-                request.chunk.column,
-                &request.chunk.rows(),
-            ));
-        }
-        reached(Branch::ReadRestored);
-        let has_bad_copy = avoided
-            .iter()
-            .any(|column| segment.column(&store.members, column).is_some());
-        if has_bad_copy || stripe.errors() > 0 {
-            report(Damage::Restored((segment.id, row)));
-        }
-        return Ok(());
     }
-    Err(IoError::unrecoverable(lost))
+    let lost = first_lost(&found).map(|(chunk, index)| chunk.blocks.start + index);
+    let (None, Some((scanner, stripe))) = (lost, found) else {
+        return Err(IoError::unrecoverable(lost.unwrap_or_default()));
+    };
+    for Request { out, chunk, .. } in requests {
+        out.copy_from_slice(scanner.rows(store.unit, chunk.column, &chunk.rows()));
+    }
+    reached(Branch::ReadRestored);
+    let is_held = |column| segment.column(&store.members, column).is_some();
+    if avoided.iter().any(is_held) || stripe.errors() > 0 {
+        report(Damage::Restored((segment.id, row)));
+    }
+    Ok(())
 }
 
-fn first_lost(stripe: &Stripe, request: &Request<'_>) -> Option<VolumeBlock> {
-    let chunk = &request.chunk;
-    let is_lost = |index| {
-        stripe.summary.height != request.height
-            || stripe.is_lost(chunk.column, chunk.offset + index)
-    };
-    (0..length(&chunk.blocks))
-        .find(|&index| is_lost(index))
-        .map(|index| chunk.blocks.start + index)
+/// Whether a scan has failed to give one block of a chunk.
+fn is_lost(found: Option<&Stripe>, height: u64, chunk: &Chunk, index: u64) -> bool {
+    found.is_none_or(|it| {
+        it.summary.height != height || it.is_lost(chunk.column, chunk.offset + index)
+    })
 }
 
 impl Spans<'_> {

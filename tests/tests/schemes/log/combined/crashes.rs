@@ -44,6 +44,27 @@ fn a_drive_that_fails_during_recovery_leaves_torn_blocks_their_flushed_values() 
     assert_reached!(OpenedAgain, TornBlockSkipped);
 }
 
+#[test]
+fn torn_blocks_that_were_read_keep_that_value_if_a_second_drive_fails_during_recovery() {
+    for seed in 0..24 {
+        let (rig, workload) = Shape::of(4, 2).torn(seed as u64);
+        let array = rig.open(&[seed % 4]).unwrap();
+        let read_all = || {
+            (1..800)
+                .map(|it| read(&array, it).unwrap())
+                .collect::<Vec<_>>()
+        };
+        workload.check_all(&array).unwrap();
+        let before = read_all();
+        let second = rig.emulator((seed + 1) % 4);
+        second.inject(Fault::ReadOnlyZone(0)).unwrap();
+        array.write(0, b"recover").and(array.flush()).unwrap();
+        assert!(read_all() == before, "{seed}");
+        assert_eq!(array.status().lost_ranges, []);
+    }
+    assert_reached!(OpenedAgain, UnwrittenCarried);
+}
+
 const FLUSHES: u64 = 100;
 
 /// Crashes after so many flushed changes to one block each, of which the third is a trim. Then

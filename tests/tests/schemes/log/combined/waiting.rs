@@ -104,6 +104,10 @@ fn a_read_beyond_parity_does_not_try_the_rest_of_its_stripe() {
     let before = commands();
     assert!(array.read(0, &mut [0; BLOCK_SIZE]).is_err());
     assert!(commands() - before < 40, "{}", commands() - before);
+    // Nor is each block of a long read tried more than once on each drive.
+    let before = commands();
+    assert!(array.read(0, &mut vec![0; 100 * BLOCK_SIZE]).is_err());
+    assert!(commands() - before < 400, "{}", commands() - before);
 }
 
 #[test]
