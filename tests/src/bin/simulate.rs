@@ -14,7 +14,7 @@ struct Totals {
     lives: u64,
     digest: u64,
     counts: BTreeMap<String, u64>,
-    longest_waits: [Duration; 2],
+    longest_waits: [Duration; 3],
     failures: BTreeMap<u64, String>,
 }
 
@@ -113,8 +113,10 @@ fn main() -> ExitCode {
         .counts
         .iter()
         .for_each(|(name, count)| println!("{count:>10}  {name}"));
-    let [read, change] = totals.longest_waits;
-    println!("longest virtual waits: a read {read:.1?}, a change or flush {change:.1?}");
+    let [read, change, step] = totals.longest_waits;
+    println!(
+        "longest virtual waits: a read {read:.1?}, a change or flush {change:.1?}, a command's step {step:.1?}"
+    );
     totals
         .failures
         .iter()

@@ -119,6 +119,13 @@ fn carry_out(life: &mut Life, server: &Server, status: &Status, advice: &Advice)
             operator.judge("acknowledge", acknowledged.map_err(ManageError::Io));
         }
         Advice::Restore => {
+            // A scrub names all that is lost. It may be interrupted, and typed again.
+            if life.rng.u8(..3) == 0 {
+                for patience in [life.rng.f64().sqrt(), 1.0] {
+                    operator.patience = patience;
+                    operator.scrub(false);
+                }
+            }
             _ = (status.lost_ranges.iter()).all(|it| client.overwrite(blocks_of(it)));
         }
         Advice::Trim => {

@@ -10,11 +10,9 @@ use shingle_driver::{BLOCK_SIZE, IoError};
 use super::model::Payload;
 use super::server::Server;
 use super::world::pick;
-use super::{OUTCOME, fail};
+use super::{Wait, fail, note_wait};
 use crate::cases::BLOCK;
 
-/// The longest that a read may wait, and a change or flush, which may have to wait for room.
-const LONGEST_WAITS: [Duration; 2] = [Duration::from_secs(60), Duration::from_secs(300)];
 /// Whole volumes are read and written this many blocks at a time.
 const PIECE: u64 = 64;
 
@@ -91,25 +89,17 @@ impl Client<'_> {
     /// `None` if the server has died meanwhile.
     fn timed(
         self,
-        is_read: bool,
+        kind: Wait,
         request: impl FnOnce() -> Result<(), IoError>,
     ) -> Option<Result<(), IoError>> {
-        let (start, kind) = (now(), usize::from(!is_read));
-        let outcome = request();
-        let waited = now().saturating_sub(start);
-        if waited > LONGEST_WAITS[kind] {
-            fail(format_args!(
-                "waiting: a {} took {waited:.0?}",
-                ["read", "change"][kind]
-            ));
-        }
-        OUTCOME.with_borrow_mut(|it| it.longest_waits[kind] = waited.max(it.longest_waits[kind]));
+        let (start, outcome) = (now(), request());
+        note_wait(kind, start);
         self.0.is_alive().then_some(outcome)
     }
 
     /// Tells whether it succeeded.
     fn request(self, name: &str, request: impl FnOnce() -> Result<(), IoError>) -> bool {
-        let outcome = self.timed(false, request);
+        let outcome = self.timed(Wait::Change, request);
         outcome.is_some_and(|it| it.map_err(|error| self.0.excuse(name, error)).is_ok())
     }
 
@@ -173,7 +163,9 @@ impl Client<'_> {
     fn read_around_losses(self, blocks: Range<u64>, failed: &mut Vec<u64>) {
         let mut data = vec![0; blocks.clone().count() * BLOCK_SIZE];
         let model = &self.0.site.model;
-        match self.timed(true, || self.0.array.read(blocks.start * BLOCK, &mut data)) {
+        match self.timed(Wait::Read, || {
+            self.0.array.read(blocks.start * BLOCK, &mut data)
+        }) {
             None => {}
             Some(Ok(())) => {
                 for (number, data) in blocks.zip(data.chunks(BLOCK_SIZE)) {
@@ -208,7 +200,7 @@ impl Client<'_> {
     fn check_named(self, failed: &[u64]) {
         let mut unnamed = failed.to_vec();
         // While a command has the array to itself, a report may be an earlier one.
-        for _ in 0..LONGEST_WAITS[0].as_secs() {
+        for _ in 0..Wait::Read.limit().as_secs() {
             if !unnamed.is_empty() {
                 let lost = self.0.status().lost_ranges;
                 unnamed.retain(|block| !lost.iter().any(|it| it.contains(&(block * BLOCK))));

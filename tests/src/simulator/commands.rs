@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 
 use fastrand::Rng;
+use shingle_driver::simulator::now;
 use shingle_driver::{
     Disk, ManageError, MemberState, Progress, Reshape, ScrubOptions, ScrubReport,
 };
@@ -10,7 +11,7 @@ use shingle_driver::{
 use super::server::Server;
 use super::shelf::Bay;
 use super::world::{Command, pick};
-use super::{count, fail, tell};
+use super::{Wait, count, fail, note_wait, tell};
 
 const MOST_MEMBERS: usize = 7;
 
@@ -50,7 +51,9 @@ impl Operator<'_> {
     }
 
     fn watch(&self) -> impl FnMut(Progress) -> ControlFlow<()> {
-        |progress| {
+        let mut last = now();
+        move |progress| {
+            note_wait(Wait::Step, std::mem::replace(&mut last, now()));
             if self.server.goes_on() && progress.fraction <= self.patience {
                 ControlFlow::Continue(())
             } else {

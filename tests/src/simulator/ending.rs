@@ -70,25 +70,21 @@ fn read_without(life: &mut Life, count: usize) {
 
 /// Once everything is trimmed, no zone may hold data or be retired without cause.
 fn require_all_room(life: &mut Life) {
-    let server = life.serve();
-    let client = Client(&server);
+    let server = &*life.serve();
     if life.rng.u8(..4) == 0 {
         let (rng, patience) = (life.rng.fork(), 1.0);
         Operator {
-            server: &server,
+            server,
             rng,
             patience,
         }
         .scrub(true);
     }
-    if !(client.trim(0..client.blocks()) && client.flush()) {
-        fail("the recovered array refused a trim");
+    let mut dump = trim_all(life);
+    // Closing does not wait for an audit. The next server takes it up.
+    if dump["log"]["needs_audit"] == true {
+        dump = trim_all(life);
     }
-    if !(0..MOST_IDLE_STEPS).any(|_| server.array.maintain() != Ok(true)) {
-        fail("an idle array does not come to rest");
-    }
-    life.close();
-    let dump = harm::dump(&life.site);
     let segments = dump["log"]["segments"]
         .as_array()
         .cloned()
@@ -104,4 +100,18 @@ fn require_all_room(life: &mut Life) {
     if has_retired && life.site.ledger.borrow().harmed.is_empty() {
         fail("leaked: zones of healthy drives are retired");
     }
+}
+
+/// Trims the volume, closes the array once it is idle, and gives its metadata.
+fn trim_all(life: &mut Life) -> serde_json::Value {
+    let server = life.serve();
+    let client = Client(&server);
+    if !(client.trim(0..client.blocks()) && client.flush()) {
+        fail("the recovered array refused a trim");
+    }
+    if !(0..MOST_IDLE_STEPS).any(|_| server.array.maintain() != Ok(true)) {
+        fail("an idle array does not come to rest");
+    }
+    life.close();
+    harm::dump(&life.site)
 }

@@ -10,7 +10,7 @@ use shingle_emulator::{Fault, Mishap, Progress};
 use zbc_sys::Lba;
 
 use super::server::Site;
-use super::shelf::{Bay, Structure, Written};
+use super::shelf::{Bay, Process, Structure, Written};
 use super::world::{Harm, pick};
 use super::{count, fail, tell};
 use crate::cases::BLOCK;
@@ -27,12 +27,16 @@ pub struct Ledger {
     pub weak: BTreeSet<Bay>,
     /// Drives that may be charged with errors.
     pub harmed: BTreeSet<Bay>,
+    /// Those that a report has shown with errors. A crash can lose the count.
+    pub charged: BTreeSet<Bay>,
     /// Drives with zones that take no writes.
     pub with_bad_zones: BTreeSet<Bay>,
     /// Whether more drives have ever been weak at once than the parity covers.
     pub is_beyond_parity: bool,
     /// Whether any drive has ever given wrong data without a word.
     pub has_silent_harm: bool,
+    /// The last process that sectors went bad under.
+    pub spoiled_under: Option<Process>,
     /// Whether a power cut may have torn a superblock or a root.
     pub may_be_torn: bool,
 }
@@ -62,6 +66,7 @@ impl Ledger {
                 continue;
             };
             self.members.push(bay);
+            self.charged.extend((member.errors > 0).then_some(bay));
             let is_blamed = member.errors > 0 || member.state == MemberState::Failed;
             if (is_blamed || member.ailing.is_some()) && !self.harmed.contains(&bay) {
                 fail(format_args!("a healthy drive is blamed: {member:?}"));
@@ -92,7 +97,7 @@ pub fn inflict(site: &Site, harm: Harm, rng: &mut Rng) -> bool {
         victims.retain(|&bay| site.ledger.borrow().can_spare(bay));
     }
     let is_local = matches!(harm, Harm::BadSectors | Harm::CorruptSectors);
-    let most = if site.world.is_reckless && is_local {
+    let most = if site.world.is_reckless && (is_local || harm == Harm::UnreadableData) {
         pick(rng, &[1, 2, 3, usize::MAX])
     } else {
         1
@@ -132,11 +137,12 @@ impl Blow<'_> {
         let (lba, blocks) = (Lba(blocks.start * sectors), blocks.count() as u64 * sectors);
         let ledger = &mut self.site.ledger.borrow_mut();
         ledger.weaken(bay);
+        let process = self.site.shelf.process();
+        ledger.spoiled_under = Some(process);
         if matches!(harm, Harm::BadSectors | Harm::Unreadable) {
             return self.inject(bay, Fault::Unreadable { lba, blocks });
         }
         ledger.has_silent_harm = true;
-        let process = self.site.shelf.process();
         (self.site.shelf.bays().drive(bay).corrupt_since).get_or_insert(process);
         self.inject(bay, Fault::Corrupt { lba, blocks });
     }
@@ -213,6 +219,12 @@ impl Blow<'_> {
                 }
             }
             Harm::Unreadable | Harm::AllCorrupt => self.spoil(harm, bay, zones),
+            Harm::UnreadableData => {
+                for zone in zones_in_use(site, bay, |kind| kind == "data") {
+                    let blocks = zone * zone_blocks..(zone + 1) * zone_blocks - 1;
+                    self.spoil(Harm::Unreadable, bay, blocks);
+                }
+            }
             Harm::BadZones => return self.fail_zones(bay),
             Harm::Lie => {
                 let distance = self.rng.i64(1..3 * zone_blocks.cast_signed());
@@ -286,7 +298,7 @@ impl Blow<'_> {
             1 => zones.truncate(zones.len().div_ceil(20)),
             2 => zones.truncate(zones.len() / 2),
             _ => {
-                let used = zones_in_use(self.site, bay);
+                let used = zones_in_use(self.site, bay, |_| true);
                 zones.retain(|zone| !used.contains(zone));
             }
         }
@@ -311,8 +323,8 @@ pub fn dump(site: &Site) -> serde_json::Value {
     serde_json::to_value(Array::dump(&disks, &options, &DumpOptions::default())).unwrap()
 }
 
-/// The zones of a drive that held anything at the last checkpoint.
-fn zones_in_use(site: &Site, bay: Bay) -> BTreeSet<u64> {
+/// The zones of a drive that held anything at the last checkpoint, in segments of some kinds.
+fn zones_in_use(site: &Site, bay: Bay, counts: fn(&serde_json::Value) -> bool) -> BTreeSet<u64> {
     let (dump, name) = (dump(site), format!("drive{}", bay.0));
     let all = |list: &serde_json::Value| list.as_array().cloned().unwrap_or_default();
     let drive = all(&dump["drives"])
@@ -320,7 +332,8 @@ fn zones_in_use(site: &Site, bay: Bay) -> BTreeSet<u64> {
         .find(|it| it["name"] == name);
     let slot = drive.unwrap_or_default()["slot"].clone();
     let segments = all(&dump["log"]["segments"]).into_iter();
-    let columns = (segments.filter(|it| it["rows"] != 0)).flat_map(|it| all(&it["columns"]));
+    let columns = (segments.filter(|it| it["rows"] != 0 && counts(&it["kind"])))
+        .flat_map(|it| all(&it["columns"]));
     let own = columns.filter(|column| column["slot"] == slot);
     own.filter_map(|it| Some(it["number"].as_u64()? + 1))
         .collect()

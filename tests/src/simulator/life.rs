@@ -16,7 +16,7 @@ use super::harm::{Ledger, inflict, spoil_stripes};
 use super::model::Model;
 use super::server::{Server, Site};
 use super::shelf::{Shelf, Structure, Trigger};
-use super::world::{End, Event, Kind, World, pick};
+use super::world::{End, Event, Harm, Kind, World, pick};
 use super::{advice, count, ending, fail, tell};
 use crate::cases::BLOCK;
 
@@ -93,6 +93,7 @@ impl Life {
             Kind::End(end) => self.end_soon(end),
             Kind::Harm(harm) => took_place = inflict(&self.site, harm, &mut self.rng),
             Kind::Command(command) => self.in_background(move |operator| operator.run(command)),
+            Kind::HarmfulCrash => self.crash_with_harm(),
             Kind::Return => took_place = self.take_back(),
             Kind::OldCopy | Kind::Clone => {
                 let mut copies = self.copies.take().unwrap();
@@ -207,6 +208,32 @@ impl Life {
         site.ledger.borrow_mut().has_silent_harm = has_silent_harm;
     }
 
+    /// Small stripes give recovery the most to restore for the room that they take.
+    fn crash_with_harm(&mut self) {
+        let (site, server) = (self.site.clone(), self.serve());
+        site.shelf.bays().trigger = None;
+        server.join();
+        let client = Client(&server);
+        for _ in 0..self.rng.u64(1..4 * site.world.zone_blocks) {
+            let block = self.rng.u64(..client.blocks().min(8));
+            client.overwrite(block..block + 1);
+        }
+        let end = pick(&mut self.rng, &[End::Kill, End::PowerCut]);
+        site.shelf.bays().end(end);
+        drop(server);
+        self.clear_away();
+        let harm = pick(
+            &mut self.rng,
+            &[
+                Harm::Unreadable,
+                Harm::Unreadable,
+                Harm::AllCorrupt,
+                Harm::BadZones,
+            ],
+        );
+        inflict(&site, harm, &mut self.rng);
+    }
+
     pub fn is_served(&self) -> bool {
         self.server.as_ref().is_some_and(|it| it.is_alive())
     }
@@ -233,7 +260,13 @@ impl Life {
                 self.site.shelf.bays().trigger = trigger;
                 if closed.is_ok() && server.has_written.get() {
                     self.site.model.borrow_mut().end_flush(flush);
-                    let unreadable = self.site.model.borrow().unreadable.clone();
+                    let mut unreadable = self.site.model.borrow().unreadable.clone();
+                    // Cleaning may have copied a block just before both its copies were harmed.
+                    if self.site.ledger.borrow().spoiled_under == Some(server.process) {
+                        let lost = server.array.status().lost_ranges;
+                        unreadable
+                            .retain(|it| lost.iter().any(|lost| lost.contains(&(it * BLOCK))));
+                    }
                     self.clear_away();
                     self.site.model.borrow_mut().unreadable = unreadable;
                 }

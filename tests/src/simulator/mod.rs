@@ -37,8 +37,8 @@ pub struct Outcome {
     pub branches: BTreeMap<Branch, u64>,
     /// How often each kind of event took place.
     pub tally: BTreeMap<String, u64>,
-    /// The longest that a read, and any other request, had to wait.
-    pub longest_waits: [Duration; 2],
+    /// Of a read, of any other request, and of a step of a command.
+    pub longest_waits: [Duration; 3],
 }
 
 thread_local! {
@@ -110,4 +110,35 @@ pub fn shorten(mut world: World, mut outcome: Outcome) -> (World, Outcome) {
 pub fn kind_of_failure(failure: &str) -> String {
     let words = failure.chars().filter(|it| !it.is_ascii_digit());
     words.take(48).collect()
+}
+
+/// What may take only so long.
+#[derive(Clone, Copy, Debug)]
+enum Wait {
+    Read,
+    /// A change or flush, which may have to wait for room.
+    Change,
+    /// From one report of a scrub, rebuild or reshape to the next.
+    Step,
+}
+
+impl Wait {
+    fn limit(self) -> Duration {
+        Duration::from_secs(match self {
+            Self::Read => 60,
+            Self::Change => 300,
+            Self::Step => 120,
+        })
+    }
+}
+
+fn note_wait(kind: Wait, since: Duration) {
+    let waited = simulator::now().saturating_sub(since);
+    if waited > kind.limit() {
+        fail(format_args!("waiting: a {kind:?} took {waited:.0?}"));
+    }
+    OUTCOME.with_borrow_mut(|it| {
+        let longest = &mut it.longest_waits[kind as usize];
+        *longest = waited.max(*longest);
+    });
 }

@@ -171,7 +171,8 @@ impl Server {
             // What an earlier process has repaired is read again as dead copies, which do not count.
             let is_new = self.site.shelf.bays().drive(bay).corrupt_since == Some(self.process);
             let (count, errors) = (live.len() as u64, member.errors);
-            let is_short = errors == 0 || (is_new && count > MOST_UNCHARGED + 3 * errors);
+            let was_charged = self.site.ledger.borrow().charged.contains(&bay);
+            let is_short = !was_charged || (is_new && count > MOST_UNCHARGED + 3 * errors);
             if count > MOST_UNCHARGED && is_short && !self.site.ledger.borrow().is_beyond_parity {
                 fail(format_args!(
                     "uncharged: {bay:?} gave {count} corrupt blocks, for {errors} errors"

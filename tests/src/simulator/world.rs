@@ -34,6 +34,8 @@ pub enum Harm {
     /// All its zones but the first.
     Unreadable,
     AllCorrupt,
+    /// The zones that hold data, so that the map outlives them.
+    UnreadableData,
     BadZones,
     /// A write is lost, misdirected or corrupted.
     Lie,
@@ -67,6 +69,8 @@ pub enum Kind {
     Clone,
     /// A crash, and then harm to every copy of a write that was flushed just before it.
     LostFlush,
+    /// Many small flushed writes, a crash, and a drive that does not come through it well.
+    HarmfulCrash,
     /// The operator follows the advice and scrubs, so that the array can take more harm.
     Mend,
 }
@@ -112,7 +116,7 @@ const ENDS: [End; 6] = [
     End::Close,
     End::Enclosure,
 ];
-const HARMS: [Harm; 14] = [
+const HARMS: [Harm; 15] = [
     Harm::Unplug,
     Harm::Unplug,
     Harm::Unplug,
@@ -122,6 +126,7 @@ const HARMS: [Harm; 14] = [
     Harm::CorruptSectors,
     Harm::Unreadable,
     Harm::AllCorrupt,
+    Harm::UnreadableData,
     Harm::BadZones,
     Harm::BadZones,
     Harm::Lie,
@@ -226,7 +231,12 @@ fn kinds(rng: &mut Rng, is_reckless: bool) -> Vec<Kind> {
     if kinds.contains(&Kind::Harm(Harm::Unplug)) {
         kinds.extend(rng.bool().then_some(Kind::Return));
     }
-    for (kind, one_in) in [(Kind::OldCopy, 10), (Kind::Clone, 10), (Kind::Mend, 5)] {
+    for (kind, one_in) in [
+        (Kind::OldCopy, 10),
+        (Kind::Clone, 10),
+        (Kind::HarmfulCrash, 10),
+        (Kind::Mend, 5),
+    ] {
         kinds.extend((rng.u8(..one_in) == 0).then_some(kind));
     }
     kinds.extend((is_reckless && rng.u8(..5) == 0).then_some(Kind::LostFlush));
