@@ -1,6 +1,6 @@
 //! Whole lives of a `log` array, each decided by one seed. `docs/testing.md` says what is covered.
 //!
-//! A [`World`] gives the drives, the load and a list of events. A [`life::Life`] plays them while
+//! A [`World`] gives the drives, the load and a list of events. A `Life` plays them while
 //! clients check every answer against a model. It then follows the array's own advice, and
 //! requires a full recovery.
 

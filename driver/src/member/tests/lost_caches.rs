@@ -204,7 +204,7 @@ fn lost_blocks_read_as_bad_and_not_as_the_zones_earlier_life() {
     for seed in 0..60 {
         let (cable, member) = cabled(&config, false);
         member.cache.tolerate_short_zones();
-        append(&member, zone.0, 0, &blocks(1, 5 + seed as usize % 3)).unwrap();
+        append(&member, zone.0, 0, &blocks(1, 5 + seed % 3)).unwrap();
         member.flush().unwrap();
         let write = || {
             member.reset(zone).unwrap();
