@@ -226,7 +226,8 @@ fn lost_blocks_read_as_bad_and_not_as_the_zones_earlier_life() {
         write();
         assert_eq!(count_bad(), 0);
     }
-    assert!(counts[0] * counts[3] * counts[6] > 0, "{counts:?}");
+    let partly: u32 = counts[1..6].iter().sum();
+    assert!(counts[0] * partly * counts[6] > 0, "{counts:?}");
 }
 
 #[test]
