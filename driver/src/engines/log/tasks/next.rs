@@ -120,7 +120,9 @@ fn next_relocation(state: &State) -> Option<Task> {
     let can_move = segments.can_take_segment();
     let is_blocked = urgent.is_some() && segments.free_soon() >= limits.reserve;
     let cannot_clean = !can_move || state.has_no_victim();
-    if segments.has_emptied() && (is_blocked || (is_short && cannot_clean)) {
+    // Cleaning takes a narrower segment only if no checkpoint can give it a whole one.
+    let needs_zones = cannot_clean || segments.free() <= limits.headroom;
+    if segments.has_emptied() && (is_blocked || (is_short && needs_zones)) {
         return Some(Task::Checkpoint);
     }
     if !is_short {
