@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Measures the write amplification in docs/results.md and the README, and rewrites it in place.
 
-`--only log` rewrites every figure of the `log` scheme, and the chart. `--only ft-raid` takes about a
-quarter of an hour of processor time.
+`--only log` rewrites every figure of the `log` scheme, and the chart. `--only ft-raid` takes about nine
+minutes of processor time.
 """
 
 import argparse
