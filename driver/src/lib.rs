@@ -36,9 +36,9 @@ mod storage;
 pub mod supervisor;
 
 pub use array::{
-    Advice, Array, Forecast, Health, Label, MemberState, MemberStatus, Preview, Progress,
+    Advice, Array, Forecast, Goal, Health, Label, MemberState, MemberStatus, Preview, Progress,
     Rejection, RejectionKind, Reshape, Reshaping, ScrubOptions, ScrubRecord, ScrubReport, Status,
-    identify,
+    Ticket, Wait, erase_label, identify,
 };
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
 pub use base::model_clock::ModelClock;
@@ -51,6 +51,7 @@ pub use catalog::fuzzing::DECODERS;
 pub use catalog::options::{CreateOptions, OpenOptions, Simulation};
 pub use catalog::scheme::{Needs, Scheme, UnknownScheme};
 pub use member::Disk;
+pub use member::notes::Identity;
 pub use rescue::{Diagnosis, Dump, DumpOptions, Repair};
 pub use uuid::Uuid;
 

@@ -27,6 +27,17 @@ pub struct Errand<'a> {
 type Ask<'a> = &'a dyn Fn(&Request, Watcher<'_>) -> Outcome<Answer>;
 
 impl Errand<'_> {
+    /// A request that erases no drive.
+    pub fn plain(verb: &'static str, request: &Request, members: &Members) -> Outcome<Answer> {
+        let errand = Errand {
+            verb,
+            newcomers: &[],
+            yes: false,
+            request: &|_| request.clone(),
+        };
+        errand.run(members)
+    }
+
     pub fn run(&self, members: &Members) -> Outcome<Answer> {
         refuse_repeats(self.newcomers)?;
         if let Some(remote) = members.remote()? {
@@ -63,12 +74,13 @@ impl Errand<'_> {
         if is_missing && self.newcomers.is_empty() && request.writes() {
             log::warn!("a member was left out, and will need a rebuild");
         }
-        let mut answer = open_array
-            .run(|| self.put(&|request, watcher| open_array.carry_out(request, watcher)))?;
+        let mut answer = open_array.run(None, || {
+            self.put(&|request, watcher| open_array.carry_out(request, watcher))
+        })?;
         recording.inspect(|recording| recording.follow(&open_array));
         if let Answer::Status(report) = &mut answer {
             let status = open_array.array().status();
-            **report = Report::new(&status, &Circumstances::at_rest(&status));
+            **report = Report::new(&status, &Circumstances::default());
         }
         Ok(answer)
     }

@@ -32,17 +32,12 @@ pub struct Scrub {
 
 impl Scrub {
     pub fn run(&self, json: bool) -> Outcome {
-        let errand = Errand {
-            verb: "Scrubbing",
-            newcomers: &[],
-            yes: false,
-            request: &|_| Request::Scrub {
-                rewrite_parity: self.rewrite_parity,
-                rate: self.rate.unwrap_or(0),
-                restart: self.restart,
-            },
+        let request = Request::Scrub {
+            rewrite_parity: self.rewrite_parity,
+            rate: self.rate.unwrap_or(0),
+            restart: self.restart,
         };
-        match errand.run(&self.members)? {
+        match Errand::plain("Scrubbing", &request, &self.members)? {
             Answer::Scrubbed(findings) => print_findings(&findings, json),
             other => Err(other.unexpected()),
         }
@@ -133,14 +128,11 @@ pub struct Fail {
 
 impl Fail {
     pub fn run(&self, json: bool) -> Outcome {
-        let member = member_name(&self.member)?;
-        let errand = Errand {
-            verb: "Failing",
-            newcomers: &[],
-            yes: false,
-            request: &|_| Request::Fail(member.clone()),
-        };
-        print(&errand.run(&self.members)?.into_report()?, json)
+        let request = Request::Fail(member_name(&self.member)?);
+        print(
+            &Errand::plain("Failing", &request, &self.members)?.into_report()?,
+            json,
+        )
     }
 }
 
@@ -152,13 +144,8 @@ pub struct Acknowledge {
 
 impl Acknowledge {
     pub fn run(&self, json: bool) -> Outcome {
-        let errand = Errand {
-            verb: "Acknowledging",
-            newcomers: &[],
-            yes: false,
-            request: &|_| Request::Acknowledge,
-        };
-        print_outcome(&errand.run(&self.members)?.into_report()?, json)
+        let answer = Errand::plain("Acknowledging", &Request::Acknowledge, &self.members)?;
+        print_outcome(&answer.into_report()?, json)
     }
 }
 

@@ -5,11 +5,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use nix::unistd::Pid;
 use shingle_driver::{Array, Label, OpenOptions, Status, identify};
 use uuid::Uuid;
 
 use crate::control::{Key, Remote};
-use crate::drives::{Access, Cause, Link, OpenError, machine_drives};
+use crate::drives::{Access, Cause, Link, OpenError, holder, machine_drives};
 use crate::failure::{Failure, Outcome};
 use crate::server::{OpenDrive, Search, disks, find_unlisted, state_of};
 
@@ -57,14 +58,33 @@ impl Purpose {
 }
 
 impl Members {
-    /// The process that has the array open, if there is one.
+    /// The process that has the array open, if there is one and it can be reached.
     pub fn remote(&self) -> Outcome<Option<Remote>> {
-        let drives = self.drives.iter().filter_map(|path| Key::of_drive(path));
-        let keys: Vec<_> = match self.uuid {
-            Some(uuid) if self.drives.is_empty() => vec![Key::of_array(uuid)],
-            _ => drives.collect(),
-        };
-        Remote::find(&keys, self.uuid)
+        let entries = self.scan.iter().flat_map(fs::read_dir).flatten().flatten();
+        let drives: Vec<_> = entries
+            .map(|it| it.path())
+            .chain(self.drives.clone())
+            .collect();
+        if drives.is_empty() && !self.scan.is_empty() {
+            return Ok(None);
+        }
+        Remote::find(&drives, self.uuid)
+    }
+
+    /// The process that has claimed any of the array's drives, whoever runs it.
+    pub fn holder(&self) -> Outcome<Option<Pid>> {
+        Ok(self.paths()?.iter().find_map(|it| holder(it)))
+    }
+
+    fn paths(&self) -> Outcome<Vec<PathBuf>> {
+        if !self.drives.is_empty() {
+            return Ok(self.drives.clone());
+        }
+        Ok(self
+            .scan_for_members()?
+            .into_iter()
+            .map(|(path, _)| path)
+            .collect())
     }
 
     pub fn includes(&self, path: &Path) -> bool {
@@ -74,11 +94,9 @@ impl Members {
 
     /// The drives given that no process has open for an array.
     pub fn unused(&self) -> impl Iterator<Item = &PathBuf> {
-        let is_used = |path: &Path| {
-            let keys = Vec::from_iter(Key::of_drive(path));
-            Remote::find(&keys, None).is_ok_and(|remote| remote.is_some())
-        };
-        self.drives.iter().filter(move |path| !is_used(path))
+        self.drives
+            .iter()
+            .filter(|path| Remote::of_drive(path).is_none())
     }
 
     /// The missing members that are connected but were not given, with their drives.
@@ -120,10 +138,7 @@ impl Members {
 
     /// Opens the drives. One that exists but does not work is left out with a warning.
     pub fn open(&self, purpose: Purpose) -> Outcome<Vec<OpenDrive>> {
-        let mut paths = self.drives.clone();
-        if paths.is_empty() {
-            paths.extend(self.scan_for_members()?.into_iter().map(|(path, _)| path));
-        }
+        let paths = self.paths()?;
         refuse_repeats(&paths)?;
         let (mut drives, mut left_out) = (Vec::new(), Vec::new());
         for path in &paths {
@@ -155,17 +170,22 @@ impl Members {
         Ok(drives)
     }
 
-    /// Whether `drive` would be a current or partly rebuilt member beside `drives`.
+    /// Whether `drive` would be a current or partly rebuilt member, or a replacement, beside `drives`.
     pub fn is_member(&self, drives: &[OpenDrive], drive: &OpenDrive) -> bool {
-        let uuid_of = |drive: &OpenDrive| Some(identify(drive.disk.drive()).ok()??.uuid);
-        let own = uuid_of(drive);
-        if own.is_none() || !drives.iter().any(|other| uuid_of(other) == own) {
+        let own = drive.array();
+        if own.is_none() || !drives.iter().any(|other| other.array() == own) {
             return false;
         }
         let mut all = disks(drives);
         all.push(drive.disk.clone());
         let status = Array::inspect(&all, &self.options(Purpose::Inspect));
-        status.is_ok_and(|status| state_of(&status, drive.disk.name()).is_some())
+        let name = drive.disk.name();
+        status.is_ok_and(|status| {
+            state_of(&status, name).is_some()
+                || status
+                    .reshaping
+                    .is_some_and(|it| it.replacement.as_deref() == Some(name))
+        })
     }
 
     fn scan_for_members(&self) -> Outcome<Vec<(PathBuf, Label)>> {

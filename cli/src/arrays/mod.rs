@@ -13,6 +13,7 @@ mod reshape;
 mod serve;
 mod status;
 mod stop;
+mod wipe;
 
 use std::path::PathBuf;
 
@@ -61,12 +62,20 @@ pub enum ArrayCommand {
     Remove(reshape::Remove),
     /// Take up room that is not yet used, or change the parity
     Grow(reshape::Grow),
+    /// Halt the change under way, also over a restart
+    Pause(reshape::Pause),
+    /// Go on with the change under way
+    Resume(reshape::Steer),
+    /// Call off the change under way, and go back to the earlier drives, size and parity
+    Cancel(reshape::Steer),
     /// Drop a member, as if its drive had died
     Fail(manage::Fail),
     /// Accept that the last writes before a crash are missing, and let the volume be read as it is
     Acknowledge(manage::Acknowledge),
     /// Stop an array's server for good, and delete its ublk device
     Stop(stop::Stop),
+    /// Make drives that no running array uses count as blank
+    Wipe(wipe::Wipe),
     /// Bring back a log array whose superblocks or map are gone, from its segments
     Repair(repair::Repair),
     /// Print an array's metadata as JSON; never writes
@@ -88,6 +97,10 @@ impl Command {
                 ArrayCommand::Add(add) => add.run(json),
                 ArrayCommand::Remove(remove) => remove.run(json),
                 ArrayCommand::Grow(grow) => grow.run(json),
+                ArrayCommand::Pause(pause) => pause.run(json),
+                ArrayCommand::Resume(steer) => steer.resume(json),
+                ArrayCommand::Cancel(steer) => steer.cancel(json),
+                ArrayCommand::Wipe(wipe) => wipe.run(json),
                 ArrayCommand::Fail(fail) => fail.run(json),
                 ArrayCommand::Acknowledge(acknowledge) => acknowledge.run(json),
                 ArrayCommand::Stop(stop) => stop.run(json),

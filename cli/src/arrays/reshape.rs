@@ -1,4 +1,4 @@
-//! `array replace`, `add`, `remove` and `grow`, on an array that is served or at rest.
+//! `array replace`, `add`, `remove` and `grow`, and `pause`, `resume` and `cancel` for them, on an array that is served or at rest.
 
 use std::path::PathBuf;
 
@@ -7,7 +7,7 @@ use serde_json::json;
 use super::asking::{Errand, absolute, all_absolute, member_name};
 use super::manage::parse_rate;
 use super::members::Members;
-use super::status::print_outcome;
+use super::status::{print, print_outcome};
 use crate::control::{Answer, Change, Forecast, Manner, Request};
 use crate::failure::Outcome;
 use crate::say;
@@ -72,6 +72,48 @@ struct Moving {
     yes: bool,
     #[command(flatten)]
     members: Members,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Pause {
+    #[command(flatten)]
+    members: Members,
+}
+
+/// `resume` and `cancel`.
+#[derive(Debug, clap::Args)]
+pub struct Steer {
+    /// Move at most this much a second; 0 lifts the limit
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    rate: Option<u64>,
+    #[command(flatten)]
+    members: Members,
+}
+
+impl Pause {
+    pub fn run(&self, json: bool) -> Outcome {
+        print(
+            &Errand::plain("Pausing", &Request::Pause, &self.members)?.into_report()?,
+            json,
+        )
+    }
+}
+
+impl Steer {
+    pub fn resume(&self, json: bool) -> Outcome {
+        self.run(&Request::Resume { rate: self.rate }, json)
+    }
+
+    pub fn cancel(&self, json: bool) -> Outcome {
+        self.run(&Request::Cancel { rate: self.rate }, json)
+    }
+
+    fn run(&self, request: &Request, json: bool) -> Outcome {
+        print_outcome(
+            &Errand::plain("Moving", request, &self.members)?.into_report()?,
+            json,
+        )
+    }
 }
 
 impl Replace {

@@ -4,10 +4,13 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use nix::unistd::{Gid, Group};
+use shingle_driver::export::TlsCertificates;
+
 use super::manage::parse_rate;
 use super::members::{Members, Purpose, refuse_repeats};
 use super::stop::parse_wait;
-use crate::drives::{Access, Cause, confirm_overwrite};
+use crate::drives::{Access, confirm_overwrite};
 use crate::failure::{Failure, Outcome};
 use crate::server::{
     Exports, Hook, OpenArray, OpenDrive, Recording, Returns, Stop, Ublk, mark_as_storage_server,
@@ -20,8 +23,14 @@ const NBD_PORT: u16 = 10809;
 #[allow(clippy::struct_excessive_bools, reason = "these are flags")]
 pub struct Serve {
     /// Serve NBD on this Unix socket, which only its owner can use
-    #[arg(long, value_name = "PATH", group = "export")]
+    #[arg(long, value_name = "PATH", group = "export", overrides_with = "socket")]
     socket: Option<PathBuf>,
+    /// Let this group's members use that socket too
+    #[arg(long, value_name = "GROUP", requires = "socket")]
+    socket_group: Option<String>,
+    /// Let this group's members ask the server for the array's status
+    #[arg(long, value_name = "GROUP")]
+    status_group: Option<String>,
     /// Serve NBD over TCP, on loopback unless ADDRESS says otherwise
     #[arg(long, value_name = "[ADDRESS:]PORT", value_parser = parse_address, group = "export")]
     listen: Option<SocketAddr>,
@@ -86,8 +95,24 @@ impl Serve {
     pub fn run(&self, json: bool) -> Outcome {
         let stop = Stop::on_signals()?;
         mark_as_storage_server();
-        let hook = self.hook()?;
-        let certificates = self.tls_certificates.as_deref();
+        let mut shortfalls = Shortfalls::default();
+        let hook = self.on_event.as_deref().map(Hook::new);
+        let hook = shortfalls.tolerate(hook, self.is_unattended(), "Events are only logged")?;
+        let mut group = |name: &Option<String>| {
+            shortfalls.tolerate(
+                name.as_deref().map(find_group),
+                self.is_unattended(),
+                "No group was given access",
+            )
+        };
+        let (socket_group, status_group) = (group(&self.socket_group)?, group(&self.status_group)?);
+        let tls = (self.tls_certificates.as_deref())
+            .map(|it| TlsCertificates::load(it).map_err(Failure::usage));
+        let serves_otherwise = self.is_unattended() || self.socket.is_some() || self.ublk;
+        let tls = shortfalls.tolerate(tls, serves_otherwise, "Nothing is served over TCP")?;
+        let listen = self
+            .listen
+            .filter(|_| tls.is_some() || self.tls_certificates.is_none());
         let purpose = if self.read_only || self.salvage {
             Purpose::Read
         } else {
@@ -102,12 +127,8 @@ impl Serve {
             self.ublk_wait
         };
         let ublk = (self.ublk).then(|| Ublk::prepare(ublk_wait));
-        let mut exports = Exports::reserve(
-            self.socket.clone(),
-            self.listen,
-            certificates,
-            ublk.transpose()?,
-        )?;
+        let mut exports = Exports::reserve(self.socket.clone(), listen, tls, ublk.transpose()?)?;
+        exports.socket_group = socket_group;
         (self.members).await_all(Duration::from_secs(self.wait.unwrap_or(0).into()))?;
         let patience = Duration::from_secs(self.failed_wait.into());
         // A salvage serves what it has, however many drives are gone.
@@ -116,7 +137,7 @@ impl Serve {
             patience,
         });
         let mut drives = self.members.open(purpose)?;
-        let spares = self.open_spares(&mut drives)?;
+        let spares = self.open_spares(&mut drives, &mut shortfalls)?;
         let has_nbd = self.socket.is_some() || self.listen.is_some();
         let is_recorded = !self.no_record && (has_nbd || !ublk_wait.is_zero());
         let recording = Recording::prepare(&drives, is_recorded, &mut options);
@@ -130,22 +151,26 @@ impl Serve {
         open_array.limit_rebuilds(self.rebuild_rate.unwrap_or(0));
         self.members.warn_of_unlisted(&open_array.array().status());
         open_array.announce_to(hook);
-        open_array.run(|| exports.serve(&open_array, &recording, returns, json))
+        shortfalls
+            .0
+            .into_iter()
+            .for_each(|it| open_array.do_without(it));
+        open_array.run(status_group, || {
+            exports.serve(&open_array, &recording, returns, json)
+        })
     }
 
-    fn hook(&self) -> Outcome<Option<Hook>> {
-        match self.on_event.as_deref().map(Hook::new).transpose() {
-            // An unattended start must not fail for the sake of its messages.
-            Err(failure) if self.wait.is_some() => {
-                log::warn!("events are only logged: {failure}");
-                Ok(None)
-            }
-            hook => hook,
-        }
+    /// Only a start at boot has reason to wait for drives.
+    fn is_unattended(&self) -> bool {
+        self.wait.is_some()
     }
 
     /// Opens the hot spares. One that an earlier run made a member joins `drives` instead.
-    fn open_spares(&self, drives: &mut Vec<OpenDrive>) -> Outcome<Vec<OpenDrive>> {
+    fn open_spares(
+        &self,
+        drives: &mut Vec<OpenDrive>,
+        shortfalls: &mut Shortfalls,
+    ) -> Outcome<Vec<OpenDrive>> {
         refuse_repeats(&self.hot_spare)?;
         let mut spares = Vec::new();
         for path in &self.hot_spare {
@@ -159,22 +184,62 @@ impl Serve {
                 continue;
             }
             let spare = match OpenDrive::open(path, Access::Exclusive, self.members.link) {
-                // An unattended start must not fail for the sake of a spare.
-                Err(error) if error.cause == Cause::Failed || self.wait.is_some() => {
-                    log::warn!("running without a hot spare: {error}");
+                Ok(spare) if self.members.is_member(drives, &spare) => {
+                    drives.push(spare);
                     continue;
                 }
-                opened => opened?,
+                Ok(spare) => self.check_spare(&spare, drives).map(|()| spare),
+                Err(error) => Err(error.into()),
             };
-            if self.members.is_member(drives, &spare) {
-                drives.push(spare);
-                continue;
-            }
-            confirm_overwrite(std::slice::from_ref(&*spare.device), self.yes)?;
-            spares.push(spare);
+            spares.extend(shortfalls.tolerate(
+                Some(spare),
+                true,
+                "The server runs without a hot spare",
+            )?);
         }
         Ok(spares)
     }
+
+    fn check_spare(&self, spare: &OpenDrive, members: &[OpenDrive]) -> Outcome {
+        let own = spare.array().is_some() && members.iter().any(|it| it.array() == spare.array());
+        if let Some(membership) = spare.device.array_membership().filter(|_| !own) {
+            return Err(spare.device.failure(format_args!(
+                "it is {membership}; if that array is no more, `shingle array wipe` frees the drive"
+            )));
+        }
+        confirm_overwrite(std::slice::from_ref(&*spare.device), self.yes)
+    }
+}
+
+/// What the server was given and starts without, since a sound array must not stay down for it.
+#[derive(Default)]
+struct Shortfalls(Vec<String>);
+
+impl Shortfalls {
+    fn tolerate<T>(
+        &mut self,
+        given: Option<Outcome<T>>,
+        may: bool,
+        effect: &str,
+    ) -> Outcome<Option<T>> {
+        match given.transpose() {
+            Err(failure) if may => {
+                log::warn!("{effect}: {failure}");
+                self.0.push(format!(
+                    "{effect}: {failure}. Mend that, and restart the server."
+                ));
+                Ok(None)
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+/// By its name or number.
+fn find_group(name: &str) -> Outcome<Gid> {
+    let named = Group::from_name(name).ok().flatten().map(|it| it.gid);
+    let found = named.or_else(|| name.parse().ok().map(Gid::from_raw));
+    found.ok_or_else(|| Failure::Usage(format!("there is no group `{name}`")))
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, String> {

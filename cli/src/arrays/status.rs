@@ -6,11 +6,11 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 use serde_json::json;
-use shingle_driver::Array;
+use shingle_driver::{Array, Health};
 
 use super::members::{self, Members, Purpose};
 use crate::control::{Circumstances, Extent, Remote, Report};
-use crate::drives::Link;
+use crate::drives::{Link, holder};
 use crate::failure::{Failure, Outcome};
 use crate::say;
 use crate::server::disks;
@@ -50,9 +50,10 @@ impl Status {
     }
 
     fn report(&self) -> Outcome<Report> {
-        // A process that ends while it is asked leaves the drives to tell.
-        let ask =
-            |remote: Remote| Some(remote.status()).filter(|it| it.is_ok() || remote.is_there());
+        // A process that ends while it is asked leaves the drives to tell, as does one that will not answer.
+        let ask = |remote: Remote| {
+            Some(remote.status()).filter(|it| it.is_ok() || (remote.obeys() && remote.is_there()))
+        };
         if let Some(mut report) = self.members.remote()?.and_then(ask).transpose()? {
             let drives = report.members.iter().filter_map(|it| it.path.clone());
             let drives = drives.collect::<Vec<_>>().join(" ");
@@ -67,12 +68,28 @@ impl Status {
         }
         let drives = self.members.open(Purpose::Inspect)?;
         let status = Array::inspect(&disks(&drives), &self.members.options(Purpose::Inspect));
-        let status = status.map_err(Failure::device)?;
+        let mut status = status.map_err(Failure::device)?;
+        let holder = drives.iter().find_map(|it| holder(&it.device.path));
+        if holder.is_some() {
+            status.needs_recovery = false;
+            status.state = if status.state == Health::Dirty {
+                Health::Clean
+            } else {
+                status.state
+            };
+        }
         let circumstances = Circumstances {
+            running: holder.is_some(),
             unlisted: self.members.unlisted(&status),
-            ..Circumstances::at_rest(&status)
+            ..Circumstances::default()
         };
-        Ok(Report::new(&status, &circumstances))
+        let mut report = Report::new(&status, &circumstances);
+        report.pid = holder.map(|it| it.as_raw().cast_unsigned());
+        report.notes.extend(holder.map(|pid| format!(
+"Process {pid} holds the drives, and does not answer this user. This is what the drives say, \
+which may be behind. `shingle serve --status-group` lets other users ask."
+)));
+        Ok(report)
     }
 }
 

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use serde_json::json;
-use shingle_driver::identify;
+
 use uuid::Uuid;
 
 use super::members::{Members, Purpose};
-use crate::control::{Key, Remote};
-use crate::drives::confirm;
+use crate::control::Remote;
+use crate::drives::{confirm, confirm_on_terminal};
 use crate::failure::{Failure, Outcome};
 use crate::say;
 use crate::server::{self, delete_unserved, endangered_device};
@@ -26,7 +26,7 @@ pub struct Stop {
     /// Begin when this server has ended, which closes standard input
     #[arg(long, value_name = "PID", requires = "if_unserved", hide = true)]
     after: Option<u32>,
-    /// Delete the ublk device even if it is in use
+    /// Stop it even if it has clients, and delete the ublk device even if that is in use
     #[arg(long, short)]
     yes: bool,
     #[command(flatten)]
@@ -45,16 +45,15 @@ impl Stop {
             let _ = nix::sys::prctl::set_name(c"ublk-minder");
             let _ = io::copy(&mut io::stdin(), &mut io::sink());
         } else if self.if_unserved.is_none() {
-            if let Some(node) = endangered_device(uuid) {
-                let danger = format!(
-                    "{} is in use or waits for a server. Whatever has not been unmounted from it \
-                     loses its last writes, as in a power cut",
-                    node.display()
-                );
-                confirm(&danger, self.yes)?;
-            }
-            gone = end_server(uuid)?;
+            let remote = self.members.remote()?;
+            self.warn_of_users(uuid, remote.as_ref())?;
+            gone = remote.as_ref().map(end_server).transpose()?;
             stopped = gone.is_some();
+            if !stopped && let Some(pid) = self.members.holder()? {
+                return Err(Failure::Device(format!(
+                    "process {pid} holds the drives, and cannot be reached. If it is the server, `kill {pid}` stops it in good order"
+                )));
+            }
         }
         let deleted = delete_unserved(uuid, self.if_unserved.unwrap_or_default(), gone, &stop)?;
         if json {
@@ -76,6 +75,27 @@ impl Stop {
         Ok(())
     }
 
+    fn warn_of_users(&self, array: Uuid, remote: Option<&Remote>) -> Outcome {
+        let process = remote
+            .and_then(|it| it.process)
+            .map(|it| it.as_raw().cast_unsigned());
+        if let Some(node) = endangered_device(array, process) {
+            let danger = format!(
+                "{} is in use or waits for a server. Whatever has not been unmounted from it \
+loses its last writes, as in a power cut",
+                node.display()
+            );
+            return confirm(&danger, self.yes);
+        }
+        match remote.and_then(|it| it.status().ok()).map(|it| it.clients) {
+            Some(clients) if !clients.is_empty() => {
+                let danger = format!("this cuts off the array's clients: {}", clients.join(", "));
+                confirm_on_terminal(&danger, self.yes)
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn uuid(&self) -> Outcome<Uuid> {
         if let Some(uuid) = self.members.options(Purpose::Inspect).uuid {
             return Ok(uuid);
@@ -84,8 +104,7 @@ impl Stop {
             return Uuid::parse_str(&remote.status()?.uuid).map_err(Failure::device);
         }
         let drives = self.members.open(Purpose::Inspect)?;
-        let mut uuids =
-            (drives.iter()).filter_map(|it| Some(identify(it.disk.drive()).ok()??.uuid));
+        let mut uuids = (drives.iter()).filter_map(server::OpenDrive::array);
         let first = uuids
             .next()
             .filter(|&first| uuids.all(|other| other == first));
@@ -94,18 +113,19 @@ impl Stop {
 }
 
 /// Ends the process that has the array open, and returns its number once the array is closed.
-fn end_server(array: Uuid) -> Outcome<Option<u32>> {
-    let Some(remote) = Remote::find(&[Key::of_array(array)], None)? else {
-        return Ok(None);
-    };
-    let process = remote.process().ok_or_else(|| {
+fn end_server(remote: &Remote) -> Outcome<u32> {
+    let process = remote.process.ok_or_else(|| {
         Failure::device("the server runs in another container: stop it from there")
     })?;
-    kill(process, Signal::SIGTERM).map_err(Failure::device)?;
+    kill(process, Signal::SIGTERM).map_err(|error| {
+        Failure::Device(format!(
+            "cannot stop process {process} ({error}): run this as its user"
+        ))
+    })?;
     while remote.is_there() {
         std::thread::sleep(POLL_INTERVAL);
     }
-    Ok(Some(process.as_raw().cast_unsigned()))
+    Ok(process.as_raw().cast_unsigned())
 }
 
 /// Seconds, or [`Duration::MAX`] for `forever`.

@@ -48,6 +48,13 @@ pub enum Request {
         change: Change,
         manner: Manner,
     },
+    Pause,
+    Resume {
+        rate: Option<u64>,
+    },
+    Cancel {
+        rate: Option<u64>,
+    },
 }
 
 impl Request {

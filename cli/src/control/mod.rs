@@ -5,6 +5,7 @@
 mod client;
 mod messages;
 mod progress;
+pub mod public;
 mod registry;
 mod report;
 pub mod wire;
@@ -14,4 +15,4 @@ pub use messages::{Answer, Change, Extent, Findings, Forecast, Manner, MemberNam
 pub use progress::{Progress, TICK, Watcher};
 pub use registry::runtime_directory;
 pub use registry::{Key, Registration};
-pub use report::{Circumstances, Member, Report, may_be_behind};
+pub use report::{Circumstances, Member, Report, arguments_for, may_be_behind};

@@ -18,15 +18,11 @@ const SOCKET_PREFIX: &str = "control-";
 const OWNER_ONLY: u32 = 0o700;
 const WRITABLE_BY_OTHERS: u32 = 0o022;
 
-/// A name for a drive or an array that is the same however it was reached.
+/// A name for a drive that is the same however it was reached.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key(String);
 
 impl Key {
-    pub fn of_array(uuid: Uuid) -> Self {
-        Self(format!("array-{uuid}"))
-    }
-
     /// `None` if nothing is at `path`.
     pub fn of_drive(path: &Path) -> Option<Self> {
         let file = fs::metadata(path).ok()?;
@@ -78,11 +74,25 @@ pub fn runtime_directory() -> Result<PathBuf, String> {
     made.and_then(|()| trusted_directory()).map_err(unusable)
 }
 
-/// The socket of the live process that has `key` open.
+/// The socket of the process that has `key` open, or had when it died.
 pub fn find(key: &Key) -> Option<PathBuf> {
     let directory = trusted_directory().ok()?;
-    let socket = directory.join(fs::read_link(directory.join(&key.0)).ok()?);
-    UnixStream::connect(&socket).is_ok().then_some(socket)
+    Some(directory.join(fs::read_link(directory.join(&key.0)).ok()?))
+}
+
+/// The sockets that lead to an array. Copies of one may each have a server.
+pub fn find_array(uuid: Uuid) -> Vec<PathBuf> {
+    let (Ok(directory), start) = (trusted_directory(), format!("array-{uuid}")) else {
+        return Vec::new();
+    };
+    let is_its = |link: &Path| {
+        link.file_name()
+            .is_some_and(|it| it.as_encoded_bytes().starts_with(start.as_bytes()))
+    };
+    entries(&directory)
+        .filter(|(link, _)| is_its(link))
+        .map(|(_, socket)| directory.join(socket))
+        .collect()
 }
 
 /// This process's socket and links, which go away with it.
@@ -112,6 +122,10 @@ impl Registration {
 
     pub fn socket(&self) -> &PrivateSocket {
         &self.socket
+    }
+
+    pub fn key_of_array(&self, uuid: Uuid) -> Key {
+        Key(format!("array-{uuid}-{}", self.name.display()))
     }
 
     /// Makes `keys`, and no others, lead to this process.

@@ -103,10 +103,16 @@ impl Device {
         if written > 0 {
             return Ok(Some(format!("data in {written} sequential zone(s)")));
         }
-        let tail = info.capacity_blocks.saturating_sub(self.blocks(STEP))..info.capacity_blocks;
-        let found =
-            self.holds_data(0..info.capacity_blocks, SEARCH)? || self.holds_data(tail, STEP)?;
-        Ok(found.then(|| "data".into()))
+        Ok(self.find_stray_data()?.map(|_| "data".into()))
+    }
+
+    /// The first blocks that are written in place and keep the drive from counting as blank.
+    pub(super) fn find_stray_data(&self) -> Outcome<Option<Range<u64>>> {
+        let end = self.drive.info().capacity_blocks;
+        match self.find_data(0..end, SEARCH)? {
+            None => self.find_data(end.saturating_sub(self.blocks(STEP))..end, STEP),
+            found => Ok(found),
+        }
     }
 
     pub(super) fn blocks(&self, bytes: u64) -> u64 {
@@ -163,6 +169,10 @@ impl Device {
     /// Whether the blocks of `range` that can be overwritten in place hold anything but zeros,
     /// as far as reading `budget` bytes shows. Unreadable blocks count as data.
     pub(super) fn holds_data(&self, range: Range<u64>, budget: u64) -> Outcome<bool> {
+        Ok(self.find_data(range, budget)?.is_some())
+    }
+
+    fn find_data(&self, range: Range<u64>, budget: u64) -> Outcome<Option<Range<u64>>> {
         let (info, track) = (self.drive.info(), self.track_blocks());
         let (mut lba, mut budget, mut bytes) = (range.start, self.blocks(budget), Vec::new());
         while budget > 0 {
@@ -203,12 +213,12 @@ impl Device {
                 Err(error) if matches!(error.kind(), ErrorKind::Gone | ErrorKind::Timeout) => {
                     return Err(self.failure(error));
                 }
-                _ => return Ok(true),
+                _ => return Ok(Some(start..end)),
             }
             budget = budget.saturating_sub(end - start);
             lba = end;
         }
-        Ok(false)
+        Ok(None)
     }
 }
 

@@ -44,6 +44,15 @@ pub fn confirm(danger: &str, yes: bool) -> Outcome {
     Err(Failure::device("cancelled; nothing was changed"))
 }
 
+/// Like [`confirm`], but without a terminal this only warns, so that scripts go on working.
+pub fn confirm_on_terminal(danger: &str, yes: bool) -> Outcome {
+    if yes || !io::stdin().is_terminal() {
+        log::warn!("{danger}");
+        return Ok(());
+    }
+    confirm(danger, false)
+}
+
 /// Asks once before the drives are erased, unless all are blank.
 pub fn confirm_overwrite(devices: &[Device], yes: bool) -> Outcome {
     if yes {
@@ -65,7 +74,7 @@ pub fn confirm_overwrite(devices: &[Device], yes: bool) -> Outcome {
 
 impl Device {
     /// The array that the drive belongs to, in words.
-    pub(super) fn array_membership(&self) -> Option<String> {
+    pub fn array_membership(&self) -> Option<String> {
         match shingle_driver::identify(&self.drive) {
             Ok(label) => {
                 label.map(|label| format!("a member of the {} array {}", label.scheme, label.uuid))

@@ -9,15 +9,18 @@ mod device;
 mod domains;
 mod emu;
 mod guard;
+mod holder;
 mod machine;
 mod map;
 mod probe;
 mod raw;
+mod wipe;
 mod zone;
 mod zones;
 
 pub use device::{Cause, Device, Link, OpenError, open, open_all};
-pub use guard::{confirm, confirm_overwrite};
+pub use guard::{confirm, confirm_on_terminal, confirm_overwrite};
+pub use holder::{holder, kernel_user};
 pub use machine::{cached_serial, machine_drives, scsi_disks, sysfs_folder};
 pub use zbc_sys::Access;
 

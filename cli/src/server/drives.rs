@@ -17,24 +17,9 @@ pub struct Drives {
     /// Every drive that has a slot, working or not, and those that can have theirs back.
     pub joined: Vec<OpenDrive>,
     pub spares: Vec<OpenDrive>,
-    /// Why each spare that has been let go was of no use.
-    pub unusable_spares: Vec<String>,
 }
 
 impl Drives {
-    pub fn new(joined: Vec<OpenDrive>, spares: Vec<OpenDrive>) -> Self {
-        Self {
-            joined,
-            spares,
-            unusable_spares: Vec::new(),
-        }
-    }
-
-    pub fn give_up_spare(&mut self, name: &str, cause: String) {
-        self.spares.retain(|it| it.disk.name() != name);
-        self.unusable_spares.push(cause);
-    }
-
     fn all(&self) -> impl Iterator<Item = &OpenDrive> {
         self.joined.iter().chain(&self.spares)
     }
@@ -61,6 +46,17 @@ impl OpenArray {
         let drive = self.held(path)?;
         let mut members = self.array().status().members.into_iter();
         members.find(|it| it.state.works() && it.name.as_deref() == Some(drive.disk.name()))
+    }
+
+    /// Whether the drive at `path` is the one that is replacing a member.
+    pub(super) fn is_replacement(&self, path: &Path) -> bool {
+        let name = self
+            .array()
+            .status()
+            .reshaping
+            .and_then(|it| it.replacement);
+        self.held(path)
+            .is_some_and(|drive| name.as_deref() == Some(drive.disk.name()))
     }
 
     /// The one member that has this number or serial number, or is this drive.
@@ -134,9 +130,9 @@ impl OpenArray {
                 || replacement == Some(name)
                 || returning.clone().any(|it| it.name == name)
         });
-        let mut keys = vec![Key::of_array(status.uuid)];
-        keys.extend(drives.all().filter_map(|drive| drive.key().cloned()));
         if let Some(registration) = &self.registration {
+            let mut keys = vec![registration.key_of_array(status.uuid)];
+            keys.extend(drives.all().filter_map(|drive| drive.key().cloned()));
             registration.publish(&keys);
         }
     }

@@ -23,6 +23,7 @@ pub enum Kind {
     SpareTaken,
     SpareUnusable,
     ReshapeFinished,
+    ReshapeTurnedBack,
     ScrubFinished,
 }
 
@@ -44,6 +45,7 @@ impl Kind {
             Self::SpareTaken => "spare-taken",
             Self::SpareUnusable => "spare-unusable",
             Self::ReshapeFinished => "reshape-finished",
+            Self::ReshapeTurnedBack => "reshape-turned-back",
             Self::ScrubFinished => "scrub-finished",
         }
     }

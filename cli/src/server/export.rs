@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use nix::unistd::Gid;
 use sd_notify::NotifyState;
 use serde_json::json;
 use shingle_driver::OpenOptions;
@@ -14,12 +15,15 @@ use super::host::{self, Returns};
 use super::open_array::OpenArray;
 use super::record::Recording;
 use super::ublk::{Ublk, UblkDevice};
+use crate::drives::kernel_user;
 use crate::failure::{Failure, Outcome};
 use crate::size::format_size;
 
 /// The places where a volume will be served.
 pub struct Exports {
     socket: Option<PathBuf>,
+    /// The group that may use the socket too.
+    pub socket_group: Option<Gid>,
     tcp: Option<TcpListener>,
     tls: Option<TlsCertificates>,
     ublk: Option<Ublk>,
@@ -30,16 +34,16 @@ impl Exports {
     pub fn reserve(
         socket: Option<PathBuf>,
         listen: Option<SocketAddr>,
-        certificates: Option<&Path>,
+        tls: Option<TlsCertificates>,
         ublk: Option<Ublk>,
     ) -> Outcome<Self> {
         if let Some(path) = &socket {
             PrivateSocket::vacate(path).map_err(Failure::device)?;
         }
-        let tls = (certificates.map(TlsCertificates::load).transpose()).map_err(Failure::usage)?;
         let tcp = (listen.map(|address| bind_tcp(address, tls.is_some()))).transpose()?;
         Ok(Self {
             socket,
+            socket_group: None,
             tcp,
             tls,
             ublk,
@@ -75,10 +79,18 @@ impl Exports {
             None => NbdListener::Tcp(tcp),
         }));
         if let Some(path) = &self.socket {
-            let socket = PrivateSocket::bind(path).map_err(Failure::device)?;
+            let socket = PrivateSocket::bind_for(path, self.socket_group.map(Gid::as_raw))
+                .map_err(Failure::device)?;
             listeners.push(NbdListener::Unix(socket));
         }
         let nbd = NbdServer::start(exported.clone(), listeners).map_err(Failure::device)?;
+        let (clients, node) = (nbd.clients(), ublk.as_ref().map(UblkDevice::path));
+        open_array.clients.get_or_init(|| {
+            Box::new(move || {
+                let mounted = node.as_ref().and_then(|node| kernel_user(Path::new(node)));
+                clients.list().into_iter().chain(mounted).collect()
+            })
+        });
         self.announce(open_array, ublk.as_ref(), address, json);
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         let deleted = || ublk.as_ref().is_some_and(UblkDevice::has_ended);

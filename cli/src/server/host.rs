@@ -72,7 +72,10 @@ impl Host for OpenArray {
             }
             Happened::SpareUnusable(spare, cause) => {
                 let name = spare.disk.name();
-                lock(&self.drives).give_up_spare(name, cause.to_string());
+                lock(&self.drives)
+                    .spares
+                    .retain(|it| it.disk.name() != name);
+                self.do_without(format!("Give the server another hot spare: {cause}."));
                 self.take_stock();
                 let message = format!("giving up the hot spare {name}: {cause}");
                 self.announce(Event {

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, OnceLock};
 
+use nix::unistd::Gid;
 use shingle_driver::supervisor::Supervisor;
 use shingle_driver::{Array, OpenOptions};
 
@@ -14,7 +15,7 @@ use super::stop::Stop;
 use super::task::Task;
 use super::{listener, lock};
 use crate::control::{
-    Answer, Circumstances, Registration, Report, Request, Watcher, may_be_behind,
+    Answer, Circumstances, Registration, Report, Request, Watcher, may_be_behind, public,
 };
 use crate::drives::Link;
 use crate::failure::{Failure, Outcome};
@@ -33,8 +34,10 @@ pub struct OpenArray {
     pub(super) rebuilding: Task,
     pub(super) reshaping: Task,
     pub(super) scrubbing: Task,
-    /// See [`Circumstances::scrubbed_errors`].
-    pub(super) scrubbed_errors: Mutex<Vec<u64>>,
+    /// See [`Circumstances::shortfalls`].
+    shortfalls: Mutex<Vec<String>>,
+    /// Lists who uses the volume, once it is served.
+    pub(super) clients: OnceLock<Box<dyn Fn() -> Vec<String> + Send + Sync>>,
     /// Only a served array has one. It is dropped last, since it may wait for a program.
     pub(super) notifier: OnceLock<Notifier>,
 }
@@ -59,18 +62,19 @@ impl OpenArray {
             log::warn!("{warning}");
         }
         let registration = Registration::new()
-            .inspect_err(|cause| log::warn!("running without a control socket: {cause}"));
+            .inspect_err(|cause| log::warn!("running without a runtime directory: {cause}"));
         let opened = Self {
             supervisor: Supervisor::new(Arc::new(array)),
             link: (joined.first()).map_or_else(Link::default, |drive| drive.device.link),
-            drives: Mutex::new(Drives::new(joined, spares)),
+            drives: Mutex::new(Drives { joined, spares }),
             search: Mutex::default(),
             registration: registration.ok(),
             stop,
             rebuilding: Task::default(),
             reshaping: Task::default(),
             scrubbing: Task::default(),
-            scrubbed_errors: Mutex::new(Circumstances::at_rest(&status).scrubbed_errors),
+            shortfalls: Mutex::default(),
+            clients: OnceLock::new(),
             notifier: OnceLock::new(),
         };
         opened.take_stock();
@@ -96,13 +100,26 @@ impl OpenArray {
         self.notifier.get_or_init(|| Notifier::new(hook));
     }
 
-    /// Runs `work` while the control socket is attended, then closes the array.
-    pub fn run<T>(&self, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+    /// Has status tell of something that the server does without, and of what to do about it.
+    pub fn do_without(&self, advice: String) {
+        lock(&self.shortfalls).push(advice);
+    }
+
+    /// Runs `work` while the control sockets are attended, then closes the array. The members of
+    /// `status_group` may ask for its status.
+    pub fn run<T>(
+        &self,
+        status_group: Option<Gid>,
+        work: impl FnOnce() -> Outcome<T>,
+    ) -> Outcome<T> {
         let handler = |request: &Request, watcher: Watcher<'_>| self.carry_out(request, watcher);
+        let public = public::bind(self.array().status().uuid);
+        let public =
+            public.inspect_err(|error| log::warn!("other users cannot find this server: {error}"));
+        let own = self.registration.iter().map(|it| it.socket().listener());
+        let listeners: Vec<_> = own.chain(&public).collect();
         let outcome = std::thread::scope(|scope| {
-            if let Some(registration) = &self.registration {
-                scope.spawn(|| listener::listen(registration, &self.stop, &handler, scope));
-            }
+            scope.spawn(|| listener::listen(&listeners, status_group, &self.stop, &handler, scope));
             let outcome = work();
             self.stop.request();
             outcome
@@ -138,8 +155,8 @@ impl OpenArray {
                 rate,
             } => self.rebuild_onto(onto, *confirmed, *rate, watcher),
             Request::Fail(member) => {
-                let slot = self.member_named(member)?.slot;
-                self.array().fail_member(slot).map_err(Failure::device)?;
+                let member = self.member_named(member)?.identity;
+                self.array().fail(member).map_err(Failure::device)?;
                 Ok(self.done())
             }
             Request::Acknowledge => {
@@ -152,24 +169,27 @@ impl OpenArray {
                 manner,
             } => self.replace(member, onto, manner, watcher),
             Request::Reshape { change, manner } => self.reshape(change, manner, watcher),
+            Request::Pause => self.pause(),
+            Request::Resume { rate } => self.resume(*rate, watcher),
+            Request::Cancel { rate } => self.cancel(*rate, watcher),
         }
     }
 
     /// The answer to a request that is done.
     pub(super) fn done(&self) -> Answer {
-        Answer::Status(Box::new(self.report()))
+        let clients = self.clients.get().map(|list| list()).unwrap_or_default();
+        Answer::Status(Box::new(Report {
+            clients,
+            ..self.report()
+        }))
     }
 
     pub fn report(&self) -> Report {
         let read_only = self.array().is_read_only();
-        let (spares, unusable_spares) = {
-            let drives = lock(&self.drives);
-            (disks(&drives.spares), drives.unusable_spares.clone())
-        };
+        let spares = disks(&lock(&self.drives).spares);
         let circumstances = Circumstances {
             running: !read_only,
-            scrubbed_errors: lock(&self.scrubbed_errors).clone(),
-            unusable_spares,
+            shortfalls: lock(&self.shortfalls).clone(),
             unlisted: Vec::new(),
         };
         Report {

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use shingle_driver::{Disk, MemberState, Status};
+use shingle_driver::{Disk, MemberState, Status, Uuid, identify};
 
 use crate::control::Key;
 use crate::drives::{Access, Device, Link, OpenError};
@@ -27,6 +27,11 @@ impl OpenDrive {
 
     pub fn key(&self) -> Option<&Key> {
         self.key.as_ref()
+    }
+
+    /// The array whose label it has.
+    pub fn array(&self) -> Option<Uuid> {
+        Some(identify(self.disk.drive()).ok()??.uuid)
     }
 
     pub fn serial(&self) -> &str {

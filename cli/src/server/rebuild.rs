@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use shingle_driver::supervisor::rejoin;
-use shingle_driver::{ManageError, MemberState, identify};
+use shingle_driver::{ManageError, MemberState};
 
 use super::lock;
 use super::open_array::OpenArray;
@@ -65,8 +65,7 @@ impl OpenArray {
                 }
                 None => {
                     let drive = self.claim(path, Access::Exclusive)?;
-                    match self
-                        .is_of_this_array(&drive)
+                    match (drive.array() == Some(self.array().status().uuid))
                         .then(|| rejoin(self.array(), self, drive.clone()))
                     {
                         Some(Ok(())) => joined.push(drive.disk.name().into()),
@@ -96,11 +95,6 @@ impl OpenArray {
             (self.array().check_spare(&drive.disk)).map_err(Failure::device)?;
         }
         Ok((joined, newcomers))
-    }
-
-    fn is_of_this_array(&self, drive: &OpenDrive) -> bool {
-        let label = identify(drive.disk.drive()).ok().flatten();
-        label.is_some_and(|label| label.uuid == self.array().status().uuid)
     }
 
     /// Erases a drive and gives it an empty slot. The caller holds the supervisor.
@@ -141,7 +135,7 @@ impl OpenArray {
                 if self.partly_rebuilt().is_empty() {
                     self.rebuilding.forget_rate();
                 }
-                outcome
+                outcome.map_err(Failure::device)
             })?;
         self.announce_changes();
         let status = self.array().status();

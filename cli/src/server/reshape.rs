@@ -1,44 +1,20 @@
 //! Replacing, adding and removing drives, and growing the volume.
 //!
-//! The array remembers a change that has begun. A request that asks for that same change resumes
-//! it, or follows the thread that is at work on it.
+//! A request gives the array a target, and succeeds only if that very target is reached. It moves
+//! the data itself, or follows the thread that is at work on it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use shingle_driver::{MemberState, MemberStatus, Reshape, Reshaping};
+use shingle_driver::supervisor::Hold;
+use shingle_driver::{Goal, ManageError, MemberState, Reshape, Ticket, identify};
 
 use super::events::{Event, Kind};
 use super::open_array::OpenArray;
-use super::open_drive::{disks, state_of};
-use crate::control::{Answer, Change, Forecast, Manner, MemberName, Watcher};
+use super::open_drive::{OpenDrive, disks};
+use crate::control::{Answer, Change, Forecast, Manner, MemberName, Watcher, arguments_for};
 use crate::drives::Access;
 use crate::failure::{Failure, Outcome};
 use crate::size::format_size;
-
-fn access(manner: &Manner) -> Access {
-    if manner.dry_run {
-        Access::ReadOnly
-    } else {
-        Access::Exclusive
-    }
-}
-
-fn refuse_dry_run(manner: &Manner) -> Outcome {
-    if manner.dry_run {
-        return Err(Failure::device(
-            "that change has begun already: `shingle array status` shows what it comes to",
-        ));
-    }
-    Ok(())
-}
-
-fn is_member_already(path: &Path, member: &MemberStatus) -> Failure {
-    Failure::Device(format!(
-        "{} is member {} already, and nothing is left to move onto it: list it with the other drives",
-        path.display(),
-        member.slot
-    ))
-}
 
 impl OpenArray {
     pub(super) fn replace(
@@ -48,59 +24,34 @@ impl OpenArray {
         manner: &Manner,
         watcher: Watcher<'_>,
     ) -> Outcome<Answer> {
-        let hold = self.supervisor.hold();
-        let status = self.array().status();
-        let replacement = status
-            .reshaping
-            .as_ref()
-            .and_then(|it| it.replacement.clone());
-        let held = self.held(onto).map(|drive| drive.disk.name().to_owned());
-        let name = if let Some(name) = held.filter(|name| Some(name) == replacement.as_ref()) {
-            refuse_dry_run(manner)?;
-            self.reshaping.set_rate(manner.rate, false);
-            name
-        } else {
-            let joined = self.working_member_at(onto);
-            if let Some(replacement) = joined.as_ref().filter(|it| it.state == MemberState::Active)
-            {
-                return Err(is_member_already(onto, replacement));
+        let member = match (self.member_named(member), self.working_member_at(onto)) {
+            (found, _) if self.is_replacement(onto) => found?,
+            // The drive has taken over from a member that died, whose name is gone with it.
+            (Err(_), Some(own)) if own.state == MemberState::Rebuilding => own,
+            (Err(_), Some(own)) => {
+                let (onto, slot) = (onto.display(), own.slot);
+                return Err(Failure::Device(format!("{onto} is member {slot} already")));
             }
-            let slot = joined.as_ref().map(|member| member.slot);
-            let slot = slot.map_or_else(|| self.member_named(member).map(|it| it.slot), Ok)?;
-            // A member that is gone has nothing to give, so a rebuild does the same sooner.
-            let is_rebuild = joined.is_some() || status.vacancies().first() == Some(&slot);
-            if is_rebuild && !manner.dry_run {
-                drop(hold);
-                return self.rebuild_onto(&[onto.into()], manner.confirmed, manner.rate, watcher);
-            }
-            let drive = self.claim(onto, access(manner))?;
-            let fits = if is_rebuild {
-                self.array().check_spare(&drive.disk)
-            } else {
-                self.array().check_replace(slot, &drive.disk)
-            };
-            fits.map_err(Failure::device)?;
-            if manner.dry_run {
-                return Ok(Answer::Forecast(Forecast {
-                    present_capacity_bytes: status.capacity_bytes,
-                    capacity_bytes: status.capacity_bytes,
-                    parity: status.parity,
-                    bytes_to_move: self.used_on_each(),
-                    unused_bytes: None,
-                }));
-            }
-            if let Some(question) = self.question(std::slice::from_ref(&drive), manner.confirmed)? {
-                return Ok(question);
-            }
-            let name = drive.disk.name().into();
-            (self.array().begin_replace(slot, drive.disk.clone())).map_err(Failure::device)?;
-            self.keep(vec![drive]);
-            self.reshaping.set_rate(manner.rate, true);
-            name
+            (found, _) => found?,
         };
-        drop(hold);
-        self.finish_change(watcher)?;
-        self.done_if_whole(&[name])
+        let hold = self.supervisor.hold();
+        let drives = self.claim_all(&[onto.into()], manner)?;
+        let (status, label) = (
+            self.array().status(),
+            identify(drives[0].disk.drive()).ok().flatten(),
+        );
+        let is_back = label.is_some_and(|it| (it.uuid, it.slot) == (status.uuid, member.slot));
+        // The member's own drive may be able to catch up.
+        if is_back
+            && status.vacancies() == [member.slot]
+            && status.reshaping.is_none()
+            && !manner.dry_run
+        {
+            drop((hold, drives));
+            return self.rebuild_onto(&[onto.into()], manner.confirmed, manner.rate, watcher);
+        }
+        let goal = Goal::Replace(member.identity, drives[0].disk.clone());
+        self.aim_at(&goal, (drives, hold), manner, watcher)
     }
 
     pub(super) fn reshape(
@@ -109,101 +60,175 @@ impl OpenArray {
         manner: &Manner,
         watcher: Watcher<'_>,
     ) -> Outcome<Answer> {
+        if let Some(name) = &change.remove {
+            if self.is_replacement(&name.path) && !manner.dry_run {
+                return self.cancel(manner.rate, watcher);
+            }
+            let goal = Goal::Remove(self.member_named(name)?.identity);
+            return self.aim_at(&goal, (Vec::new(), self.supervisor.hold()), manner, watcher);
+        }
         let hold = self.supervisor.hold();
-        let status = self.array().status();
-        let mut reshape = Reshape::default();
-        (reshape.parity, reshape.keep_size) = (change.parity, change.keep_size);
-        reshape.use_all = change.use_all;
-        let leaving = change.remove.as_ref().map(|name| self.member_named(name));
-        reshape.remove = leaving.transpose()?.map(|member| member.slot);
-        let (mut joined, mut newcomers) = (Vec::new(), Vec::new());
-        for path in &change.add {
-            match self.working_member_at(path) {
-                Some(member) => joined.push((path, member)),
-                None => newcomers.push(self.claim(path, access(manner))?),
-            }
-        }
-        reshape.add = disks(&newcomers);
-        let mut names: Vec<_> = (joined.iter().filter_map(|it| it.1.name.clone())).collect();
-        names.extend(reshape.add.iter().map(|disk| disk.name().into()));
+        let (drives, mut reshape) = (self.claim_all(&change.add, manner)?, Reshape::default());
+        (reshape.add, reshape.parity) = (disks(&drives), change.parity);
+        (reshape.keep_size, reshape.use_all) = (change.keep_size, change.use_all);
+        self.aim_at(&Goal::Reshape(reshape), (drives, hold), manner, watcher)
+    }
 
-        let resumed = status.reshaping.filter(|begun| resumes(&reshape, begun));
-        if resumed.is_some() {
-            refuse_dry_run(manner)?;
-        } else if let Some((path, member)) = joined.first() {
-            return Err(is_member_already(path, member));
+    fn is_at_work(&self, path: &Path) -> bool {
+        self.working_member_at(path).is_some() || self.is_replacement(path)
+    }
+
+    fn claim_all(&self, paths: &[PathBuf], manner: &Manner) -> Outcome<Vec<OpenDrive>> {
+        let access = if manner.dry_run {
+            Access::ReadOnly
         } else {
-            let forecast = (self.array().preview_reshape(&reshape)).map_err(Failure::device)?;
-            if manner.dry_run {
-                return Ok(Answer::Forecast(Forecast {
-                    present_capacity_bytes: status.capacity_bytes,
-                    capacity_bytes: forecast.capacity_bytes,
-                    parity: forecast.parity,
-                    bytes_to_move: forecast.bytes_to_move,
-                    unused_bytes: Some(forecast.unused_bytes),
-                }));
-            }
-            if let Some(question) = self.question(&newcomers, manner.confirmed)? {
-                return Ok(question);
-            }
-            (self.array().begin_reshape(&reshape)).map_err(Failure::device)?;
-            self.keep(newcomers);
+            Access::Exclusive
+        };
+        let claim = |path: &PathBuf| match self.held(path).filter(|_| self.is_at_work(path)) {
+            Some(ours) => Ok(ours),
+            None => Ok(self.claim(path, access)?),
+        };
+        paths.iter().map(claim).collect()
+    }
+
+    /// `drives` are those that the goal names.
+    fn aim_at(
+        &self,
+        goal: &Goal,
+        (mut drives, hold): (Vec<OpenDrive>, Hold<'_>),
+        manner: &Manner,
+        watcher: Watcher<'_>,
+    ) -> Outcome<Answer> {
+        let (array, before) = (self.array(), self.array().status());
+        let forecast = array.forecast(goal).map_err(|error| self.refusal(&error))?;
+        if manner.dry_run {
+            return Ok(Answer::Forecast(Forecast {
+                present_capacity_bytes: before.capacity_bytes,
+                capacity_bytes: forecast.capacity_bytes,
+                parity: forecast.parity,
+                bytes_to_move: forecast.bytes_to_move,
+                unused_bytes: (!matches!(goal, Goal::Replace(..))).then_some(forecast.unused_bytes),
+            }));
         }
-        self.reshaping.set_rate(manner.rate, resumed.is_none());
+        let names: Vec<String> = drives.iter().map(|it| it.disk.name().into()).collect();
+        drives.retain(|it| !self.is_at_work(&it.device.path));
+        if let Some(question) = self.question(&drives, manner.confirmed)? {
+            return Ok(question);
+        }
+        self.announce_changes();
+        let was_rebuilding = !self.partly_rebuilt().is_empty();
+        let ticket = array.begin(goal).map_err(|error| self.refusal(&error))?;
+        self.keep(drives);
+        if self.partly_rebuilt().iter().any(|it| names.contains(it)) {
+            self.rebuilding.set_rate(manner.rate, !was_rebuilding);
+            drop(hold);
+            self.rebuild_members(&names, watcher)?;
+            return self.done_if_reached(ticket);
+        }
+        self.reshaping
+            .set_rate(manner.rate, before.reshaping.is_none());
         drop(hold);
         self.finish_change(watcher)?;
-        self.done_if_whole(&names)
+        self.done_if_reached(ticket)
+    }
+
+    pub(super) fn pause(&self) -> Outcome<Answer> {
+        self.array().pause().map_err(Failure::device)?;
+        self.reshaping.hurry();
+        Ok(self.done())
+    }
+
+    /// A served array goes on by itself.
+    pub(super) fn resume(&self, rate: Option<u64>, watcher: Watcher<'_>) -> Outcome<Answer> {
+        self.reshaping.set_rate(rate, false);
+        let ticket = self.array().resume().map_err(Failure::device)?;
+        let is_waiting = self
+            .array()
+            .status()
+            .reshaping
+            .is_some_and(|it| it.wait.is_some());
+        if self.clients.get().is_some() && !is_waiting {
+            return Ok(self.done());
+        }
+        self.finish_change(watcher)?;
+        self.done_if_reached(ticket)
+    }
+
+    pub(super) fn cancel(&self, rate: Option<u64>, watcher: Watcher<'_>) -> Outcome<Answer> {
+        let hold = self.supervisor.hold();
+        let ticket = self.array().cancel().map_err(Failure::device)?;
+        self.reshaping.set_rate(rate, true);
+        self.reshaping.hurry();
+        drop(hold);
+        self.finish_change(watcher)?;
+        self.done_if_reached(ticket)
     }
 
     /// Moves the data for the change that has begun, or follows the thread that is doing so.
     pub(super) fn finish_change(&self, watcher: Watcher<'_>) -> Outcome {
         self.announce_changes();
-        (self.reshaping).run_or_follow(0, self.stop(), watcher, |watch| {
-            let had_begun = self.array().status().reshaping.is_some();
-            let outcome = self.supervisor.move_data(self, watch);
-            {
-                let _hold = self.supervisor.hold();
+        self.reshaping
+            .run_or_follow(0, self.stop(), watcher, |watch| {
+                let had_begun = self.array().status().reshaping.is_some();
+                let outcome = self.array().reshape(watch);
+                let hold = self.supervisor.hold();
                 self.take_stock();
-                if self.array().status().reshaping.is_none() {
+                let status = self.array().status();
+                if status.reshaping.is_none() {
                     self.reshaping.forget_rate();
                 }
-            }
-            if had_begun && matches!(outcome, Ok(true)) {
-                let status = self.array().status();
+                drop(hold);
                 let (size, count) = (format_size(status.capacity_bytes), status.members.len());
-                let message = format!(
-                    "the data has moved: the volume has {size} on {count} drives, with a parity of {}",
+                let now = format!(
+                    "the volume has {size} on {count} drives, with a parity of {}",
                     status.parity
                 );
-                self.announce(Event::new(Kind::ReshapeFinished, message));
-            }
-            outcome
-        })?;
-        if self.stop().is_requested() && self.array().status().reshaping.is_some() {
-            return Err(Failure::device(
-                "moving the data was stopped: run the command again, or serve the array, to resume",
-            ));
-        }
-        Ok(())
+                match &outcome {
+                    Ok(true) if had_begun => self.announce(Event::new(
+                        Kind::ReshapeFinished,
+                        format!("the data has moved: {now}"),
+                    )),
+                    Err(cause @ ManageError::TargetFailed(_)) if had_begun => {
+                        let message = format!("the change was called off, and {now}: {cause}");
+                        self.announce(Event::new(Kind::ReshapeTurnedBack, message));
+                    }
+                    _ => {}
+                }
+                outcome.map_err(|error| self.refusal(&error))
+            })
     }
 
-    /// A change can come to its end without a new drive that has died, or was removed again.
-    fn done_if_whole(&self, newcomers: &[String]) -> Outcome<Answer> {
-        let status = self.array().status();
-        let is_gone = |name: &&String| !state_of(&status, name).is_some_and(MemberState::works);
-        match newcomers.iter().find(is_gone) {
-            None => Ok(self.done()),
-            Some(name) => Err(Failure::Device(format!(
-                "{name} failed or was removed while data moved onto it: see `shingle array status`"
-            ))),
+    fn done_if_reached(&self, ticket: Ticket) -> Outcome<Answer> {
+        if self.array().has_reached(ticket) {
+            return Ok(self.done());
+        }
+        Err(match self.array().status().reshaping {
+            Some(_) => self.with_ways_on("the data has not all been moved"),
+            None if !self.partly_rebuilt().is_empty() => Failure::device(
+                "the rebuild was stopped: run the command again, or serve the array, to resume",
+            ),
+            None => Failure::device(
+                "the change was called off or amended meanwhile, by another command or because a new drive failed",
+            ),
+        })
+    }
+
+    fn refusal(&self, error: &ManageError) -> Failure {
+        match error {
+            ManageError::Refused(cause) => self.with_ways_on(cause),
+            other => Failure::device(other),
         }
     }
-}
 
-/// Whether a request, less the drives that are members by now, is for the change that has begun.
-fn resumes(request: &Reshape, begun: &Reshaping) -> bool {
-    request.add.is_empty()
-        && begun.replacement.is_none()
-        && request.remove == begun.leaving
-        && request.parity.is_none_or(|parity| parity == begun.parity)
+    /// Adds what is under way, if anything is, and what can be typed about it.
+    fn with_ways_on(&self, cause: &str) -> Failure {
+        let Some(change) = self.report().reshaping else {
+            return Failure::device(cause);
+        };
+        let array = arguments_for(&self.array().status());
+        Failure::Device(format!(
+            "{cause}. Under way: {change}. `shingle array resume {array}` goes on with that, and \
+             `shingle array cancel {array}` calls it off"
+        ))
+    }
 }

@@ -3,7 +3,7 @@
 use shingle_driver::ScrubOptions;
 
 use super::events::{Event, Kind};
-use super::lock;
+
 use super::open_array::OpenArray;
 use crate::control::{Answer, Extent, Findings, Watcher};
 use crate::failure::{Failure, Outcome};
@@ -32,7 +32,6 @@ impl OpenArray {
             .map_err(Failure::device)?;
         let status = self.array().status();
         if found.complete {
-            *lock(&self.scrubbed_errors) = status.members.iter().map(|it| it.errors).collect();
             let (errors, repaired) = (found.errors_found, found.errors_repaired);
             let message = format!("a scrub has found {errors} errors, and repaired {repaired}");
             self.announce(Event::new(Kind::ScrubFinished, message));

@@ -119,8 +119,15 @@ impl Search {
         if std::mem::replace(&mut self.had_failed, has_failed) != has_failed {
             (self.verdicts).retain(|_, verdict| matches!(verdict, Verdict::Stranger));
         }
+        let replacement = status
+            .reshaping
+            .as_ref()
+            .and_then(|it| it.replacement.as_deref());
         let works = |it: &&OpenDrive| {
-            !has_failed && state_of(status, it.disk.name()).is_some_and(MemberState::works)
+            let name = it.disk.name();
+            !has_failed
+                && (state_of(status, name).is_some_and(MemberState::works)
+                    || replacement == Some(name))
         };
         let busy = held.spares.iter().chain(held.joined.iter().filter(works));
         let busy: Vec<_> = busy.filter_map(OpenDrive::key).collect();

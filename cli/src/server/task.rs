@@ -2,15 +2,13 @@
 
 use std::ops::ControlFlow;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
-
-use shingle_driver::ManageError;
 
 use super::lock;
 use super::stop::Stop;
 use crate::control::{Progress, TICK, Watcher};
-use crate::failure::{Failure, Outcome};
+use crate::failure::Outcome;
 
 /// What the driver calls between the steps of its work.
 pub type Watch<'a> = &'a mut dyn FnMut(shingle_driver::Progress) -> ControlFlow<()>;
@@ -23,11 +21,17 @@ pub struct Task {
     rate: AtomicU64,
     /// The rate of work that is given none.
     usual_rate: AtomicU64,
+    /// Ends a step's wait for the limit, so that the work looks at its target again.
+    is_hurried: AtomicBool,
 }
 
 impl Task {
     pub fn progress(&self) -> Option<Progress> {
         *lock(&self.progress)
+    }
+
+    pub fn hurry(&self) {
+        self.is_hurried.store(true, Ordering::Relaxed);
     }
 
     pub fn limit_usually(&self, rate: u64) {
@@ -57,7 +61,7 @@ impl Task {
         expected: u64,
         stop: &Stop,
         watcher: Watcher<'_>,
-        work: impl FnOnce(Watch<'_>) -> Result<bool, ManageError>,
+        work: impl FnOnce(Watch<'_>) -> Outcome<bool>,
     ) -> Outcome {
         let mut tell = |progress| {
             let _ = watcher(progress);
@@ -74,7 +78,7 @@ impl Task {
         };
         stop.arm();
         let outcome = work(&mut |done| run.step(done, stop, &mut tell));
-        outcome.map(drop).map_err(Failure::device)
+        outcome.map(drop)
     }
 
     /// Starts a run that will move about `expected` bytes, or tells how far the one under way is.
@@ -84,6 +88,7 @@ impl Task {
             return Err(running);
         }
         *progress = Some(Progress::default());
+        self.is_hurried.store(false, Ordering::Relaxed);
         Ok(Run {
             task: self,
             expected,
@@ -132,7 +137,7 @@ impl Run<'_> {
             if stop.is_requested() {
                 return ControlFlow::Break(());
             }
-            if pause.is_zero() {
+            if pause.is_zero() || self.task.is_hurried.swap(false, Ordering::Relaxed) {
                 self.step_started = Instant::now();
                 return ControlFlow::Continue(());
             }

@@ -2,8 +2,10 @@
 
 mod backups;
 mod clients;
+mod correcting;
 mod creating;
 mod damage;
+mod finding;
 mod growing;
 mod hybrid;
 mod killing;
@@ -15,3 +17,4 @@ mod rig;
 mod serving;
 mod telling;
 mod tls;
+mod unattended;

@@ -212,7 +212,7 @@ fn two_lost_members_are_rebuilt_by_one_command() {
 }
 
 /// Makes the sector unreadable in which some of the volume's data lies, and returns its drive.
-fn spoil_a_sector(rig: &Rig) -> &'static str {
+pub fn spoil_a_sector(rig: &Rig) -> &'static str {
     let wanted = &rig.read("data")[5 << 20..][..512];
     let found = ALL.split(' ').find_map(|drive| {
         let blocks = rig.json(&format!("probe {drive}"))["drives"][0]["capacity_bytes"].as_u64();

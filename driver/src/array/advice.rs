@@ -1,6 +1,7 @@
 //! What an operator should do about an array, as data that a program can act on.
 
 use super::status::{Health, MemberState, MemberStatus, RejectionKind, Status};
+use super::target::Wait;
 use crate::base::error::IoError;
 use crate::catalog::scheme::Scheme;
 
@@ -27,7 +28,7 @@ pub enum Advice {
         /// Its number.
         slot: usize,
     },
-    /// The member has had errors: [scrub](crate::Array::scrub), unless that has been done since.
+    /// The member has had errors since the last [scrub](crate::Array::scrub): do another.
     Scrub {
         /// Its number.
         slot: usize,
@@ -47,7 +48,7 @@ pub enum Advice {
         /// Its number.
         slot: usize,
     },
-    /// The member is gone and was leaving anyway: let its data be [moved](crate::Array::reshape).
+    /// The member is gone, and the change under way sees to that: let the data be [moved](crate::Array::reshape).
     AwaitRemoval {
         /// Its number.
         slot: usize,
@@ -61,6 +62,10 @@ pub enum Advice {
     Recover,
     /// Let the [change of shape](crate::Array::reshape) finish.
     FinishReshape,
+    /// The change is paused: [resume](crate::Array::resume) it, or [cancel](crate::Array::cancel) it.
+    Resume,
+    /// Open the array with the drive that replaces a member, or [cancel](crate::Array::cancel) that.
+    ReconnectReplacement,
     /// The drive belongs to another array.
     LeaveOut {
         /// Its name.
@@ -76,12 +81,17 @@ impl MemberState {
 }
 
 impl Status {
-    /// The slots that a rebuild can fill. A member that is leaving needs no successor.
+    /// The slots that a rebuild can fill. The change under way may see to others.
     pub fn vacancies(&self) -> Vec<usize> {
-        let leaving = self.reshaping.as_ref().and_then(|change| change.leaving);
         let empty = self.members.iter().filter(|member| !member.state.works());
-        let slots = empty.map(|member| member.slot);
-        slots.filter(|&slot| Some(slot) != leaving).collect()
+        empty
+            .map(|member| member.slot)
+            .filter(|&slot| !self.is_seen_to(slot))
+            .collect()
+    }
+
+    fn is_seen_to(&self, slot: usize) -> bool {
+        self.reshaping.as_ref().is_some_and(|it| it.sees_to(slot))
     }
 
     /// Whether the missing members are enough to have run without the others, whose data would then
@@ -120,7 +130,16 @@ impl Status {
             name: it.name.clone(),
         }));
         all.extend(self.needs_recovery.then_some(Advice::Recover));
-        all.extend(self.reshaping.as_ref().map(|_| Advice::FinishReshape));
+        all.extend(
+            self.reshaping
+                .as_ref()
+                .and_then(|change| match change.wait {
+                    None => Some(Advice::FinishReshape),
+                    Some(Wait::Paused) => Some(Advice::Resume),
+                    Some(Wait::Replacement) => Some(Advice::ReconnectReplacement),
+                    Some(Wait::Member(_)) => None,
+                }),
+        );
         let foreign = (self.rejected.iter()).filter(|it| it.kind == RejectionKind::Foreign);
         all.extend(foreign.map(|it| Advice::LeaveOut {
             name: it.name.clone(),
@@ -130,17 +149,19 @@ impl Status {
 
     fn advice_on(&self, member: &MemberStatus) -> Option<Advice> {
         let slot = member.slot;
-        if (self.reshaping.as_ref()).is_some_and(|change| change.leaving == Some(slot)) {
-            return (member.state != MemberState::Active).then_some(Advice::AwaitRemoval { slot });
-        }
+        let is_departing = (self.reshaping.as_ref()).is_some_and(|it| it.departing.contains(&slot));
         let can_catch_up = self.format >= 3 && self.scheme == Scheme::LOG && !member.dismissed;
         let takes_room = self.is_out_of_room && member.bad_zones > 0;
         Some(match member.state {
+            MemberState::Active if is_departing => return None,
             MemberState::Active if member.ailing.is_some() || takes_room => {
                 Advice::Replace { slot }
             }
-            MemberState::Active => (member.errors > 0).then_some(Advice::Scrub { slot })?,
+            MemberState::Active => member
+                .has_unscrubbed_errors
+                .then_some(Advice::Scrub { slot })?,
             MemberState::Rebuilding => Advice::FinishRebuild { slot },
+            _ if self.is_seen_to(slot) => Advice::AwaitRemoval { slot },
             state if can_catch_up || state == MemberState::Missing => Advice::PutBack { slot },
             _ => Advice::Rebuild { slot },
         })

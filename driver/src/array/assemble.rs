@@ -1,9 +1,7 @@
 //! Finding an array's members among some drives, and turning away the others.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use uuid::Uuid;
 
@@ -16,7 +14,7 @@ use crate::base::units::{Slot, Unit};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
 use crate::member::superblock::{SlotRecord, SlotState, Superblock};
-use crate::member::{Disk, Geometry, Member, MemberId, Members};
+use crate::member::{Disk, Geometry, Member, MemberId, Members, Replacement};
 
 pub(crate) struct Assembly {
     pub plan: Plan,
@@ -119,8 +117,11 @@ pub(crate) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly
             .collect();
         return Err(OpenError::NoArray(wanted + &reasons));
     };
-    check_one_history(&candidates, newest)?;
-    let newest = choose_history(&candidates, newest)?.clone();
+    let (newest, planned) = (newest.clone(), newest.notes.replacement());
+    let replacement =
+        (candidates.extract_if(.., |it| planned.is_some_and(|note| note.drive == it.id()))).next();
+    check_one_history(&candidates, &newest)?;
+    let newest = choose_history(&candidates, &newest)?.clone();
 
     (options.observer).tell(Epoch::Found(newest.uuid(), newest.epoch));
     let counters = Arc::new(Counters::from(newest.totals, options.observer.clone()));
@@ -132,12 +133,9 @@ pub(crate) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly
         let (record, footprint) = (newest.records[slot.0], newest.plan.footprint_of(slot));
         let drive = (candidate.disk.clone(), candidate.geometry);
         let member = Member::new(drive, record.id, footprint, Unit::REAL, counters.clone());
-        member.errors.store(record.errors, Relaxed);
+        member.recall(&newest, slot);
         if newest.dirty {
             member.cache.assume_unflushed();
-        }
-        if let SlotState::Rebuilding { cursor } = record.state {
-            member.record_rebuilt(cursor);
         }
         if let Some(twin) = slots[slot.0].replace(Arc::new(member)) {
             return Err(OpenError::Duplicate {
@@ -152,6 +150,18 @@ pub(crate) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly
         (Unit::REAL, counters),
         !options.serial,
     );
+    if let Some((candidate, (slot, note))) = replacement.zip(members.planned_replacement())
+        && note.drive == candidate.id()
+        && newest.plan.check(slot, &candidate.geometry).is_ok()
+    {
+        let cursor = note.as_far_as(&candidate.superblock.notes).cursor;
+        let (drive, footprint) = (
+            (candidate.disk.clone(), candidate.geometry),
+            newest.plan.footprint_of(slot),
+        );
+        let drive = Member::new(drive, note.drive, footprint, Unit::REAL, Arc::default());
+        members.set_replacement(Some(Replacement::new(slot, drive, cursor)));
+    }
     Ok(Assembly {
         plan: newest.plan,
         members,
@@ -219,14 +229,13 @@ pub(super) fn has_diverged(own: &[SlotRecord], newest: &[SlotRecord]) -> bool {
     shared.peek().is_some() && shared.all(|record| record.state.is_out())
 }
 
-/// Within one epoch, new drives count only once all of them are known to have a superblock.
 fn newest_of<'a, 'b: 'a>(
     candidates: impl IntoIterator<Item = &'a Candidate<'b>>,
 ) -> Option<&'a Superblock<Plan>> {
     let superblocks = candidates
         .into_iter()
         .map(|candidate| &candidate.superblock);
-    superblocks.max_by_key(|superblock| (superblock.epoch, Reverse(superblock.records.len())))
+    superblocks.max_by_key(|superblock| superblock.recency())
 }
 
 fn diverged(first: &[&Candidate<'_>], second: &[&Candidate<'_>]) -> OpenError {

@@ -12,14 +12,18 @@ use crate::base::units::{BLOCK_BYTES, Slot};
 use crate::catalog::plan::Plan;
 use crate::member::superblock::Superblock;
 use crate::member::{Member, Members, record_of};
+use crate::storage::sheet::Slots;
 
 /// What is to change, all at one instant.
 pub(super) struct MemberChange {
     pub plan: Plan,
     /// Formatted drives that take the slots after the last.
     pub newcomers: Vec<Arc<Member>>,
-    /// A slot that is given up. The last member moves into it.
-    pub vacated: Option<Slot>,
+    /// Slots that are given up. The last members move into them.
+    pub vacated: Slots,
+    /// Members that must have come through the closing of the engine whole.
+    pub needed: Slots,
+    pub sets_target: bool,
     /// A member that takes its own slot again.
     pub returning: Option<(Slot, Arc<Member>)>,
 }
@@ -29,28 +33,41 @@ impl MemberChange {
         Self {
             plan,
             newcomers: Vec::new(),
-            vacated: None,
+            vacated: Slots::default(),
+            needed: Slots::default(),
+            sets_target: false,
             returning: None,
         }
     }
 }
 
-/// The caller has the array to itself.
+/// The caller has the array to itself. If a member that is needed is not whole, this changes nothing
+/// and gives its slot.
 pub(super) fn change_members(
     array: &Shared,
     inner: &mut Inner,
     change: MemberChange,
-) -> Result<(), ManageError> {
-    let outcome = array.ending_on_error(inner, |inner| swap_members(inner, change));
+) -> Result<Option<Slot>, ManageError> {
+    let outcome = array.ending_on_error(inner, |inner| {
+        inner.engine.close()?;
+        // This also shows up a drive that has died unnoticed.
+        inner.members.publish(true)?;
+        let mut needed = inner
+            .members
+            .data_slots()
+            .filter(|&it| change.needed.has(it));
+        match needed.find(|&it| inner.members.whole(it).is_none()) {
+            Some(lost) => inner.reopen().map(|()| Ok(Some(lost))),
+            None => Ok(swap_members(inner, change)?.map_or(Ok(None), |it| Err(target_failed(&it)))),
+        }
+    });
     let capacity = inner.plan.outline.capacity * BLOCK_BYTES;
     array.capacity.store(capacity, Release);
-    outcome?.map_or(Ok(()), |newcomer| Err(target_failed(&newcomer)))
+    outcome?
 }
 
 /// If a newcomer fails before it counts, this changes nothing and gives that newcomer.
 fn swap_members(inner: &mut Inner, change: MemberChange) -> IoResult<Option<Arc<Member>>> {
-    inner.engine.close()?;
-    inner.members.publish(true)?;
     let members = members_after(inner, &change);
     // Once an old member's superblock lists a newcomer, the array misses it if it has none.
     let superblock = members.superblock();
@@ -85,12 +102,19 @@ fn members_after(inner: &Inner, change: &MemberChange) -> Members {
         superblock.records.push(record_of(member));
         slots.push(Some(member.clone()));
     }
-    if let Some(slot) = change.vacated {
-        superblock.records.swap_remove(slot.0);
-        slots.swap_remove(slot.0);
+    change.vacated.vacate(&mut superblock.records);
+    change.vacated.vacate(&mut slots);
+    if change.sets_target {
+        // A replacement whose drive is not here gives way.
+        superblock.notes.set_replacement(None);
+        superblock.notes.set_paused(false);
     }
     let shape = (superblock.sealed(), change.plan.whole_outline());
-    old.renewed(shape, slots)
+    let members = old.renewed(shape, slots);
+    if change.sets_target {
+        members.set_replacement(None);
+    }
+    members
 }
 
 /// Reads a newcomer's superblock back. One drive under two names has only the later.

@@ -1,260 +1,203 @@
-//! Moving a working member to another drive, on the engines that cannot change their shape.
+//! Replacing a member by copying it to another drive.
 //!
-//! The member is copied block for block, and keeps its slot until the copy is whole. If it has
-//! blocks that it cannot read, a scrub then restores them. Nothing of this is in the superblocks
-//! until the slot changes hands, so after a power cut the array is as it was before.
+//! The member keeps its slot and gets every write until the copy is whole, so the death of the new
+//! drive costs nothing. The new drive then takes the slot under the member's own number.
 
-use std::ops::ControlFlow;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use zbc_sys::{ZoneOp, ZoneTarget};
 
-use super::rebuild::{Progress, adopt, begin_rebuild, rebuild, target_failed, unsuitable};
-use super::reshape::{Reshaping, refuse_member};
+use super::create::format_member;
+use super::goal::{Offer, identity_of};
+use super::rebuild::{RECORD_BYTES, adopt, start_rebuild, target_failed};
 use super::shared::{Inner, Shared};
+use super::target::Next;
 use crate::base::error::{IoResult, ManageError};
-use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, Slot, Unit};
-use crate::member::{Disk, Geometry, Member, Members, Successor};
-use crate::storage::engine::Findings;
-use crate::storage::work::Gauge;
+use crate::base::marks::{Branch, reached};
+use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, Slot};
+use crate::member::{Member, MemberId, Replacement, ReplacementNote, record_of};
 
-/// A member that is being copied. It may have been dropped since that began.
-struct Leaving {
+/// The caller holds `joining`.
+pub(super) fn begin_copy(
+    array: &Shared,
     slot: Slot,
-    old: Arc<Member>,
-    successor: Arc<Successor>,
+    offer: Offer,
+    resumed: Option<ReplacementNote>,
+) -> Result<(), ManageError> {
+    let plan = array.inner.read().plan.clone();
+    // Emptying a drive takes long, so clients carry on meanwhile.
+    let (replacement, note) = array.work(|members, _| {
+        let (id, cursor) = resumed.map_or((MemberId::random(), 0), |it| (it.drive, it.cursor));
+        let drive = Member::new(
+            offer,
+            id,
+            plan.footprint_of(slot),
+            members.unit,
+            <_>::default(),
+        );
+        let replacement = Replacement::new(slot, drive, cursor);
+        let prepared = match resumed {
+            Some(_) => replacement.drive.manage(ZoneOp::Close, ZoneTarget::All),
+            None => format_member(&plan, slot, &replacement.drive, false),
+        };
+        match prepared.and_then(|()| members.label(&replacement, cursor)) {
+            Ok(note) => Ok((replacement, note)),
+            Err(_) => Err(target_failed(&replacement.drive)),
+        }
+    })?;
+    let begin = |inner: &mut Inner| {
+        inner.engine.close()?;
+        inner
+            .rejected
+            .retain(|it| it.name != replacement.drive.disk.name);
+        inner.members.set_replacement(Some(replacement));
+        inner.members.notes(|notes| {
+            notes.set_replacement(Some(note));
+            notes.set_paused(false);
+        });
+        inner.members.publish(true)?;
+        inner.reopen()
+    };
+    Ok(array.command(|inner| array.ending_on_error(inner, begin))?)
 }
 
-impl Leaving {
-    fn among(members: &Members) -> Option<Self> {
-        members.slots.iter().enumerate().find_map(|(slot, old)| {
-            let (slot, old) = (Slot(slot), old.clone()?);
-            let successor = old.successor()?;
-            Some(Self {
-                slot,
-                old,
-                successor,
-            })
-        })
-    }
-
-    /// Whether nobody has ended this copy, or begun another of the same member.
-    fn is_current(&self) -> bool {
-        (self.old.successor()).is_some_and(|it| Arc::ptr_eq(&it, &self.successor))
-    }
-
-    fn both_work(&self) -> bool {
-        self.old.failure().is_none() && self.successor.member.failure().is_none()
-    }
-}
-
-impl Reshaping {
-    pub(super) fn of_copy(members: &Members) -> Option<Self> {
-        let Leaving {
-            slot, successor, ..
-        } = Leaving::among(members)?;
-        Some(Self {
-            leaving: Some(slot.0),
-            replacement: Some(successor.member.disk.name.clone()),
-            parity: members.outline.parity,
-            capacity_bytes: members.outline.capacity * BLOCK_BYTES,
-        })
-    }
-}
-
-pub(super) fn begin_copy(array: &Shared, slot: Slot, onto: Disk) -> Result<(), ManageError> {
-    let geometry = Geometry::surveyed(&onto.drive).map_err(|error| unsuitable(&onto, &error))?;
-    let _joining = array.joining.lock();
-    let newcomer = successor_for(&array.inner.read(), slot, (onto, geometry))?;
-    // Being asked to write comes first, and emptying a drive takes too long to keep clients out.
-    array.work(|_, _| IoResult::Ok(()))?;
-    (newcomer.write_superblock(&[0; BLOCK_SIZE]))
-        .and_then(|()| newcomer.manage(ZoneOp::Reset, ZoneTarget::All))
-        .and_then(|()| newcomer.flush())
-        .map_err(|_| target_failed(&newcomer))?;
-    array.command(|inner| {
-        Leaving::among(&inner.members).inspect(|abandoned| abandoned.old.end_copy());
-        // An engine that has just been opened appends to no zone without resetting it.
-        array.ending_on_error(inner, |inner| {
-            inner.engine.close()?;
-            inner.reopen()?;
-            inner.engine.flush()
-        })?;
-        let old = inner
-            .members
-            .get(slot)
-            .ok_or(ManageError::NoSuchMember(slot.0))?;
-        let begun = old.begin_copy(newcomer, inner.engine.used_space(slot));
-        *array.view.lock() = inner.view();
-        begun.map_err(|_| ManageError::NoSuchMember(slot.0))
+/// The caller holds `joining`.
+pub(super) fn cancel_copy(array: &Shared) -> IoResult {
+    let plan = array.inner.read().plan.clone();
+    array.work(|members, _| {
+        let _alone = array.rebuilding.lock();
+        let replacement = members.replacement();
+        members.notes(|notes| notes.set_replacement(None));
+        members.set_replacement(None);
+        members.publish(true)?;
+        // If this fails, the drive is only turned away as stale instead of as blank.
+        replacement.inspect(|it| _ = format_member(&plan, it.slot, &it.drive, false));
+        Ok(())
     })
 }
 
-/// Does or resumes the copy that has begun, if there is one.
-pub(super) fn copy(
-    array: &Shared,
-    mut watch: impl FnMut(Progress) -> ControlFlow<()>,
-) -> Result<bool, ManageError> {
-    let mut progress = Progress {
-        fraction: 0.0,
-        bytes: 0,
-    };
-    let Some(leaving) = Leaving::among(&array.inner.read().members) else {
-        return Ok(true);
-    };
-    let mut gauge = None;
-    let (old, newcomer) = (&leaving.old, &leaving.successor.member);
-    loop {
-        let present = array.inner.read().members.slots[leaving.slot.0].clone();
-        match present {
-            Some(it) if Arc::ptr_eq(&it, old) && leaving.is_current() => {}
-            Some(it) if it.disk.drive.id() == newcomer.disk.drive.id() => {
-                return Ok(it.is_whole());
-            }
-            _ => {
-                let reason = "the member was not moved: it has left its place meanwhile, or its move has ended";
-                return Err(ManageError::Refused(reason.into()));
-            }
-        }
-        if newcomer.failure().is_some() {
-            old.end_copy();
-            return Err(target_failed(newcomer));
-        }
-        if old.failure().is_some() {
-            // The copy is worth nothing unfinished, so the drive is filled from parity.
-            old.end_copy();
-            begin_rebuild(array, newcomer.disk.clone())?;
-            return rebuild(array, watch);
-        }
-        if !copy_step(array, &leaving, &mut gauge, &mut progress)? {
-            hand_over(array, &leaving)?;
-        } else if watch(progress).is_break() {
-            return Ok(false);
-        }
-    }
+/// One caller's part in a copy.
+#[derive(Default)]
+pub(super) struct Copying {
+    /// What has been copied since the cursor was last recorded, and the fraction then.
+    bytes: u64,
+    fraction: f64,
 }
 
-/// Copies or mends a short piece, and tells whether there was any.
-fn copy_step(
-    array: &Shared,
-    leaving: &Leaving,
-    gauge: &mut Option<Gauge>,
-    progress: &mut Progress,
-) -> IoResult<bool> {
-    let Leaving { old, successor, .. } = leaving;
-    let mended = array.work(|members, engine| {
-        let _alone = array.rebuilding.lock();
-        let cursor = successor.mended.load(Relaxed);
-        match successor.copy_some(old) {
-            Ok(Some(copied)) => {
-                progress.fraction = copied.fraction;
-                progress.bytes += copied.blocks * BLOCK_BYTES;
-            }
-            // Holes also vanish by being moved, and what that loses is still to be named.
-            Ok(None) if (cursor > 0 || successor.has_holes()) && cursor < engine.extent() => {
-                if cursor == 0 {
-                    log::warn!(
-                        "{} has unreadable blocks: scrubbing to restore them",
-                        old.disk.name
-                    );
+impl Copying {
+    /// Copies a short piece and tells its blocks and the fraction done, or else hands the slot over.
+    pub fn step(&mut self, array: &Shared) -> Result<Option<(u64, f64)>, ManageError> {
+        let copied = array.work(|members, engine| {
+            let _alone = array.rebuilding.lock();
+            members
+                .replacement()
+                .map_or(Ok(None), |to| engine.copy(&to))
+        })?;
+        let Some(copied) = copied else {
+            return hand_over(array).map(|()| None);
+        };
+        self.bytes += copied.blocks * BLOCK_BYTES;
+        if self.bytes > RECORD_BYTES || copied.fraction - self.fraction > 1.0 / 16.0 {
+            self.fraction = copied.fraction;
+            self.record(array)?;
+        }
+        Ok(Some((copied.blocks, copied.fraction)))
+    }
+
+    /// Lets the copy go on from here after a restart.
+    pub fn record(&mut self, array: &Shared) -> Result<(), ManageError> {
+        if std::mem::take(&mut self.bytes) == 0 {
+            return Ok(());
+        }
+        let _joining = array.joining.lock();
+        array.work(|members, engine| {
+            let Some((to, (_, note))) = members.replacement().zip(members.planned_replacement())
+            else {
+                return Ok(());
+            };
+            let cursor = to.copied.load(Relaxed);
+            if cursor > note.cursor {
+                // The copy has passed over what was emptied, which a crash must not bring back.
+                engine.record_rebuild(&|| Ok(()))?;
+                // A fault has dropped the new drive, which the caller looks for.
+                if let Ok(note) = members.label(&to, cursor) {
+                    members.notes(|notes| notes.set_replacement(Some(note)));
+                    members.publish(true)?;
                 }
-                let mut findings = Findings::default();
-                let next = engine.scrub(cursor, &mut findings)?;
-                successor.mended.store(next, Relaxed);
-                progress.bytes += findings.blocks_read * BLOCK_BYTES;
-                return Ok(ControlFlow::Continue(Some(next)));
             }
-            Ok(None) => return Ok(ControlFlow::Break(())),
-            // One of the two has been dropped, which the caller looks for.
-            Err(_) => members.record_failures()?,
-        }
-        IoResult::Ok(ControlFlow::Continue(None))
-    })?;
-    if let ControlFlow::Continue(Some(cursor)) = mended {
-        progress.fraction = gauge
-            .get_or_insert_with(|| Gauge::of(&*array.inner.read().engine))
-            .rebuilt(cursor);
+            Ok(())
+        })
     }
-    Ok(mended.is_continue())
 }
 
-/// Gives the slot to the successor, unless one of the two drives fails first.
-fn hand_over(array: &Shared, leaving: &Leaving) -> IoResult {
+/// Gives the slot to the new drive if the copy is whole, or if the member is gone. In that case a
+/// rebuild restores the rest.
+pub(super) fn hand_over(array: &Shared) -> Result<(), ManageError> {
     let _joining = array.joining.lock();
-    let is_done = array.command(|inner| {
-        // Another thread may have seen to it.
-        let current = Leaving::among(&inner.members);
-        if !current.is_some_and(|it| Arc::ptr_eq(&it.successor, &leaving.successor)) {
-            return Ok(false);
-        }
-        array.ending_on_error(inner, |inner| {
-            inner.engine.close()?;
-            swap_drives(inner, leaving)
-        })
-    })?;
-    if is_done {
-        leaving.old.end_copy();
+    let (members, is_elastic) = {
+        let inner = array.inner.read();
+        (inner.members.clone(), inner.plan.shape().is_some())
+    };
+    let Some(to) = members.replacement() else {
+        return Ok(());
+    };
+    let has_slot = if !is_elastic && matches!(array.next()?, Next::HandOver) {
+        // An older engine's copy is worth nothing unfinished.
+        let offer = (to.drive.disk.clone(), to.drive.geometry.clone());
+        let started = start_rebuild(array, to.slot, offer);
+        started
+            .inspect_err(|error| _ = to.drive.fail(error))
+            .is_ok()
+    } else {
+        array.command(|inner| {
+            let is_complete = match Next::of(&inner.plan, &inner.members) {
+                Next::Copy if inner.engine.copy(&to)?.is_none() => true,
+                Next::HandOver if is_elastic => false,
+                _ => return Ok(false),
+            };
+            array.ending_on_error(inner, |inner| swap_drives(inner, &to, is_complete))
+        })?
+    };
+    if has_slot {
+        let member = identity_of(&array.inner.read().members, to.slot.0)?;
+        array.tickets.lock().reach(Some(member));
         // If this fails, the drive is only turned away as stale instead of as blank.
-        let _ = leaving.old.write_superblock(&[0; BLOCK_SIZE]);
+        members
+            .get(to.slot)
+            .inspect(|old| _ = old.write_superblock(&[0; BLOCK_SIZE]));
     }
     Ok(())
 }
 
-/// Makes every check, and writes nothing.
-pub(super) fn successor_for(
-    inner: &Inner,
-    slot: Slot,
-    (disk, geometry): (Disk, Geometry),
-) -> Result<Member, ManageError> {
-    inner.check()?;
-    let members = &inner.members;
-    let old = members.get(slot).ok_or(ManageError::NoSuchMember(slot.0))?;
-    let obstacle = if members.unit != Unit::REAL || members.outline.prefilled {
-        Some("a simulation has no data to copy")
-    } else if !old.is_whole() {
-        Some("that member is still being rebuilt: let that finish first")
-    } else if Leaving::among(members).is_some_and(|leaving| leaving.both_work()) {
-        Some("the array is still moving a member to another drive: let that finish first")
-    } else {
-        None
-    };
-    obstacle.map_or(Ok(()), |reason| Err(ManageError::Refused(reason.into())))?;
-    refuse_member(members, &disk, &geometry)?;
-    (inner.plan.check(slot, &geometry)).map_err(|lack| unsuitable(&disk, &lack))?;
-    let footprint = inner.plan.footprint_of(slot);
-    Ok(Member::new(
-        (disk, geometry),
-        old.id(),
-        footprint,
-        Unit::REAL,
-        Arc::default(),
-    ))
-}
-
-/// The engine is closed, and is open again afterwards. Tells whether the slot changed hands.
+/// Tells whether the slot changed hands.
 ///
-/// The successor first gets a superblock of the present epoch that names it. Until the epoch
+/// The new drive first gets a superblock of the present epoch that names it. Until the epoch
 /// rises nothing is written, so after a power cut either drive will do as the member.
-fn swap_drives(inner: &mut Inner, leaving: &Leaving) -> IoResult<bool> {
-    let (slot, copy) = (leaving.slot, &leaving.successor.member);
-    inner.members.publish(true)?;
-    let mut superblock = inner.members.superblock();
-    superblock.notes.move_to(copy);
-    let has_slot = copy.flush().is_ok()
-        && leaving.both_work()
-        && copy.write_superblock(&superblock.encode(slot)).is_ok();
+fn swap_drives(inner: &mut Inner, to: &Replacement, is_complete: bool) -> IoResult<bool> {
+    inner.engine.hand_over(to, is_complete)?;
+    let (members, slot) = (&inner.members, to.slot);
+    members.publish(true)?;
+    let mut superblock = members.superblock();
+    let drive = (to.drive.disk.clone(), to.drive.geometry.clone());
+    let (id, footprint) = (superblock.records[slot.0].id, inner.plan.footprint_of(slot));
+    let member = Member::new(drive, id, footprint, members.unit, members.counters.clone());
+    if !is_complete || members.whole(slot).is_none() {
+        reached(Branch::EarlyHandOver);
+        member.record_rebuilt(0);
+    }
+    superblock.records[slot.0] = record_of(&member);
+    superblock.notes.move_to(&member);
+    superblock.notes.set_replacement(None);
+    let has_slot = (member.is_whole() || inner.plan.shape().is_some())
+        && to.drive.flush().is_ok()
+        && member.manage(ZoneOp::Close, ZoneTarget::All).is_ok()
+        && member.write_superblock(&superblock.encode(slot)).is_ok();
     if !has_slot {
+        member.failure().inspect(|cause| _ = to.drive.fail(cause));
         // Part of that superblock may have been written, and a later epoch overrules it.
-        inner.members.publish(true)?;
+        members.publish(true)?;
         return inner.reopen().map(|()| false);
     }
-    inner.members.notes(|notes| *notes = superblock.notes);
-    let drive = (copy.disk.clone(), copy.geometry.clone());
-    let (footprint, counters) = (
-        inner.plan.footprint_of(slot),
-        inner.members.counters.clone(),
-    );
-    let member = Member::new(drive, copy.id(), footprint, Unit::REAL, counters);
+    members.notes(|notes| *notes = superblock.notes);
     adopt(inner, slot, member).map(|()| true)
 }

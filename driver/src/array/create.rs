@@ -67,10 +67,7 @@ pub(super) fn format(
     let counters = Arc::new(Counters::default());
     let (mut slots, mut records) = (Vec::new(), Vec::new());
     for (slot, drive) in disks.iter().cloned().zip(geometries).enumerate() {
-        let (id, footprint) = (
-            MemberId(crate::base::random_id()),
-            plan.footprint_of(Slot(slot)),
-        );
+        let (id, footprint) = (MemberId::random(), plan.footprint_of(Slot(slot)));
         let mut member = Member::new(drive, id, footprint, unit, counters.clone());
         if simulation.is_some() {
             member.forgo_sentinel();

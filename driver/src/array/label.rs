@@ -1,10 +1,10 @@
 //! Telling which array a drive belongs to, without opening it.
 
 use uuid::Uuid;
-use zbc_sys::Drive;
+use zbc_sys::{Drive, Lba};
 
 use crate::base::error::DiskError;
-use crate::base::units::Slot;
+use crate::base::units::{BLOCK_SIZE, Slot};
 use crate::catalog::plan::Plan;
 use crate::catalog::scheme::Scheme;
 use crate::member::Geometry;
@@ -39,4 +39,13 @@ pub fn identify(drive: &Drive) -> Result<Option<Label>, DiskError> {
         members: superblock.records.len(),
     };
     Ok(Superblock::read(drive, &geometry)?.map(label))
+}
+
+/// Overwrites a drive's superblocks, whatever they hold. The caller makes sure that no array uses it.
+pub fn erase_label(drive: &Drive) -> Result<(), DiskError> {
+    let geometry = Geometry::of(drive)?;
+    for at in geometry.superblocks().into_iter().flatten() {
+        drive.write(Lba(at.0 * geometry.sectors), &[0; BLOCK_SIZE])?;
+    }
+    Ok(drive.flush()?)
 }

@@ -5,6 +5,7 @@ pub(crate) mod assemble;
 mod change_members;
 mod copy;
 mod create;
+mod goal;
 mod label;
 mod rebuild;
 mod rejoin;
@@ -12,6 +13,7 @@ mod reshape;
 mod scrub;
 mod shared;
 mod status;
+mod target;
 mod volume;
 mod watch;
 
@@ -28,6 +30,7 @@ use crate::base::policy::Policies;
 use crate::base::stats::Stats;
 use crate::catalog::options::{CreateOptions, OpenOptions, Simulation};
 use crate::catalog::plan::Plan;
+use crate::member::notes::Identity;
 use crate::member::{Disk, Members};
 use crate::storage::engine::{Engine, Survey};
 use assemble::{Assembly, advise, assemble};
@@ -37,11 +40,12 @@ use volume::Volume;
 
 pub use advice::Advice;
 pub use create::Preview;
-pub use label::{Label, identify};
+pub use goal::{Forecast, Goal, Reshape};
+pub use label::{Label, erase_label, identify};
 pub use rebuild::Progress;
-pub use reshape::{Forecast, Reshape, Reshaping};
 pub use scrub::{ScrubOptions, ScrubRecord, ScrubReport};
 pub use status::{Health, MemberState, MemberStatus, Rejection, RejectionKind, Status};
+pub use target::{Reshaping, Ticket, Wait};
 
 /// An open array. Any number of threads may use it at once.
 ///
@@ -174,14 +178,16 @@ impl Array {
 
     /// Makes every completed write survive a power cut.
     pub fn flush(&self) -> Result<(), IoError> {
-        self.volume
-            .serve(|volume| self.shared.work_if_written(|engine| volume.flush(engine)))
+        self.volume.serve(|volume| {
+            self.shared
+                .work_if_written(|_, engine| volume.flush(engine))
+        })
     }
 
     /// Does one short piece of the work that suits an idle array: a flush, a repair, cleaning or
     /// spinning disks down. Returns whether to call again straight away.
     pub fn maintain(&self) -> Result<bool, IoError> {
-        self.shared.work_when_idle(|engine| {
+        self.shared.work_when_idle(|_, engine| {
             self.volume.flush(engine)?;
             engine.repair()?;
             engine.idle()
@@ -209,7 +215,16 @@ impl Array {
 
     /// Drops a member, as if its drive had died.
     pub fn fail_member(&self, slot: usize) -> Result<(), ManageError> {
-        rebuild::fail_member(&self.shared, slot)
+        self.fail(self.identity(slot)?)
+    }
+
+    /// The same for a member that a [`Status`] has named, whatever has changed since.
+    pub fn fail(&self, member: Identity) -> Result<(), ManageError> {
+        rebuild::fail(&self.shared, member)
+    }
+
+    fn identity(&self, slot: usize) -> Result<Identity, ManageError> {
+        goal::identity_of(&self.shared.inner.read().members, slot)
     }
 
     /// Accepts that flushed writes may be missing, as [`crate::Status::may_miss_writes`] tells. The
@@ -222,8 +237,9 @@ impl Array {
     /// slot. [`Array::rebuild`] then fills it.
     ///
     /// To resume an interrupted rebuild, open the array with that drive among its members instead.
+    #[allow(clippy::needless_pass_by_value)]
     pub fn begin_rebuild(&self, disk: Disk) -> Result<usize, ManageError> {
-        rebuild::begin_rebuild(&self.shared, disk)
+        rebuild::begin_rebuild(&self.shared, &disk)
     }
 
     /// Fills every member that is being rebuilt, in one pass, while other requests go on. Blocks
@@ -246,34 +262,68 @@ impl Array {
         rejoin::rejoin(&self.shared, disk)
     }
 
-    /// Makes the checks of [`Array::begin_reshape`], and writes nothing.
-    pub fn preview_reshape(&self, reshape: &Reshape) -> Result<Forecast, ManageError> {
-        reshape::preview_reshape(&self.shared, reshape)
-    }
-
-    /// Gives the array a new shape, which [`Array::reshape`] then moves its data to. The change
-    /// survives closing and power cuts. From now on the added drives are members.
-    pub fn begin_reshape(&self, reshape: &Reshape) -> Result<Forecast, ManageError> {
-        reshape::begin_reshape(&self.shared, reshape)
-    }
-
-    /// Has a drive take the place of a member, which keeps working until [`Array::reshape`] has
-    /// moved its data. What the drive holds is destroyed.
+    /// Gives the array a target, which [`Array::reshape`] then moves its data to. It survives closing
+    /// and power cuts. Added drives are members from now on.
     ///
-    /// Only `log` of format 3 remembers this when it is closed. Any other array is then as it was
-    /// before, and the replacement must be begun again.
+    /// During a change, the same goal resumes it and one for the same drives amends it. Any other is
+    /// refused, except that a member which is gone can always be replaced.
+    pub fn begin(&self, goal: &Goal) -> Result<Ticket, ManageError> {
+        Ok(reshape::begin(&self.shared, goal)?.0)
+    }
+
+    /// Makes the checks of [`Array::begin`], and writes nothing.
+    pub fn forecast(&self, goal: &Goal) -> Result<Forecast, ManageError> {
+        Ok(goal::decide(&self.shared.inner.read(), goal)?.1)
+    }
+
+    /// Whether a target has been reached. One that was amended or called off never is.
+    pub fn has_reached(&self, ticket: Ticket) -> bool {
+        reshape::has_reached(&self.shared, ticket)
+    }
+
+    /// Keeps the change under way from going on, also after a restart. A new drive that dies still
+    /// turns it back, and a replacement still takes over from a member that dies.
+    pub fn pause(&self) -> Result<(), ManageError> {
+        reshape::pause(&self.shared, true).map(drop)
+    }
+
+    /// Lets [`Array::reshape`] go on with the change under way.
+    pub fn resume(&self) -> Result<Ticket, ManageError> {
+        reshape::pause(&self.shared, false)
+    }
+
+    /// Makes the target the drives, size and parity that the array had before the change under way.
+    pub fn cancel(&self) -> Result<Ticket, ManageError> {
+        reshape::cancel(&self.shared)
+    }
+
+    /// [`Array::forecast`] for a [`Goal::Reshape`].
+    pub fn preview_reshape(&self, reshape: &Reshape) -> Result<Forecast, ManageError> {
+        self.forecast(&Goal::Reshape(reshape.clone()))
+    }
+
+    /// [`Array::begin`] for a [`Goal::Reshape`].
+    pub fn begin_reshape(&self, reshape: &Reshape) -> Result<Forecast, ManageError> {
+        Ok(reshape::begin(&self.shared, &Goal::Reshape(reshape.clone()))?.1)
+    }
+
+    /// [`Array::begin`] for a [`Goal::Replace`] of the member that has this slot now.
     pub fn begin_replace(&self, slot: usize, onto: Disk) -> Result<(), ManageError> {
-        reshape::begin_replace(&self.shared, slot, onto)
+        self.begin(&Goal::Replace(self.identity(slot)?, onto))
+            .map(drop)
     }
 
     /// Makes the checks of [`Array::begin_replace`], and writes nothing.
     pub fn check_replace(&self, slot: usize, onto: &Disk) -> Result<(), ManageError> {
-        reshape::check_replace(&self.shared, slot, onto)
+        self.forecast(&Goal::Replace(self.identity(slot)?, onto.clone()))
+            .map(drop)
     }
 
     /// Moves the data for the change that has begun, while other requests go on, and completes it.
-    /// `watch` and the result are as for [`Array::rebuild`]. If a replacement has gone and the old
-    /// member works, this stops with [`ManageError::TargetFailed`].
+    /// `watch` and the result are as for [`Array::rebuild`], and a pause gives `false` too.
+    ///
+    /// If a new drive is gone, this turns back, and then fails with [`ManageError::TargetFailed`].
+    /// It finishes a rebuild that the change waits for, and is refused for any other [`Wait`].
     pub fn reshape(
         &self,
         watch: impl FnMut(Progress) -> ControlFlow<()>,
@@ -298,6 +348,17 @@ impl Array {
     /// nothing, and wakes no drive that sleeps.
     pub fn probe(&self) {
         watch::probe(&self.shared);
+    }
+
+    /// Writes the superblocks if a member has had trouble that they do not tell of yet.
+    pub(crate) fn record_alarms(&self) -> IoResult<bool> {
+        self.shared.work_when_idle(|members, _| {
+            let is_due = members.has_unrecorded_alarm();
+            is_due
+                .then(|| members.publish(true))
+                .transpose()
+                .map(|_| is_due)
+        })
     }
 
     /// Checks that a drive could take the place of some member. Never writes.

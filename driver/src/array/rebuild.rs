@@ -7,15 +7,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::create::format_member;
-use super::reshape::refuse_member;
+use super::goal::{Offer, Role, slot_of, survey};
 use super::shared::{Inner, Shared};
+use super::target::Reshaping;
 use crate::base::error::{IoError, IoResult, ManageError};
 use crate::base::units::Slot;
-use crate::member::{Disk, Geometry, Member, MemberId, Members, WHOLE};
+use crate::member::notes::Identity;
+use crate::member::{Disk, Member, MemberId, Members, WHOLE};
 use crate::storage::engine::Engine;
 
-/// A rebuild records its cursor after this many bytes, or after a sixteenth of the member.
-const REBUILD_CHECKPOINT_BYTES: u64 = 4 << 30;
+/// A rebuild or copy records its cursor after this many bytes, or after a sixteenth of the member.
+pub(super) const RECORD_BYTES: u64 = 4 << 30;
 
 /// How far a rebuild or scrub has come.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,14 +29,11 @@ pub struct Progress {
     pub bytes: u64,
 }
 
-pub(super) fn fail_member(array: &Shared, slot: usize) -> Result<(), ManageError> {
-    {
-        let members = &array.inner.read().members;
-        expendable(members, slot)?;
-    }
+pub(super) fn fail(array: &Shared, member: Identity) -> Result<(), ManageError> {
     let _joining = array.joining.lock();
+    expendable(&array.inner.read().members, member)?;
     array.work(|members, _| {
-        expendable(members, slot)?.dismiss("an operator failed it");
+        expendable(members, member)?.dismiss("an operator failed it");
         Ok(members.record_failures()?)
     })
 }
@@ -46,18 +45,21 @@ pub(super) fn acknowledge_missing_writes(array: &Shared) -> Result<(), IoError> 
     array.work(|_, engine| engine.acknowledge_missing_writes())
 }
 
-pub(super) fn begin_rebuild(array: &Shared, disk: Disk) -> Result<usize, ManageError> {
-    let geometry = Geometry::surveyed(&disk.drive).map_err(|error| unsuitable(&disk, &error))?;
+pub(super) fn begin_rebuild(array: &Shared, disk: &Disk) -> Result<usize, ManageError> {
+    let offer = survey(disk)?;
     let _joining = array.joining.lock();
-    let (slot, plan) = {
-        let inner = array.inner.read();
-        (vacancy(&inner, &disk, &geometry)?, inner.plan.clone())
-    };
+    let slot = vacancy(&array.inner.read(), &offer)?;
+    start_rebuild(array, slot, offer).map(|()| slot.0)
+}
+
+/// The caller holds `joining`.
+pub(super) fn start_rebuild(array: &Shared, slot: Slot, offer: Offer) -> Result<(), ManageError> {
+    let plan = array.inner.read().plan.clone();
     // Emptying a drive takes long, so clients carry on meanwhile.
     let member = array.work(|old, _| {
-        let (id, footprint) = (MemberId(crate::base::random_id()), plan.footprint_of(slot));
+        let (id, footprint) = (MemberId::random(), plan.footprint_of(slot));
         let counters = old.counters.clone();
-        let member = Member::new((disk, geometry), id, footprint, old.unit, counters);
+        let member = Member::new(offer, id, footprint, old.unit, counters);
         member.record_rebuilt(0);
         match format_member(&plan, slot, &member, false) {
             Ok(()) => Ok(member),
@@ -69,7 +71,7 @@ pub(super) fn begin_rebuild(array: &Shared, disk: Disk) -> Result<usize, ManageE
             inner.engine.close()?;
             adopt(inner, slot, member)
         })?;
-        Ok(slot.0)
+        Ok(())
     })
 }
 
@@ -100,7 +102,7 @@ pub(super) fn rebuild(
         let gauge = array.inner.read().gauge.lock().clone();
         fraction = fraction.max(gauge.map_or(0.0, |gauge| gauge.rebuilt(cursor)));
         let stop = watch(Progress { fraction, bytes }).is_break();
-        let far = bytes - recorded.0 > REBUILD_CHECKPOINT_BYTES
+        let far = bytes - recorded.0 > RECORD_BYTES
             || (bytes > recorded.0 && fraction - recorded.1 > 1.0 / 16.0);
         if stop || far {
             array.work(|members, engine| {
@@ -174,6 +176,9 @@ pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member) -> IoResult {
     inner
         .rejected
         .retain(|rejection| rejection.name != member.disk.name);
+    if old.replacement().is_some_and(|it| it.slot == slot) {
+        old.set_replacement(None);
+    }
     let mut slots = old.slots.clone();
     slots[slot.0] = Some(Arc::new(member));
     inner.members = Arc::new(old.renewed((old.superblock(), old.outline), slots));
@@ -192,7 +197,8 @@ fn record_progress(members: &Members, engine: &dyn Engine) -> IoResult {
     members.publish(true)
 }
 
-fn expendable(members: &Members, slot: usize) -> Result<&Member, ManageError> {
+fn expendable(members: &Members, member: Identity) -> Result<&Member, ManageError> {
+    let Slot(slot) = slot_of(members, member)?;
     let member = members
         .get(Slot(slot))
         .ok_or(ManageError::NoSuchMember(slot))?;
@@ -202,15 +208,20 @@ fn expendable(members: &Members, slot: usize) -> Result<&Member, ManageError> {
     Ok(member)
 }
 
-/// The first empty slot that a drive can fill.
-fn vacancy(inner: &Inner, disk: &Disk, geometry: &Geometry) -> Result<Slot, ManageError> {
-    let members = &inner.members;
-    refuse_member(members, disk, geometry)?;
+/// Whether a slot has no drive that works, and is to get one.
+pub(super) fn is_vacant(inner: &Inner, slot: Slot) -> bool {
+    let change = Reshaping::of(&inner.plan, &inner.members);
+    inner.members.get(slot).is_none() && change.is_none_or(|it| !it.sees_to(slot.0))
+}
+
+/// The first empty slot that a drive can fill. Those that the change under way sees to come last.
+fn vacancy(inner: &Inner, offer @ (disk, geometry): &Offer) -> Result<Slot, ManageError> {
+    Role::of(&inner.members, offer).require_free(disk)?;
     let mut refusal = ManageError::NothingMissing;
-    for slot in (0..members.slots.len())
-        .map(Slot)
-        .filter(|&slot| members.get(slot).is_none() && !inner.plan.is_leaving(slot))
-    {
+    let mut empty: Vec<_> = (0..inner.members.slots.len()).map(Slot).collect();
+    empty.retain(|&it| inner.members.get(it).is_none() && !inner.plan.is_leaving(it));
+    empty.sort_by_key(|&it| !is_vacant(inner, it));
+    for slot in empty {
         match inner.plan.check(slot, geometry) {
             Ok(()) => return Ok(slot),
             Err(reason) => refusal = unsuitable(disk, &reason),

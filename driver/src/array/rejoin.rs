@@ -48,7 +48,8 @@ fn recognise(inner: &Inner, disk: Disk) -> Result<(Slot, Member), ManageError> {
         Superblock::<Plan>::read(&disk.drive, &geometry).map_err(|error| refusal(&error))?;
     let present = found.and_then(|(own_slot, own)| {
         let is_its = own.array == current.array && own.plan.is_kin(&inner.plan);
-        let id = is_its.then_some(own.records[own_slot.0].id)?;
+        let id = own.records[own_slot.0].id;
+        (is_its && !current.notes.disagree_on(id, &own.notes)).then_some(())?;
         Some((
             current.records.iter().position(|record| record.id == id)?,
             own,

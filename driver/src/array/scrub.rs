@@ -186,6 +186,9 @@ impl Scrubber {
                     found: report.errors_found,
                     repaired: report.errors_repaired,
                 };
+                members
+                    .working()
+                    .for_each(|(_, member)| member.note_scrub());
                 members.notes(|notes| (notes.last_scrub, notes.paused_scrub) = (Some(last), None));
             }
             members.publish(true).map(|()| report)

@@ -8,6 +8,7 @@ use zbc_sys::{ZoneOp, ZoneTarget};
 
 use super::assemble::Assembly;
 use super::status::Rejection;
+use super::target::{Next, Tickets};
 use crate::base::error::{IoError, IoResult, OpenError};
 use crate::base::lost::LostRanges;
 use crate::base::threads::{Mutex, RwLock};
@@ -31,6 +32,7 @@ pub(super) struct Shared {
     pub rebuilding: Mutex<()>,
     /// What reports fall back on while a change has the array to itself.
     pub view: Mutex<View>,
+    pub tickets: Mutex<Tickets>,
     pub turns: Turns,
     /// In bytes. It can only rise.
     pub capacity: AtomicU64,
@@ -95,11 +97,19 @@ impl Shared {
             background: RwLock::default(),
             rebuilding: Mutex::default(),
             view,
+            tickets: Mutex::default(),
             turns: Turns::default(),
             capacity: (inner.plan.outline.capacity * BLOCK_BYTES).into(),
             inner: RwLock::new(inner),
             read_only,
         }
+    }
+
+    pub fn next(&self) -> IoResult<Next> {
+        let inner = self.inner.read();
+        inner
+            .check()
+            .map(|()| Next::of(&inner.plan, &inner.members))
     }
 
     /// Runs a step of background work beside clients.
@@ -125,29 +135,35 @@ impl Shared {
             drop(inner);
             return self.change(|inner| work(&inner.members, &*inner.engine));
         }
+        self.beside_others(&inner, work)
+    }
+
+    fn beside_others<T, E: From<IoError>>(
+        &self,
+        inner: &Inner,
+        work: impl FnOnce(&Members, &dyn Engine) -> Result<T, E>,
+    ) -> Result<T, E> {
         let _turn = self.turns.shared(&inner.members);
         inner.members.record_failures()?;
         work(&inner.members, &*inner.engine)
     }
 
-    /// The same for work that an array does not need until something has been written.
+    /// Like [`Self::work_now`], for work that an array does not need until something has been written.
     pub fn work_if_written<T: Default>(
         &self,
-        work: impl FnOnce(&dyn Engine) -> IoResult<T>,
+        work: impl FnOnce(&Members, &dyn Engine) -> IoResult<T>,
     ) -> IoResult<T> {
         let inner = self.inner.read();
         if inner.phase != Phase::Writing {
             return inner.check().map(|()| T::default());
         }
-        let _turn = self.turns.shared(&inner.members);
-        inner.members.record_failures()?;
-        work(&*inner.engine)
+        self.beside_others(&inner, work)
     }
 
     /// Like [`Self::work_if_written`], for a step of background work.
     pub fn work_when_idle(
         &self,
-        work: impl FnOnce(&dyn Engine) -> IoResult<bool>,
+        work: impl FnOnce(&Members, &dyn Engine) -> IoResult<bool>,
     ) -> IoResult<bool> {
         let _step = self.background.read();
         self.work_if_written(work)
@@ -249,6 +265,9 @@ impl Inner {
         self.members.change(slots, |member, ()| {
             member.manage(ZoneOp::Close, ZoneTarget::All)
         })?;
+        // A fault drops the replacement, which the next step of its copy finds.
+        (self.members.replacement())
+            .inspect(|it| _ = it.drive.manage(ZoneOp::Close, ZoneTarget::All));
         self.engine.recover()
     }
 

@@ -1,7 +1,6 @@
 //! An array's health, as a report.
 
-use std::fmt;
-use std::fmt::Debug;
+use std::fmt::{self, Debug};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,17 +8,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use uuid::Uuid;
 
 use super::assemble::{advise, assemble};
-use super::reshape::Reshaping;
 use super::scrub::ScrubRecord;
 use super::shared::{Shared, View, open_engine};
+use super::target::Reshaping;
 use crate::base::error::{IoError, OpenError};
 use crate::base::lost::LostRanges;
 use crate::base::stats::Stats;
 use crate::base::units::{Address, BLOCK_BYTES, VolumeBlock};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::scheme::Scheme;
+use crate::member::notes::Identity;
 use crate::member::superblock::{Contents, SlotState, Superblock};
-use crate::member::{Disk, Members};
+use crate::member::{Disk, Member, Members};
 use crate::storage::engine::{REPORT_PATIENCE, Trouble};
 use crate::storage::work::Gauge;
 
@@ -125,9 +125,12 @@ impl fmt::Display for Rejection {
 /// One slot of an array.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
+#[allow(clippy::struct_excessive_bools)]
 pub struct MemberStatus {
     /// Its number, from 0.
     pub slot: usize,
+    /// What stands for it in commands, while slots may change.
+    pub identity: Identity,
     /// Its state.
     pub state: MemberState,
     /// Whether it is a cache device.
@@ -138,6 +141,8 @@ pub struct MemberStatus {
     pub serial: Option<String>,
     /// Unreadable blocks, checksum errors, timeouts, link errors and lost writes since the drive joined.
     pub errors: u64,
+    /// Whether any of them have come since the last scrub ended.
+    pub has_unscrubbed_errors: bool,
     /// Zones of its drive that have refused writes, and are no longer used.
     pub bad_zones: u64,
     /// Why the drive was dropped.
@@ -196,6 +201,8 @@ pub struct Status {
     pub may_miss_writes: bool,
     /// Whether writes are waiting for room that cleaning cannot make.
     pub is_out_of_room: bool,
+    /// Whether writes have been slowed down to the pace of cleaning within the last ten minutes.
+    pub is_slowed_by_cleaning: bool,
     /// Why the array takes no more writes, although it can be read.
     pub halted: Option<IoError>,
     /// The last scrub that reached the end.
@@ -280,7 +287,7 @@ fn report(view: View) -> Status {
         buffer_bytes: plan.buffer_blocks() * BLOCK_BYTES,
         cache_bytes: plan.cache_blocks() * BLOCK_BYTES,
         spare_bytes: plan.spare_blocks().saturating_mul(BLOCK_BYTES),
-        reshaping: Reshaping::of(plan, members).or_else(|| Reshaping::of_copy(members)),
+        reshaping: Reshaping::of(plan, members),
         members: records,
         rejected: view.rejected,
         stats: members.counters.stats(),
@@ -290,6 +297,7 @@ fn report(view: View) -> Status {
             .collect(),
         may_miss_writes: view.trouble.may_miss_writes,
         is_out_of_room: view.trouble.is_out_of_room,
+        is_slowed_by_cleaning: view.trouble.is_slowed_by_cleaning,
         halted: view.trouble.halted,
         last_scrub: notes.last_scrub.map(ScrubRecord::of),
         scrub_paused_at: paused.filter(|fraction| (0.0..=1.0).contains(fraction)),
@@ -326,6 +334,8 @@ fn member_status(
             .map(String::from),
         errors: member.map_or(record.errors, |member| member.errors.load(Relaxed)),
         bad_zones: 0,
+        identity: superblock.notes.identity(record.id),
+        has_unscrubbed_errors: working.is_some_and(Member::has_unscrubbed_errors),
         failure: member.and_then(|member| member.failure().map(String::from)),
         dismissed: record.state == SlotState::Dismissed
             || member.is_some_and(|it| it.is_dismissed()),

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
 use super::assemble::assemble;
+use super::goal::{Role, survey};
 use super::rebuild::unsuitable;
-use super::reshape::refuse_member;
 use super::shared::{Phase, Shared, open_engine, too_few_members};
 use super::volume::Volume;
 use crate::base::error::{IoError, ManageError, OpenError};
 use crate::base::units::{BLOCK_BYTES, Slot};
 use crate::catalog::options::OpenOptions;
-use crate::member::{Disk, Geometry, Member};
+use crate::member::{Disk, Member};
 
 pub(super) fn probe(array: &Shared) {
     let inner = array.inner.read();
@@ -22,18 +22,21 @@ pub(super) fn probe(array: &Shared) {
     // A drive that hangs must not hold up requests that do not need it.
     let members = inner.members.clone();
     drop(inner);
-    let mut working: Vec<_> = members.working().collect();
-    members.run(&mut working, |(_, member)| member.probe());
+    let (replacement, working) = (members.replacement(), members.working().map(|it| it.1));
+    let mut drives: Vec<_> = working
+        .chain(replacement.as_ref().map(|it| &*it.drive))
+        .collect();
+    members.run(&mut drives, |drive| drive.probe());
 }
 
 pub(super) fn check_spare(array: &Shared, disk: &Disk) -> Result<(), ManageError> {
-    let geometry = Geometry::surveyed(&disk.drive).map_err(|error| unsuitable(disk, &error))?;
+    let offer = survey(disk)?;
     let (plan, members) = {
         let view = array.view.lock();
         (view.plan.clone(), view.members.clone())
     };
-    refuse_member(&members, disk, &geometry)?;
-    let fits = |slot| plan.check(Slot(slot), &geometry);
+    Role::of(&members, &offer).require_free(disk)?;
+    let fits = |slot| plan.check(Slot(slot), &offer.1);
     match fits(0) {
         Err(lack) if (1..members.slots.len()).all(|slot| fits(slot).is_err()) => {
             Err(unsuitable(disk, &lack))

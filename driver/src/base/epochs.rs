@@ -1,6 +1,6 @@
 //! Lets something outside the array follow the epoch of its superblocks.
 //!
-//! Whoever writes to an array first raises the epoch by two, in two rounds. So a observer that notes
+//! Whoever writes to an array first raises the epoch by two, in two rounds. So an observer that notes
 //! each round before it is written can tell later whether anyone else has written since.
 
 use std::fmt;

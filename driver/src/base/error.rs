@@ -189,7 +189,7 @@ pub enum ManageError {
         reason: String,
     },
     /// The new drive failed.
-    #[error("the rebuild stopped because its target failed ({0}): try another drive")]
+    #[error("the new drive failed ({0}): try another drive")]
     TargetFailed(String),
     /// The change cannot be made, for this reason. Nothing was changed.
     #[error("{0}")]

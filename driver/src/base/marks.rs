@@ -64,6 +64,12 @@ branches! {
     LeakMended,
     /// A scrub found a block sound that was named as lost.
     LostMarkCleared,
+/// A replacement needed the other drives for some of a member's blocks.
+CopiedFromParity,
+/// A replacement took the slot before its copy was whole.
+EarlyHandOver,
+/// A change turned back because a new drive was gone.
+TurnedBack,
 }
 
 #[cfg(feature = "simulator")]

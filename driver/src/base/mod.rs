@@ -11,6 +11,7 @@ pub(crate) mod pace;
 pub(crate) mod parity;
 pub(crate) mod policy;
 pub(crate) mod range_locks;
+pub(crate) mod sections;
 pub(crate) mod stats;
 pub(crate) mod threads;
 pub(crate) mod units;

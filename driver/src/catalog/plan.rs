@@ -8,6 +8,7 @@ use super::scheme::Scheme;
 use crate::base::error::IoResult;
 use crate::base::frame;
 use crate::base::policy::SharedPolicies;
+use crate::base::sections::Sections;
 use crate::base::units::Slot;
 use crate::engines::{cache, ha_raid, log, ring, striped};
 use crate::member::superblock::Contents;
@@ -15,7 +16,8 @@ use crate::member::{Disk, Fault, Footprint, Geometry, MAX_MEMBERS, Member, Membe
 use crate::storage::adapter::Adapter;
 use crate::storage::engine::Engine;
 use crate::storage::request::{Planned, Request, invalid};
-use crate::storage::shape::{Change, Shape, ShapeRequest};
+use crate::storage::shape::{Change, Origin, Shape, ShapeRequest};
+use crate::storage::sheet::Slots;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Plan {
@@ -185,7 +187,7 @@ impl Plan {
 
     /// Whether the member in a slot is being emptied.
     pub fn is_leaving(&self, slot: Slot) -> bool {
-        self.shape().is_some_and(|it| it.leaving == Some(slot))
+        self.shape().is_some_and(|it| it.leaving.has(slot))
     }
 
     /// The change of shape that is under way.
@@ -199,7 +201,7 @@ impl Plan {
         pair.map_or(self == other, |(ours, theirs)| ours.is_kin(theirs))
     }
 
-    /// The plan under which data is moved to fulfil a wish, or why that cannot be done.
+    /// The plan under which data is moved to fulfil a request, or why that cannot be done.
     pub fn reshaped(&self, request: &ShapeRequest) -> Result<Self, String> {
         let plan = self.elastic().ok_or_else(|| self.why_rigid())?;
         let plan = self.with(plan.reshaped(&self.outline, request)?);
@@ -215,6 +217,29 @@ impl Plan {
             self.scheme,
             self.version()
         )
+    }
+
+    /// Where the change under way has started from, or else where the next one will.
+    pub fn origin(&self) -> Option<Origin> {
+        Some(self.elastic()?.origin(&self.outline))
+    }
+
+    /// Whether an earlier release has begun the change, and has kept no record of its origin.
+    pub fn lacks_origin(&self) -> bool {
+        self.elastic()
+            .is_some_and(|it| it.change.is_some() && it.origin.is_none())
+    }
+
+    /// The members that have come with the change under way.
+    pub fn newcomers(&self) -> Slots {
+        self.elastic()
+            .map(|it| it.newcomers(&self.outline))
+            .unwrap_or_default()
+    }
+
+    /// The plan that leads back to the origin of the change under way, if that is known.
+    pub fn turned_back(&self) -> Option<Self> {
+        Some(self.with(self.elastic()?.turned_back(&self.outline)?)).filter(Self::is_valid)
     }
 
     /// The plan once a change has moved all its data.
@@ -292,6 +317,16 @@ impl Contents for Plan {
                 EnginePlan::Ring(plan) => plan.is_valid(outline),
                 EnginePlan::Log(plan) => self.cache.is_none() && plan.is_valid(outline),
             }
+    }
+
+    fn store(&self, sections: &mut Sections) {
+        self.elastic().inspect(|plan| plan.store(sections));
+    }
+
+    fn restore(&mut self, sections: &Sections) {
+        if let EnginePlan::Log(plan) = &mut self.engine {
+            plan.restore(sections);
+        }
     }
 
     fn slots(&self) -> usize {

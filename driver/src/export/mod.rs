@@ -18,7 +18,7 @@ use std::io;
 use crate::base::units::BLOCK_BYTES;
 #[cfg(feature = "tls")]
 pub use nbd::TlsError;
-pub use nbd::{NbdListener, NbdServer, TlsCertificates, serve_nbd_connection};
+pub use nbd::{NbdClients, NbdListener, NbdServer, TlsCertificates, serve_nbd_connection};
 pub use record::{DriveIdentity, WriteRecord};
 pub use socket::{PrivateSocket, SocketError};
 #[cfg(feature = "ublk")]

@@ -3,13 +3,14 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, lchown};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
+use nix::fcntl::AT_FDCWD;
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
-use nix::sys::stat::{Mode, fchmod};
+use nix::sys::stat::{FchmodatFlags, Mode, fchmod, fchmodat};
 
 /// The longest path that fits `sockaddr_un` with its terminator.
 const LONGEST_PATH: usize = 107;
@@ -53,9 +54,14 @@ impl PrivateSocket {
 
     /// Listens on `path`. A socket that a dead server left there is replaced; nothing else is.
     pub fn bind(path: &Path) -> Result<Self, SocketError> {
+        Self::bind_for(path, None)
+    }
+
+    /// The same, and the members of the group with this number can connect too.
+    pub fn bind_for(path: &Path, group: Option<u32>) -> Result<Self, SocketError> {
         let failed = |error| SocketError::Io(path.to_owned(), error);
         Self::vacate(path)?;
-        let (listener, inode) = listen_then_name(path).map_err(failed)?;
+        let (listener, inode) = listen_then_name(path, group).map_err(failed)?;
         Ok(Self {
             listener,
             path: path.to_owned(),
@@ -114,7 +120,7 @@ fn is_stale(path: &Path) -> Result<bool, SocketError> {
 }
 
 /// `bind` makes the file before `listen` can run, so the socket is prepared under a hidden name.
-fn listen_then_name(path: &Path) -> io::Result<(UnixListener, u64)> {
+fn listen_then_name(path: &Path, group: Option<u32>) -> io::Result<(UnixListener, u64)> {
     let name = format!(".shingle-{:016x}", fastrand::u64(..));
     let directory = directory_of(path);
     let hidden = directory.join(&name);
@@ -130,10 +136,23 @@ fn listen_then_name(path: &Path) -> io::Result<(UnixListener, u64)> {
     }
     let named = socket::listen(&socket, Backlog::MAXCONN)
         .map_err(io::Error::from)
+        .and_then(|()| group.map_or(Ok(()), |group| share(&hidden, group)))
         .and_then(|()| fs::hard_link(&hidden, path));
     fs::remove_file(&hidden)?;
     named?;
     Ok((socket.into(), fs::symlink_metadata(path)?.ino()))
+}
+
+fn share(socket: &Path, group: u32) -> io::Result<()> {
+    // Neither call follows a link that someone has put in its place.
+    lchown(socket, None, Some(group))?;
+    let mode = Mode::S_IRUSR | Mode::S_IWUSR | Mode::S_IRGRP | Mode::S_IWGRP;
+    Ok(fchmodat(
+        AT_FDCWD,
+        socket,
+        mode,
+        FchmodatFlags::NoFollowSymlink,
+    )?)
 }
 
 #[cfg(test)]

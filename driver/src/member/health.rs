@@ -31,7 +31,7 @@ const REST: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 struct Samples {
-    /// When the present period began, and its errors.
+    /// When the present period ends, and its errors.
     errors: Option<(Duration, u64)>,
     running: usize,
     /// When the last command ended, unless the drive has rested since.
@@ -45,7 +45,7 @@ struct Samples {
 
 impl Samples {
     fn recent_errors(&self) -> u64 {
-        let current = |(since, _): &(Duration, _)| uptime().saturating_sub(*since) < ERROR_PERIOD;
+        let current = |(end, _): &(Duration, _)| uptime() < *end;
         self.errors.filter(current).map_or(0, |(_, count)| count)
     }
 
@@ -80,7 +80,7 @@ impl Samples {
     fn complaint(&self) -> Option<String> {
         let errors = self.recent_errors();
         if self.has_pile && errors >= PILE {
-            return Some(format!("it has had {errors} errors within a day"));
+            return Some(format!("it has had {errors} errors or more within a day"));
         }
         let millis = self.usual_cost().filter(|_| self.is_slow)?.as_millis();
         Some(format!(
@@ -123,6 +123,19 @@ impl Health {
         may_ail.then(|| self.samples.lock().complaint()).flatten()
     }
 
+    /// How much longer it ails for a pile of errors, if it does.
+    pub(super) fn pile_lasts(&self) -> Option<Duration> {
+        let samples = self.samples.lock();
+        let (end, _) = samples.errors.filter(|_| samples.has_pile)?;
+        end.checked_sub(uptime())
+    }
+
+    /// Carries on with a pile that an earlier process has counted.
+    pub(super) fn resume_pile(&self, left: Duration) {
+        let end = uptime() + left.min(ERROR_PERIOD);
+        self.judge(|samples| (samples.errors, samples.has_pile) = (Some((end, PILE)), true));
+    }
+
     /// Whether a client's read does better to compute this member's blocks from the others.
     pub fn is_best_avoided(&self) -> bool {
         self.ailing().is_some() && self.peers.lock().can_do_without_reading()
@@ -133,9 +146,9 @@ impl Health {
             let mut samples = self.samples.lock();
             let earlier = samples.recent_errors();
             if earlier == 0 {
-                (samples.errors, samples.has_pile) = (Some((uptime(), 0)), false);
+                (samples.errors, samples.has_pile) = (Some((uptime() + ERROR_PERIOD, 0)), false);
             }
-            samples.errors = samples.errors.map(|(since, _)| (since, earlier + count));
+            samples.errors = samples.errors.map(|(end, _)| (end, earlier + count));
             earlier + count
         };
         if recent >= PILE {

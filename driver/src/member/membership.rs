@@ -6,10 +6,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::alarms::Alarms;
 use super::{Member, Members, WHOLE};
 use crate::base::epochs::Epoch;
 use crate::base::error::IoResult;
 use crate::base::frame::THIRD_VERSION;
+use crate::base::sections::Tag;
 use crate::base::stats::Purpose;
 use crate::base::units::{BLOCK_SIZE, DriveBlock, Slot};
 use crate::member::notes::Notes;
@@ -75,6 +77,9 @@ impl Members {
             superblock.advance();
             superblock.dirty = dirty;
             superblock.totals = self.counters.totals();
+            // This comes before the counts of errors, so that those are never too low for it.
+            let alarms = Alarms::of(self);
+            self.notes(|notes| notes.sections.set(Tag::ALARMS, Some(alarms)));
             let before = superblock.records.clone();
             let can_dismiss = superblock.version() >= THIRD_VERSION;
             for (slot, record) in superblock.records.iter_mut().enumerate() {

@@ -3,6 +3,7 @@
 //! A block that cannot be read is reported and the member carries on. Anything else that a retry
 //! does not cure drops the member for good. Any number of threads may use a member at once.
 
+mod alarms;
 mod cache;
 mod device;
 mod geometry;
@@ -13,6 +14,7 @@ pub(crate) mod notes;
 mod outline;
 mod peers;
 mod read;
+mod replacement;
 mod set;
 mod successor;
 pub(crate) mod superblock;
@@ -39,8 +41,9 @@ pub(crate) use geometry::{Footprint, Geometry};
 pub(crate) use membership::record_of;
 pub(crate) use outline::{MAX_MEMBERS, MAX_SLOTS, Outline};
 pub(crate) use read::{BadBlocks, Read};
+pub(crate) use replacement::{Replacement, ReplacementNote};
 pub(crate) use set::Members;
-pub(crate) use successor::{Successor, UsedSpace};
+pub(crate) use successor::{Copied, Successor, UsedSpace};
 pub(crate) use write::BadZone;
 
 /// The rebuild cursor of a member that holds all it should.
@@ -81,6 +84,12 @@ impl AsRef<Self> for Disk {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct MemberId(pub u64);
 
+impl MemberId {
+    pub fn random() -> Self {
+        Self(crate::base::random_id())
+    }
+}
+
 /// The member has been dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Fault;
@@ -98,6 +107,8 @@ pub(crate) struct Member {
     pub has_damaged_superblock: AtomicBool,
     /// How much of a rebuild is durable, and so may go into the superblocks.
     recorded: AtomicU64,
+    /// How many of its errors a scrub has followed.
+    scrubbed: AtomicU64,
     /// The drive that it is being copied to.
     successor: Mutex<Option<Arc<Successor>>>,
 }
@@ -126,6 +137,7 @@ impl Member {
             counters,
             has_damaged_superblock: false.into(),
             recorded: WHOLE.into(),
+            scrubbed: 0.into(),
             successor: Mutex::default(),
         }
     }
@@ -182,7 +194,7 @@ impl Member {
     }
 
     /// Begins to copy this member to one with empty zones. Nothing may be writing meanwhile.
-    pub fn begin_copy(&self, member: Self, used_space: UsedSpace) -> Result<(), Fault> {
+    pub fn begin_copy(&self, member: Arc<Self>, used_space: UsedSpace) -> Result<(), Fault> {
         let successor = Successor::new(self, member, used_space)?;
         *self.successor.lock() = Some(Arc::new(successor));
         Ok(())

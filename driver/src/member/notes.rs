@@ -9,6 +9,7 @@ use super::lineage::Lineage;
 use super::{Member, MemberId, Members};
 use crate::base::frame::encode;
 use crate::base::lost::LostRanges;
+use crate::base::sections::{Sections, Tag};
 
 const LAYOUT: u8 = 1;
 /// A serial number is cut to this length, so that the widest array's fit in the block.
@@ -23,14 +24,21 @@ pub(crate) struct Notes {
     pub paused_scrub: Option<PausedScrub>,
     /// Empty if the engine keeps that record itself.
     pub lost: LostRanges,
+    /// They follow the lineage.
+    #[serde(skip)]
+    pub sections: Sections,
 }
+
+/// A member on its present drive. Unlike a slot, this never comes to mean another drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Identity(u64);
 
 /// The drive in a slot.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct DriveNote {
     id: MemberId,
     serial: String,
-    /// A member that is copied to another drive keeps its identity, since its journals carry that.
+    /// A member that is copied to another drive keeps its number, since its metadata carries that.
     /// This is drawn at random then, and tells the two drives apart. Until then it is 0.
     copy: u32,
 }
@@ -68,15 +76,17 @@ impl Notes {
     pub(super) fn decode(trailer: &[u8]) -> (Self, Lineage) {
         let notes = trailer.strip_prefix(&[LAYOUT]);
         let notes = notes.and_then(|notes| postcard::take_from_bytes(notes).ok());
-        let (notes, rest) = notes.unwrap_or_default();
-        (notes, postcard::from_bytes(rest).unwrap_or_default())
+        let (notes, rest): (Self, _) = notes.unwrap_or_default();
+        let (lineage, rest) = postcard::take_from_bytes(rest).unwrap_or_default();
+        let sections = postcard::from_bytes(rest).unwrap_or_default();
+        (Self { sections, ..notes }, lineage)
     }
 
-    /// Gives at most `room` bytes, with the lineage last. Lost ranges are joined until they fit.
+    /// Gives at most `room` bytes, with the lineage and the sections last. Lost ranges are joined until they fit.
     pub(super) fn encode(&self, lineage: &Lineage, room: usize) -> Vec<u8> {
         let (mut notes, mut trailer) = (self.clone(), vec![LAYOUT]);
         let mut lost = std::mem::take(&mut notes.lost);
-        encode(&mut trailer, &(&notes, lineage));
+        encode(&mut trailer, &(&notes, lineage, &self.sections));
         if trailer.len() + 1 + RANGE_BYTES > room {
             // Only a superblock that this code did not write is so full.
             return Vec::new();
@@ -84,7 +94,7 @@ impl Notes {
         lost.limit((room - trailer.len() - 1) / RANGE_BYTES);
         notes.lost = lost;
         trailer.truncate(1);
-        encode(&mut trailer, &(&notes, lineage));
+        encode(&mut trailer, &(&notes, lineage, &self.sections));
         trailer
     }
 
@@ -96,6 +106,19 @@ impl Notes {
     pub fn serial(&self, id: MemberId) -> Option<&str> {
         let serial = self.drive(id)?.serial.as_str();
         (!serial.is_empty()).then_some(serial)
+    }
+
+    pub fn identity(&self, id: MemberId) -> Identity {
+        Identity(id.0 ^ self.drive(id).map_or(0, |drive| drive.copy.into()))
+    }
+
+    /// Whether an operator has paused the change that is under way, if there is one.
+    pub fn is_paused(&self) -> bool {
+        self.sections.get::<()>(Tag::PAUSED).is_some()
+    }
+
+    pub fn set_paused(&mut self, is_paused: bool) {
+        self.sections.set(Tag::PAUSED, is_paused.then_some(()));
     }
 
     /// Whether these notes and others have the member on different drives.
@@ -162,7 +185,8 @@ mod tests {
 
         let (serial, copy) = ("x".repeat(SERIAL_BYTES), u32::MAX);
         let blocks = (1..5000).map(|n| VolumeBlock(MAX_BLOCKS - n * n - 1));
-        let notes = Notes {
+        let mut notes = Notes {
+            sections: Sections::default(),
             drives: vec![DriveNote { id, serial, copy }; SLOTS],
             last_scrub: Some(FinishedScrub {
                 finished: most,
@@ -177,6 +201,11 @@ mod tests {
             }),
             lost: blocks.clone().map(|block| block.span(1)).collect(),
         };
+        notes
+            .sections
+            .set(Tag::ALARMS, Some([u64::from(u32::MAX) << 2; 3]));
+        notes.sections.set(Tag::REPLACEMENT, Some((id, id, 0)));
+        notes.set_paused(true);
         let mut lineage = Lineage::default();
         (0..4).for_each(|_| lineage.advance());
         let state = SlotState::Out;
@@ -184,8 +213,9 @@ mod tests {
         let trailer = notes.encode(&lineage, room);
         let (read, read_lineage) = Notes::decode(&trailer);
         assert_eq!(read_lineage, lineage);
-        assert!(trailer.len() <= room && read.lost.iter().count() >= 20);
+        assert!(trailer.len() <= room && read.lost.iter().count() >= 15);
         assert_eq!(read.drives, notes.drives);
+        assert_eq!(read.sections, notes.sections);
         assert!(
             blocks
                 .into_iter()

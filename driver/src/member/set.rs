@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::membership::Membership;
 use super::peers::Peers;
-use super::{Fault, Member, Outline};
+use super::{Fault, Member, Outline, Replacement};
 use crate::base::error::{IoError, IoResult};
 use crate::base::executor::Executor;
 use crate::base::stats::Counters;
@@ -28,6 +28,7 @@ pub(crate) struct Members {
     /// What the superblocks said after the last change, which can be read without waiting. Its
     /// notes are those that the next change writes.
     pub(super) published: Mutex<Superblock>,
+    pub(super) replacement: Mutex<Option<Arc<Replacement>>>,
 }
 
 impl Members {
@@ -45,6 +46,7 @@ impl Members {
             unit,
             counters,
             is_salvage: false,
+            replacement: Mutex::default(),
             published: Mutex::new(superblock.clone()),
             membership: Mutex::new(Membership::new(superblock)),
         }
@@ -54,6 +56,7 @@ impl Members {
     pub fn renewed(&self, shape: (Superblock, Outline), slots: Vec<Option<Arc<Member>>>) -> Self {
         Self {
             executor: self.executor.renewed(slots.len()),
+            replacement: Mutex::new(self.replacement()),
             ..Self::new(shape, slots, (self.unit, self.counters.clone()), false)
         }
     }

@@ -1,9 +1,8 @@
-//! Copying a working member to another drive, block for block.
+//! Copying a working member to its replacement block for block, for the older engines.
 //!
 //! The new drive is the member's *successor*. Each change to the member is made there too, unless
 //! it lies in a zone that is still to be copied. So once all is copied the two stay alike, and the
-//! engine above knows nothing of it. The successor has no superblock, and counts for nothing until
-//! the array gives it the slot.
+//! engine above knows nothing of it.
 //!
 //! A block that the member cannot read is a *hole*: the successor gets zeros. From then on the
 //! member gives that block as bad until it is written, even if the drive would read it now. The
@@ -12,6 +11,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use rangemap::RangeSet;
@@ -51,7 +51,7 @@ pub(super) enum Change<'a> {
 #[derive(Debug)]
 pub(crate) struct Successor {
     /// Its writes have counters of their own.
-    pub member: Member,
+    pub member: Arc<Member>,
     /// How far the scrub has come that mends the holes.
     pub mended: AtomicU64,
     /// Changes share this, and a step of the copy holds it alone.
@@ -72,6 +72,7 @@ struct Remaining {
 }
 
 /// What one step has copied.
+#[derive(Default)]
 pub(crate) struct Copied {
     pub blocks: u64,
     pub fraction: f64,
@@ -86,7 +87,11 @@ impl Remaining {
 }
 
 impl Successor {
-    pub(super) fn new(old: &Member, member: Member, used_space: UsedSpace) -> Result<Self, Fault> {
+    pub(super) fn new(
+        old: &Member,
+        member: Arc<Member>,
+        used_space: UsedSpace,
+    ) -> Result<Self, Fault> {
         let mut in_place = RangeSet::from_iter(used_space.tracks);
         in_place.insert(DriveBlock(1)..DriveBlock(old.footprint.conventional));
         (used_space.vacant.into_iter()).for_each(|blocks| in_place.remove(blocks));

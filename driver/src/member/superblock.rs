@@ -1,5 +1,7 @@
 //! The block that makes a drive a member of an array.
 
+use std::cmp::Reverse;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -7,6 +9,7 @@ use zbc_sys::{Drive, ErrorKind, Lba};
 
 use crate::base::error::DiskError;
 use crate::base::frame::{self, Magic, Rejected, encode};
+use crate::base::sections::Sections;
 use crate::base::stats::Totals;
 use crate::base::units::{BLOCK_SIZE, Slot};
 use crate::member::geometry::STAMP_BYTES;
@@ -44,6 +47,12 @@ pub(crate) trait Contents: Serialize + DeserializeOwned {
     fn slots(&self) -> usize;
     /// The oldest format version whose readers understand the array.
     fn version(&self) -> u32;
+
+    /// Puts what has no place in the plan's own bytes into sections.
+    fn store(&self, sections: &mut Sections);
+
+    /// Takes that from them again.
+    fn restore(&mut self, sections: &Sections);
 }
 
 /// A plan that is already encoded, for writing out again as it is.
@@ -83,6 +92,16 @@ impl SlotState {
 impl<P> Superblock<P> {
     pub fn uuid(&self) -> Uuid {
         Uuid::from_bytes(self.array)
+    }
+
+    /// Orders the superblocks of one array. Within an epoch, added drives count only once all of them
+    /// are known to have a superblock, and a replacement counts as soon as it has one.
+    pub fn recency(&self) -> impl Ord + use<P> {
+        (
+            self.epoch,
+            Reverse(self.records.len()),
+            self.notes.replacement().is_none(),
+        )
     }
 
     /// Begins a round of superblocks.
@@ -150,21 +169,17 @@ impl<P: Contents> Superblock<P> {
     pub fn sealed(&self) -> Superblock {
         let (mut bytes, version) = (Vec::new(), self.plan.version());
         encode(&mut bytes, &self.plan);
-        self.with_plan(SealedPlan { bytes, version })
+        let mut sealed = self.with_plan(SealedPlan { bytes, version });
+        self.plan.store(&mut sealed.notes.sections);
+        sealed
     }
 
     pub fn decode(block: &[u8]) -> Result<(Slot, Self), Rejected> {
         let decoded = postcard::take_from_bytes::<(Slot, Self)>(frame::open(block, MAGIC)?);
-        let decoded = decoded.map(|((slot, superblock), trailer)| {
-            let (notes, lineage) = Notes::decode(trailer);
-            (
-                slot,
-                Self {
-                    notes,
-                    lineage,
-                    ..superblock
-                },
-            )
+        let decoded = decoded.map(|((slot, mut superblock), trailer)| {
+            (superblock.notes, superblock.lineage) = Notes::decode(trailer);
+            superblock.plan.restore(&superblock.notes.sections);
+            (slot, superblock)
         });
         let valid = |(slot, superblock): &(Slot, Self)| {
             superblock.plan.is_valid() && superblock.has_slots(*slot, superblock.plan.slots())

@@ -8,7 +8,7 @@ use rangemap::RangeSet;
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
 use crate::base::units::{Row, Slot, VolumeBlock, each};
-use crate::member::{Member, UsedSpace};
+use crate::member::{Copied, Member, Replacement};
 use crate::storage::layout::Layout;
 use crate::storage::shape::Elastic;
 use crate::storage::sheet::Sheet;
@@ -107,9 +107,14 @@ pub(crate) trait Engine: Send + Sync {
         None
     }
 
-    /// What a copy of a member needs, for an engine that cannot change its shape.
-    fn used_space(&self, _slot: Slot) -> UsedSpace {
-        UsedSpace::default()
+    /// Copies a short piece of a member to its replacement, or gives `None` if nothing is left. All
+    /// that is written after the engine was opened reaches the replacement by itself.
+    fn copy(&self, to: &Replacement) -> IoResult<Option<Copied>>;
+
+    /// Closes the engine, so that the next one finds the replacement in the member's place. An elastic
+    /// engine notes what an incomplete copy lacks, for a rebuild to restore.
+    fn hand_over(&self, _to: &Replacement, _is_complete: bool) -> IoResult {
+        self.close()
     }
 
     /// Counts journal blocks that have lost a copy. A checkpoint writes them anew.
@@ -129,7 +134,9 @@ pub(crate) struct Unwritten {
 
 /// What keeps an engine from serving as it should. [`crate::Status`] explains the fields.
 #[derive(Clone, Debug, Default)]
+#[allow(clippy::struct_excessive_bools)]
 pub(crate) struct Trouble {
+    pub is_slowed_by_cleaning: bool,
     pub may_miss_writes: bool,
     pub is_out_of_room: bool,
     pub halted: Option<IoError>,

@@ -1,10 +1,12 @@
 //! The shape of an array that can change it, and what its engine does to bring a change about.
 
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::base::error::IoResult;
 use crate::base::units::Slot;
-use crate::member::{Geometry, Member};
+use crate::member::{Geometry, MAX_SLOTS, Member};
+use crate::storage::sheet::Slots;
 
 /// Where new data may go, and with what redundancy.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -12,8 +14,21 @@ pub(crate) struct Shape {
     /// By slot, how many of the drive's zones the array uses.
     pub zones: Vec<u32>,
     pub parity: usize,
-    /// A member that is being emptied. It gets no new data.
-    pub leaving: Option<Slot>,
+    /// The members that are being emptied. They get no new data. The plan's own bytes name only one.
+    #[serde(serialize_with = "store_last", deserialize_with = "restore_one")]
+    pub leaving: Slots,
+}
+
+#[allow(clippy::trivially_copy_pass_by_ref)]
+fn store_last<S: Serializer>(slots: &Slots, to: S) -> Result<S::Ok, S::Error> {
+    slots.iter().last().serialize(to)
+}
+
+fn restore_one<'a, D: Deserializer<'a>>(from: D) -> Result<Slots, D::Error> {
+    match Option::<Slot>::deserialize(from)? {
+        Some(Slot(MAX_SLOTS..)) => Err(D::Error::custom("no such slot")),
+        slot => Ok(slot.into_iter().collect()),
+    }
 }
 
 /// A change of shape for which data is still being moved.
@@ -26,13 +41,24 @@ pub(crate) struct Change {
     pub capacity: u64,
 }
 
-/// What an operator asks for.
+/// What a change has started from, and what cancelling it goes back to.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    /// As in the [`Shape`]. Members in later slots have come with the change.
+    pub zones: Vec<u32>,
+    pub parity: usize,
+    pub use_all: bool,
+    pub streams: u64,
+}
+
+/// What an operator asks for, counted from the [`Origin`].
 pub(crate) struct ShapeRequest {
     /// By slot, newcomers last. `None` for a member that is not there, or was not looked at.
     pub drives: Vec<Option<DriveLimits>>,
-    pub leaving: Option<Slot>,
-    pub is_replacement: bool,
-    pub parity: Option<usize>,
+    pub leaving: Slots,
+    /// The leaving member whose place the last drive takes.
+    pub replaced: Option<Slot>,
+    pub parity: usize,
     pub keep_size: bool,
     pub use_all: bool,
 }
@@ -77,6 +103,6 @@ impl Shape {
     /// The slots that take new data.
     pub fn staying(&self) -> impl Iterator<Item = Slot> + Clone {
         let slots = (0..self.zones.len()).map(Slot);
-        slots.filter(|&slot| Some(slot) != self.leaving)
+        slots.filter(|&slot| !self.leaving.has(slot))
     }
 }

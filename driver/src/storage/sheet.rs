@@ -2,13 +2,15 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use crate::base::parity;
 use crate::base::units::{Address, Row, Slot, Unit, each, length};
 use crate::member::{BadBlocks, Fault, Members};
 use crate::storage::layout::Span;
 
 /// A set of columns, a bit for each.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Slots(u64);
 
 impl Slots {
@@ -33,6 +35,18 @@ impl Slots {
 
     pub fn has(self, slot: Slot) -> bool {
         (self.0 >> slot.0) & 1 == 1
+    }
+
+    /// Takes these slots out of a list. The last item moves into each place that is given up.
+    pub fn vacate<T>(self, by_slot: &mut Vec<T>) -> Vec<T> {
+        let slots = (0..by_slot.len())
+            .rev()
+            .filter(|&slot| self.has(Slot(slot)));
+        slots.map(|slot| by_slot.swap_remove(slot)).collect()
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
     }
 
     pub fn count(self) -> usize {

@@ -44,9 +44,9 @@ pub trait Host: Sync {
         succeeded(supervisor.array().rebuild(|_| supervisor.goes_on()))
     }
 
-    /// The same for [`Supervisor::move_data`].
+    /// The same for [`crate::Array::reshape`].
     fn move_data(&self, supervisor: &Supervisor) -> bool {
-        succeeded(supervisor.move_data(self, |_| supervisor.goes_on()))
+        succeeded(supervisor.array().reshape(|_| supervisor.goes_on()))
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::returns::Returns;
 use super::{Found, Host, Stopped, spares};
-use crate::{Array, Health, MemberState};
+use crate::{Array, Health, MemberState, Status};
 
 /// How often the array is looked at, and its missing drives looked for.
 pub const TICK: Duration = Duration::from_millis(500);
@@ -75,26 +75,34 @@ impl Machine {
         reports: Vec<Report>,
         now: Duration,
     ) -> Result<Vec<Job>, Stopped> {
+        let mut status = array.status();
         for report in reports {
-            self.take_in(array, host, report, now)?;
+            let may_change_members =
+                matches!(&report, Report::Found(found, _) if !found.is_empty());
+            self.take_in(array, host, (report, &status), now)?;
+            if may_change_members {
+                status = array.status();
+            }
         }
-        if !array.is_read_only() && self.is_due(Job::Rebuild, now) {
-            self.use_spares(array, host, now);
+        if !array.is_read_only()
+            && self.is_due(Job::Rebuild, now)
+            && self.use_spares(array, host, &status, now)
+        {
+            status = array.status();
         }
-        let status = array.status();
         let writes = !array.is_read_only() && status.state != Health::Failed;
         let is_wanted = |job: &Job| match job {
             Job::Probe => true,
             Job::Search => self.patience.is_some() && (writes || status.state == Health::Failed),
             Job::Maintain => writes,
-            Job::Rebuild => {
+            Job::Rebuild => writes && is_rebuilding(&status),
+            Job::MoveData => {
                 writes
                     && status
-                        .members
-                        .iter()
-                        .any(|it| it.state == MemberState::Rebuilding)
+                        .reshaping
+                        .as_ref()
+                        .is_some_and(|it| it.wait.is_none())
             }
-            Job::MoveData => writes && status.reshaping.is_some(),
         };
         let jobs = Job::ALL.into_iter().filter(is_wanted);
         let jobs: Vec<_> = jobs.filter(|&job| self.is_due(job, now)).collect();
@@ -116,17 +124,14 @@ impl Machine {
         &mut self,
         array: &Array,
         host: &impl Host,
-        report: Report,
+        (report, status): (Report, &Status),
         now: Duration,
     ) -> Result<(), Stopped> {
-        let status = array.status();
-        let has_target = status
-            .members
-            .iter()
-            .any(|it| it.state == MemberState::Rebuilding);
         let (job, pause) = match report {
             // A rebuild whose target has died must not keep the next spare waiting.
-            Report::Failed(job) if job != Job::Rebuild || has_target => (job, RETRY_INTERVAL),
+            Report::Failed(job) if job != Job::Rebuild || is_rebuilding(status) => {
+                (job, RETRY_INTERVAL)
+            }
             Report::Done(job) | Report::Failed(job) => (job, pause(job)),
             Report::Found(found, had_failed) => {
                 match (status.state == Health::Failed, had_failed, self.patience) {
@@ -146,17 +151,32 @@ impl Machine {
         Ok(())
     }
 
-    fn use_spares(&mut self, array: &Array, host: &impl Host, now: Duration) {
-        let status = array.status();
-        if spares::are_wanted(&status) {
-            return spares::fill_vacancies(array, host, &mut self.declined);
+    /// Tells whether it has tried any.
+    fn use_spares(
+        &mut self,
+        array: &Array,
+        host: &impl Host,
+        status: &Status,
+        now: Duration,
+    ) -> bool {
+        if spares::are_wanted(status) {
+            spares::fill_vacancies(array, host, &mut self.declined);
+            return true;
         }
         self.declined.clear();
-        let ailing = spares::ailing_member(&status).filter(|_| self.next_replacement <= now);
-        if ailing.is_some_and(|slot| !spares::replace(array, host, slot)) {
+        let ailing = spares::ailing_member(status).filter(|_| self.next_replacement <= now);
+        if ailing.is_some_and(|member| !spares::replace(array, host, member)) {
             self.next_replacement = now + REPLACE_INTERVAL;
         }
+        ailing.is_some()
     }
+}
+
+fn is_rebuilding(status: &Status) -> bool {
+    status
+        .members
+        .iter()
+        .any(|it| it.state == MemberState::Rebuilding)
 }
 
 /// The usual wait between two runs of a job.

@@ -16,7 +16,7 @@ pub use host::{Event, Found, Host, Retry};
 use machine::{Job, Machine, Report};
 
 use crate::base::threads::{Condvar, Mutex, MutexGuard, beside, uptime};
-use crate::{Array, Health, IoError, ManageError, OpenError, Progress, Reshape};
+use crate::{Array, Health, IoError, ManageError, OpenError};
 
 /// Why a supervisor has given up an array that has failed.
 #[derive(Debug, thiserror::Error)]
@@ -146,6 +146,8 @@ impl Supervisor {
         let has_succeeded = match job {
             Job::Probe => {
                 self.array.probe();
+                // An array that has failed cannot record them, and is seen to otherwise.
+                let _ = self.array.record_alarms();
                 true
             }
             Job::Search => {
@@ -177,37 +179,6 @@ impl Supervisor {
             Ok(_) | Err(IoError::Failed(_)) => Ok(()),
             Err(error) => Err(error),
         }
-    }
-
-    /// Like [`Array::reshape`], but when a replacement has died, what has moved onto it moves back
-    /// before that is reported. Until then that data lacks its redundancy.
-    pub fn move_data(
-        &self,
-        host: &(impl Host + ?Sized),
-        mut watch: impl FnMut(Progress) -> ControlFlow<()>,
-    ) -> Result<bool, ManageError> {
-        let outcome = self.array.reshape(&mut watch);
-        let (hold, status) = (self.hold(), self.array.status());
-        // By now it may be back, or a hot spare may have taken its place.
-        let dead = status.members.last().filter(|it| !it.state.works());
-        let undo = Reshape {
-            remove: dead.map(|it| it.slot),
-            ..Reshape::default()
-        };
-        let is_lost = matches!(outcome, Err(ManageError::TargetFailed(_)))
-            && status.reshaping.is_some()
-            && dead.is_some();
-        host.notify(Event::Changing);
-        if !is_lost || self.array.begin_reshape(&undo).is_err() {
-            return outcome;
-        }
-        drop(hold);
-        if !self.array.reshape(watch)? {
-            return Ok(false);
-        }
-        Err(ManageError::Refused(
-            "the new drive is gone, so the old one stays a member: try another drive".into(),
-        ))
     }
 }
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 use shingle_driver::{Advice, Array, ManageError, OpenOptions, Status};
 use shingle_emulator::Fault;
 
+use super::changes::Request;
 use super::clients::Client;
 use super::commands::Operator;
 use super::life::Life;
@@ -138,7 +139,7 @@ fn carry_out(life: &mut Life, server: &Server, status: &Status, advice: &Advice)
         }
         // An array that lacks a member recovers with its first write, which a scrub makes.
         Advice::Scrub { .. } | Advice::Recover => _ = operator.scrub(false),
-        Advice::Replace { slot } => operator.replace(*slot),
+        Advice::Replace { slot } => operator.replace(status.members[*slot].identity),
         Advice::PutBack { .. } if life.rng.bool() && put_back(&operator) => {}
         Advice::PutBack { .. } | Advice::Rebuild { .. } => operator.rebuild_onto_new(),
         Advice::CatchUp { name } => {
@@ -150,6 +151,9 @@ fn carry_out(life: &mut Life, server: &Server, status: &Status, advice: &Advice)
         }
         Advice::FinishRebuild { .. } => operator.finish_rebuild(),
         Advice::AwaitRemoval { .. } | Advice::FinishReshape => operator.move_data(),
+        Advice::Resume if life.rng.bool() => operator.request(&Request::Resume),
+        Advice::ReconnectReplacement if life.rng.bool() && reconnect(site) => life.close(),
+        Advice::Resume | Advice::ReconnectReplacement => operator.request(&Request::Cancel),
         other => fail(format_args!("the simulator does not know {other:?}")),
     }
 }

@@ -1,16 +1,16 @@
 //! What an operator does to a served array. Commands run beside each other and beside the faults.
 
 use std::ops::ControlFlow;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use shingle_driver::simulator::now;
-use shingle_driver::{
-    Disk, ManageError, MemberState, Progress, Reshape, ScrubOptions, ScrubReport,
-};
+use shingle_driver::{ManageError, MemberState, MemberStatus, Progress, ScrubOptions, ScrubReport};
 
+use super::changes::Request;
 use super::server::Server;
 use super::shelf::Bay;
-use super::world::{Command, pick};
+use super::world::{CORRECTIONS, Command, pick};
 use super::{Wait, count, fail, note_wait, tell};
 
 const MOST_MEMBERS: usize = 7;
@@ -25,12 +25,13 @@ pub struct Operator<'a> {
 impl Operator<'_> {
     pub fn run(&mut self, command: Command) {
         let status = self.server.status();
-        let any = self.rng.usize(..status.members.len());
+        let any = pick(&mut self.rng, &status.members);
         let mut unsound = (status.members.iter()).filter(|it| it.state != MemberState::Active);
-        let slot = unsound
+        let member = unsound
             .next()
             .filter(|_| self.rng.bool())
-            .map_or(any, |it| it.slot);
+            .unwrap_or(&any)
+            .identity;
         match command {
             Command::Scrub => {
                 let restart = self.rng.u8(..4) == 0;
@@ -38,19 +39,34 @@ impl Operator<'_> {
             }
             Command::Rebuild => {
                 if self.rng.bool() {
-                    self.fail_member(any);
+                    self.fail_member(&any);
                 }
                 self.rebuild_onto_new();
             }
-            Command::Fail => self.fail_member(any),
-            Command::Replace => self.replace(slot),
-            Command::Add if status.members.len() < MOST_MEMBERS => self.reshape(1, None),
-            Command::Add | Command::Grow => self.reshape(0, None),
-            Command::Remove => self.reshape(0, Some(slot)),
+            Command::Fail => self.fail_member(&any),
+            Command::Replace => self.replace(member),
+            Command::Add if status.members.len() < MOST_MEMBERS => {
+                let count = pick(&mut self.rng, &[1, 1, 1, 2]);
+                self.reshape(Vec::new(), count);
+            }
+            Command::Add | Command::Grow => self.reshape(Vec::new(), 0),
+            Command::Remove => self.request(&Request::Remove(member)),
+            Command::Repeat => self.repeat(),
+            Command::Pause => self.pause(),
+            Command::Resume => self.request(&Request::Resume),
+            Command::Cancel => self.request(&Request::Cancel),
+            Command::KillNewDrive => self.kill_new_drive(),
+        }
+        // Whoever has interrupted a change often types something else at once.
+        if self.server.goes_on() && self.server.status().reshaping.is_some() && self.rng.u8(..3) > 0
+        {
+            self.patience = pick(&mut self.rng.fork(), &[1.0, self.rng.f64()]);
+            let next = pick(&mut self.rng, &CORRECTIONS);
+            self.run(next);
         }
     }
 
-    fn watch(&self) -> impl FnMut(Progress) -> ControlFlow<()> {
+    pub fn watch(&self) -> impl FnMut(Progress) -> ControlFlow<()> {
         let mut last = now();
         move |progress| {
             note_wait(Wait::Step, std::mem::replace(&mut last, now()));
@@ -71,34 +87,19 @@ impl Operator<'_> {
                 count(format_args!("command: {name}"));
                 return Some(value);
             }
-            Err(ManageError::Io(error)) => self.server.excuse(name, error),
-            Err(error @ ManageError::TargetFailed(_))
-                if self.server.site.ledger.borrow().harmed.is_empty() =>
-            {
-                fail(format_args!("{name} blames a healthy drive: {error}"))
-            }
-            Err(error) => tell(format_args!("{name}: {error}")),
+            Err(error) => self.server.judge(name, &error),
         }
         None
     }
 
     /// A blank drive, which is most often as large as any other.
-    fn new_drive(&mut self, may_be_small: bool) -> Option<Disk> {
-        let (site, process) = (&self.server.site, self.server.process);
+    pub fn new_drive(&mut self, may_be_small: bool) -> Bay {
+        let site = &self.server.site;
         let mut config = pick(&mut self.rng, &site.world.drives);
         if !may_be_small || self.rng.bool() {
-            config.size = site.world.drives.iter().map(|it| it.size).max()?;
+            config.size = site.world.drives.iter().map(|it| it.size).max().unwrap();
         }
-        site.shelf.disk(process, site.shelf.add_blank(&config))
-    }
-
-    /// Takes a drive that has not joined off the shelf again.
-    fn discard(&self, disk: &Disk) {
-        let is_its = |name: &Option<String>| name.as_deref() == Some(disk.name());
-        let members = self.server.array.status().members;
-        if self.server.is_alive() && !members.iter().any(|it| is_its(&it.name)) {
-            (self.server.site.shelf.bays()).unplug(Bay::named(disk.name()));
-        }
+        site.shelf.add_blank(&config)
     }
 
     pub fn scrub(&self, restart: bool) -> Option<ScrubReport> {
@@ -120,34 +121,40 @@ impl Operator<'_> {
         Some(report)
     }
 
-    fn fail_member(&self, slot: usize) {
-        let _hold = self.server.supervisor.hold();
-        let (status, site) = (self.server.status(), &self.server.site);
-        // A change of shape renumbers the slots when it ends.
-        let member = status
-            .members
-            .get(slot)
-            .filter(|it| it.state.works() && status.reshaping.is_none());
-        let bay = member.and_then(|it| it.name.as_deref()).map(Bay::named);
-        if let Some(bay) = bay.filter(|&bay| site.ledger.borrow().can_spare(bay)) {
-            site.ledger.borrow_mut().weaken(bay);
-            self.judge("fail", self.server.array.fail_member(slot));
+    /// The report that named the member may be old by now.
+    fn fail_member(&self, member: &MemberStatus) {
+        let ledger = &self.server.site.ledger;
+        let bay = member
+            .name
+            .as_deref()
+            .filter(|_| member.state.works())
+            .map(Bay::named);
+        if let Some(bay) = bay.filter(|&bay| ledger.borrow().can_spare(bay)) {
+            ledger.borrow_mut().weaken(bay);
+            self.judge(
+                "fail",
+                self.holding(|| self.server.array.fail(member.identity)),
+            );
         }
     }
 
-    /// Runs what may give a slot another drive, as a server's commands do.
-    fn holding<T>(&self, work: impl FnOnce() -> T) -> T {
+    /// Runs what may change the members or the target, as a server's commands do.
+    pub fn holding<T>(&self, work: impl FnOnce() -> T) -> T {
         let _hold = self.server.supervisor.hold();
+        self.server.commands().fetch_add(1, Relaxed);
         work()
     }
 
     pub fn rebuild_onto_new(&mut self) {
-        let members = self.server.status().members;
-        let is_vacant = members.iter().any(|it| !it.state.works());
-        if let Some(disk) = is_vacant.then(|| self.new_drive(false)).flatten() {
-            let begun = self.holding(|| self.server.array.begin_rebuild(disk.clone()));
+        let (server, members) = (self.server, self.server.status().members);
+        let bay = members
+            .iter()
+            .any(|it| !it.state.works())
+            .then(|| self.new_drive(false));
+        if let Some(disk) = bay.and_then(|bay| server.site.shelf.disk(server.process, bay)) {
+            let begun = self.holding(|| server.array.begin_rebuild(disk));
             if self.judge("begin a rebuild", begun).is_none() {
-                self.discard(&disk);
+                self.unplug_unused(bay.as_slice());
             }
         }
         self.finish_rebuild();
@@ -163,42 +170,5 @@ impl Operator<'_> {
 
     pub fn finish_rebuild(&self) {
         self.judge("rebuild", self.server.array.rebuild(self.watch()));
-    }
-
-    pub fn replace(&mut self, slot: usize) {
-        let may_be_small = self.patience < 1.0;
-        if let Some(disk) = self.new_drive(may_be_small) {
-            let begin = || self.server.array.begin_replace(slot, disk.clone());
-            self.change("replace", std::slice::from_ref(&disk), begin);
-        }
-    }
-
-    fn reshape(&mut self, added: usize, remove: Option<usize>) {
-        let mut reshape = Reshape::default();
-        reshape.add = (0..added).filter_map(|_| self.new_drive(true)).collect();
-        (reshape.remove, reshape.keep_size) = (remove, self.rng.bool());
-        reshape.use_all = self.rng.u8(..4) == 0;
-        reshape.parity = pick(&mut self.rng, &[None, None, Some(1), Some(2)]);
-        if reshape.parity == Some(2) {
-            self.server.site.ledger.borrow_mut().most_parity = 2;
-        }
-        if reshape.parity == Some(1) {
-            let ledger = &mut self.server.site.ledger.borrow_mut();
-            reshape.parity.take_if(|_| ledger.weak.len() > 1);
-            ledger.parity = reshape.parity.unwrap_or(ledger.parity);
-        }
-        let begin = || self.server.array.begin_reshape(&reshape).map(drop);
-        self.change("reshape", &reshape.add, begin);
-    }
-
-    fn change(&self, name: &str, new: &[Disk], begin: impl FnOnce() -> Result<(), ManageError>) {
-        if self.judge(name, self.holding(begin)).is_none() {
-            new.iter().for_each(|disk| self.discard(disk));
-        }
-        self.move_data();
-    }
-
-    pub fn move_data(&self) {
-        self.judge("move data", self.server.array.reshape(self.watch()));
     }
 }

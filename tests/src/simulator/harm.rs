@@ -9,6 +9,7 @@ use shingle_driver::{Array, Disk, DumpOptions, MemberState, OpenOptions, Status}
 use shingle_emulator::{Fault, Mishap, Progress};
 use zbc_sys::Lba;
 
+use super::changes::replacement;
 use super::server::Site;
 use super::shelf::{Bay, Process, Structure, Written};
 use super::world::{Harm, pick};
@@ -19,6 +20,8 @@ use crate::cases::BLOCK;
 #[derive(Default)]
 pub struct Ledger {
     pub members: Vec<Bay>,
+    /// The drive that a member is being copied to.
+    pub replacement: Option<Bay>,
     /// The least parity that any data may have.
     pub parity: usize,
     /// The most that any may have.
@@ -72,6 +75,10 @@ impl Ledger {
                 fail(format_args!("a healthy drive is blamed: {member:?}"));
             }
         }
+        self.replacement = replacement(status).filter(|it| !self.members.contains(it));
+        if status.parity < self.parity && !self.is_beyond_parity {
+            fail("a parity was given up unasked");
+        }
         if !status.lost_ranges.is_empty() && !self.is_beyond_parity {
             fail(format_args!(
                 "within parity, {:?} are called lost",
@@ -90,6 +97,7 @@ struct Blow<'a> {
 /// Harms a member, or in a reckless world several. Tells whether any could be.
 pub fn inflict(site: &Site, harm: Harm, rng: &mut Rng) -> bool {
     let mut victims = site.ledger.borrow().members.clone();
+    victims.extend(site.ledger.borrow().replacement);
     victims.retain(|&bay| site.shelf.bays().drive(bay).is_plugged);
     rng.shuffle(&mut victims);
     let is_passing = matches!(harm, Harm::Stumble | Harm::Slow);
@@ -315,7 +323,7 @@ impl Blow<'_> {
 pub fn dump(site: &Site) -> serde_json::Value {
     let disk = |&bay: &Bay| {
         let drive = site.shelf.emulator(bay).fork().drive().ok()?;
-        Some(Disk::new(format!("drive{}", bay.0), drive))
+        Some(Disk::new(bay.name(), drive))
     };
     let disks: Vec<_> = site.shelf.with_plug(true).iter().filter_map(disk).collect();
     let mut options = OpenOptions::default();
@@ -325,7 +333,7 @@ pub fn dump(site: &Site) -> serde_json::Value {
 
 /// The zones of a drive that held anything at the last checkpoint, in segments of some kinds.
 fn zones_in_use(site: &Site, bay: Bay, counts: fn(&serde_json::Value) -> bool) -> BTreeSet<u64> {
-    let (dump, name) = (dump(site), format!("drive{}", bay.0));
+    let (dump, name) = (dump(site), bay.name());
     let all = |list: &serde_json::Value| list.as_array().cloned().unwrap_or_default();
     let drive = all(&dump["drives"])
         .into_iter()

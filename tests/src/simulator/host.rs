@@ -1,12 +1,15 @@
 //! What a server's supervisor is given: hot spares, and the drives that are plugged in.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use shingle_driver::supervisor::{Event, Found, Host, Retry, Supervisor};
-use shingle_driver::{Array, Disk, IoError, ManageError, identify};
+use shingle_driver::{Array, Disk, ManageError, identify};
 use shingle_emulator::Config;
 
+use super::changes::replacement;
 use super::shelf::{Bay, Process, Shelf};
 use super::{count, tell};
 
@@ -21,17 +24,15 @@ pub struct Machine {
     pub offered: Mutex<Option<Bay>>,
     pub refused: Mutex<BTreeSet<Bay>>,
     /// Errors that the server has yet to judge.
-    pub errors: Mutex<Vec<(&'static str, IoError)>>,
+    pub errors: Mutex<Vec<(&'static str, ManageError)>>,
+    pub commands: AtomicU64,
 }
 
 impl Machine {
     fn judge(&self, work: &'static str, outcome: Result<bool, ManageError>) -> bool {
-        match outcome {
-            Ok(_) => return true,
-            Err(ManageError::Io(error)) => self.errors.lock().push((work, error)),
-            Err(error) => tell(format_args!("{work}: {error}")),
-        }
-        false
+        outcome
+            .map_err(|error| self.errors.lock().push((work, error)))
+            .is_ok()
     }
 }
 
@@ -40,8 +41,13 @@ impl Host for Machine {
 
     fn notify(&self, event: Event<'_, Disk>) {
         match event {
-            Event::Changing | Event::Joined(_) => return,
-            Event::MaintenanceFailed(error) => self.errors.lock().push(("upkeep", error.clone())),
+            Event::Changing | Event::Joined(_) => {
+                self.commands.fetch_add(1, Relaxed);
+                return;
+            }
+            Event::MaintenanceFailed(error) => {
+                self.errors.lock().push(("upkeep", error.clone().into()));
+            }
             Event::SpareTaken(_) | Event::SpareReplaces(..) | Event::SpareUnusable(..) => {
                 *self.offered.lock() = None;
                 *self.spares_left.lock() -= 1;
@@ -79,6 +85,7 @@ impl Host for Machine {
         bays.retain(|bay| {
             is_wanted
                 && !working.contains(bay)
+                && (has_failed || replacement(&status) != Some(*bay))
                 && (has_failed || !self.refused.lock().contains(bay))
         });
         let found = |disk: Disk| {
@@ -111,9 +118,6 @@ impl Host for Machine {
     }
 
     fn move_data(&self, supervisor: &Supervisor) -> bool {
-        self.judge(
-            "move data",
-            supervisor.move_data(self, |_| supervisor.goes_on()),
-        )
+        self.judge("move data", self.array.reshape(|_| supervisor.goes_on()))
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use shingle_driver::simulator::sleep;
-use shingle_driver::{Array, Disk, Health, OpenOptions};
+use shingle_driver::{Array, Disk, Health, OpenOptions, Wait};
 use shingle_emulator::Sector;
 
 use super::clients::Client;
@@ -57,6 +57,7 @@ impl Life {
                 shelf,
                 model: RefCell::new(Model::new()),
                 ledger: RefCell::new(ledger),
+                requests: RefCell::default(),
             }),
             rng,
             has_clients: false,
@@ -179,25 +180,30 @@ impl Life {
         }
     }
 
-    /// Later stripes say that the harmed one was flushed, so even silent harm must be noticed.
-    fn lose_flush(&mut self) {
-        let (site, server) = (self.site.clone(), self.serve());
-        site.shelf.bays().trigger = None;
+    /// Has one client do something undisturbed, and then ends the process.
+    fn crash_after<T>(&mut self, work: impl FnOnce(Client<'_>, &mut Rng) -> T) -> T {
+        let server = self.serve();
+        self.site.shelf.bays().trigger = None;
         server.join();
-        let client = Client(&server);
-        let mut write = || {
-            let (block, before) = (
-                self.rng.u64(..client.blocks()),
-                site.shelf.bays().written.len(),
-            );
-            let is_flushed = client.overwrite(block..block + 1);
-            is_flushed.then(|| site.shelf.bays().written[before..].to_vec())
-        };
-        let written = write().filter(|_| write().is_some() && write().is_some());
+        let outcome = work(Client(&server), &mut self.rng);
         let end = pick(&mut self.rng, &[End::Kill, End::PowerCut]);
-        site.shelf.bays().end(end);
+        self.site.shelf.bays().end(end);
         drop(server);
         self.clear_away();
+        outcome
+    }
+
+    /// Later stripes say that the harmed one was flushed, so even silent harm must be noticed.
+    fn lose_flush(&mut self) {
+        let site = self.site.clone();
+        let written = self.crash_after(|client, rng| {
+            let mut write = || {
+                let (block, before) = (rng.u64(..client.blocks()), site.shelf.bays().written.len());
+                let is_flushed = client.overwrite(block..block + 1);
+                is_flushed.then(|| site.shelf.bays().written[before..].to_vec())
+            };
+            write().filter(|_| write().is_some() && write().is_some())
+        });
         let had_silent_harm = site.ledger.borrow().has_silent_harm;
         spoil_stripes(&site, &written.unwrap_or_default(), &mut self.rng);
         let has_silent_harm = site.ledger.borrow().has_silent_harm;
@@ -210,18 +216,13 @@ impl Life {
 
     /// Small stripes give recovery the most to restore for the room that they take.
     fn crash_with_harm(&mut self) {
-        let (site, server) = (self.site.clone(), self.serve());
-        site.shelf.bays().trigger = None;
-        server.join();
-        let client = Client(&server);
-        for _ in 0..self.rng.u64(1..4 * site.world.zone_blocks) {
-            let block = self.rng.u64(..client.blocks().min(8));
-            client.overwrite(block..block + 1);
-        }
-        let end = pick(&mut self.rng, &[End::Kill, End::PowerCut]);
-        site.shelf.bays().end(end);
-        drop(server);
-        self.clear_away();
+        let site = self.site.clone();
+        self.crash_after(|client, rng| {
+            for _ in 0..rng.u64(1..4 * site.world.zone_blocks) {
+                let block = rng.u64(..client.blocks().min(8));
+                client.overwrite(block..block + 1);
+            }
+        });
         let harm = pick(
             &mut self.rng,
             &[
@@ -342,6 +343,14 @@ impl Life {
                 "with no drive harmed, it opened {}",
                 status.state
             ));
+        }
+        let is_paused = (status.reshaping.as_ref()).is_some_and(|it| it.wait == Some(Wait::Paused));
+        if self.site.requests.borrow().is_paused
+            && !is_paused
+            && ledger.borrow().harmed.is_empty()
+            && server.is_alive()
+        {
+            fail("a restart has ended a pause");
         }
         let is_named =
             |block: &u64| (status.lost_ranges.iter()).any(|it| it.contains(&(block * BLOCK)));

@@ -5,6 +5,7 @@
 //! requires a full recovery.
 
 mod advice;
+mod changes;
 mod clients;
 mod commands;
 mod copies;

@@ -6,12 +6,14 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use shingle_driver::simulator::{Thread, sleep, spawn};
 use shingle_driver::supervisor::Supervisor;
-use shingle_driver::{Array, MemberState, Status};
+use shingle_driver::{Array, ManageError, MemberState, Status};
 
+use super::changes::Requests;
 use super::harm::Ledger;
 use super::host::Machine;
 use super::model::Model;
@@ -33,6 +35,7 @@ pub struct Site {
     pub shelf: Shelf,
     pub model: RefCell<Model>,
     pub ledger: RefCell<Ledger>,
+    pub requests: RefCell<Requests>,
 }
 
 pub struct Server {
@@ -69,6 +72,7 @@ impl Server {
             offered: None.into(),
             refused: <_>::default(),
             errors: <_>::default(),
+            commands: 0.into(),
         };
         Rc::new(Self {
             supervisor: Supervisor::new(array.clone()),
@@ -118,6 +122,27 @@ impl Server {
         tell(format_args!("{work} failed: {error}"));
     }
 
+    /// Accepts a refusal, and the failure of a new drive that has been harmed.
+    pub fn judge(&self, work: &str, error: &ManageError) {
+        let harmed = self.site.ledger.borrow().harmed.clone();
+        match error {
+            ManageError::Io(error) => self.excuse(work, error),
+            ManageError::TargetFailed(cause) if self.is_alive() => {
+                let drive = cause.split_once(':').map(|it| Bay::named(it.0));
+                if drive.map_or(harmed.is_empty(), |it| !harmed.contains(&it)) {
+                    fail(format_args!("{work} blames a healthy drive: {error}"));
+                }
+                tell(format_args!("{work}: {error}"));
+            }
+            _ => tell(format_args!("{work}: {error}")),
+        }
+    }
+
+    /// Counts what operators and the supervisor have begun that may change the members.
+    pub fn commands(&self) -> &AtomicU64 {
+        &self.host.commands
+    }
+
     /// Runs the supervisor, as `shingle serve` does.
     pub fn supervise(&self) {
         if let Err(cause) = self.supervisor.run(&self.host, Some(PATIENCE)) {
@@ -151,9 +176,10 @@ impl Server {
         let errors = std::mem::take(&mut *self.host.errors.lock());
         errors
             .into_iter()
-            .for_each(|(work, error)| self.excuse(work, error));
+            .for_each(|(work, error)| self.judge(work, &error));
         if self.is_alive() {
             self.site.ledger.borrow_mut().review(&status);
+            self.site.requests.borrow().review(&status);
         }
         status
     }

@@ -26,6 +26,10 @@ const FAILED_READ: Duration = Duration::from_millis(50);
 pub struct Bay(pub usize);
 
 impl Bay {
+    pub fn name(self) -> String {
+        format!("drive{}", self.0)
+    }
+
     pub fn named(name: &str) -> Self {
         Self(name.trim_start_matches("drive").parse().unwrap())
     }
@@ -215,7 +219,7 @@ impl Shelf {
     pub fn disk(&self, process: Process, bay: Bay) -> Option<Disk> {
         let (shelf, link) = (self.clone(), (process, self.bays().drive(bay).link));
         let drive = zbc_sys::Drive::new(Arc::new(Cable { shelf, bay, link })).ok()?;
-        Some(Disk::new(format!("drive{}", bay.0), drive))
+        Some(Disk::new(bay.name(), drive))
     }
 
     pub fn disks(&self, process: Process, bays: &[Bay]) -> Vec<Disk> {

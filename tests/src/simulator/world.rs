@@ -53,6 +53,12 @@ pub enum Command {
     Add,
     Remove,
     Grow,
+    /// The last of those again, perhaps with other arguments.
+    Repeat,
+    Pause,
+    Resume,
+    Cancel,
+    KillNewDrive,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,16 +139,34 @@ const HARMS: [Harm; 15] = [
     Harm::Stumble,
     Harm::Slow,
 ];
-const COMMANDS: [Command; 9] = [
+const COMMANDS: [Command; 11] = [
     Command::Scrub,
     Command::Scrub,
     Command::Rebuild,
     Command::Rebuild,
     Command::Fail,
     Command::Replace,
+    Command::Replace,
+    Command::Add,
     Command::Add,
     Command::Remove,
     Command::Grow,
+];
+
+/// What may follow a change that is under way.
+pub const CORRECTIONS: [Command; 12] = [
+    Command::Repeat,
+    Command::Repeat,
+    Command::Repeat,
+    Command::Pause,
+    Command::Resume,
+    Command::Cancel,
+    Command::Cancel,
+    Command::KillNewDrive,
+    Command::Remove,
+    Command::Grow,
+    Command::Rebuild,
+    Command::Replace,
 ];
 
 pub fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
@@ -228,6 +252,12 @@ fn kinds(rng: &mut Rng, is_reckless: bool) -> Vec<Kind> {
     kinds.extend((0..rng.u8(..=3)).map(|_| Kind::End(pick(rng, &ENDS))));
     kinds.extend((0..rng.u8(..=3)).map(|_| Kind::Harm(pick(rng, &HARMS))));
     kinds.extend((0..rng.u8(..=3)).map(|_| Kind::Command(pick(rng, &COMMANDS))));
+    if [Command::Replace, Command::Add]
+        .iter()
+        .any(|&it| kinds.contains(&Kind::Command(it)))
+    {
+        kinds.extend((0..rng.u8(..=2)).map(|_| Kind::Command(pick(rng, &CORRECTIONS))));
+    }
     if kinds.contains(&Kind::Harm(Harm::Unplug)) {
         kinds.extend(rng.bool().then_some(Kind::Return));
     }

@@ -63,6 +63,10 @@ fn assert_whole(name: &str, disks: &[Disk]) -> Array {
 }
 
 fn unpack(version: u8, name: &str) -> (TempDir, Vec<Disk>) {
+    unpack_images(version, name, Case::named(name).drives.len())
+}
+
+fn unpack_images(version: u8, name: &str, count: usize) -> (TempDir, Vec<Disk>) {
     let (folder, mut images) = (tempfile::tempdir().unwrap(), Vec::new());
     flate2::read::GzDecoder::new(File::open(path(version, name)).unwrap())
         .read_to_end(&mut images)
@@ -73,7 +77,7 @@ fn unpack(version: u8, name: &str) -> (TempDir, Vec<Disk>) {
         let emulator = Emulator::open(path, Access::Exclusive).unwrap();
         Disk::new(name, emulator.drive().unwrap())
     };
-    let images = images.chunks(images.len() / Case::named(name).drives.len());
+    let images = images.chunks(images.len() / count);
     let disks = images.enumerate().map(open).collect();
     (folder, disks)
 }
@@ -113,6 +117,34 @@ fn writing_takes_only_ft_mapped_arrays_to_version_2() {
         assert!(disks.iter().all(|disk| version_of(disk) == now), "{name}");
         assert_whole(name, &disks[1..]);
         assert_eq!(crate::scrub(&assert_whole(name, &disks)).errors_found, 0);
+    }
+}
+
+/// The `shingle` of 854e0df was killed while it moved the data of member 1 to the fifth drive.
+#[test]
+fn a_replacement_that_an_earlier_release_began_is_finished_or_called_off() {
+    for (is_cancelled, departed) in [(false, 1), (true, 4)] {
+        let (_folder, mut disks) = unpack_images(3, "log3_replacing", 5);
+        let array = assert_whole("replacing", &disks);
+        assert_eq!(array.status().reshaping.unwrap().leaving, Some(1));
+        let ticket = if is_cancelled {
+            array.cancel()
+        } else {
+            array.resume()
+        };
+        assert!(
+            array
+                .reshape(|_| std::ops::ControlFlow::Continue(()))
+                .unwrap()
+        );
+        assert!(array.has_reached(ticket.unwrap()));
+        array.close().unwrap();
+        disks.remove(departed);
+        assert_eq!(
+            assert_whole("replaced", &disks).status().state,
+            Health::Clean
+        );
+        assert_whole("replaced", &disks[1..]);
     }
 }
 

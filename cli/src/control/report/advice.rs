@@ -1,10 +1,12 @@
 //! What a report tells its reader to do.
 
+use std::collections::BTreeSet;
+use std::path::Path;
+
 use shingle_driver::{Advice, Health, Status};
 
 use crate::size::format_size;
 
-const REBUILD: &str = "`shingle array rebuild --onto NEW DEV...`";
 const RECONNECT: &str =
     "Too many members are gone. Reconnect them and start the array again with all of them.";
 const UNREADABLE: &str = "The array's metadata cannot be read.";
@@ -15,24 +17,49 @@ const KEEP: &str = "Do not create a new array on these drives.";
 pub struct Circumstances {
     /// Whether a process has the array open for writing.
     pub running: bool,
-    /// By slot, how many of a member's errors a scrub has followed. These call for nothing.
-    pub scrubbed_errors: Vec<u64>,
-    /// Why each hot spare that was given up was of no use.
-    pub unusable_spares: Vec<String>,
+    /// What the server was given and does without, such as a hot spare, with what to do about it.
+    pub shortfalls: Vec<String>,
     /// Missing members that are connected but were not named, with their drives.
     pub unlisted: Vec<(usize, String)>,
 }
 
-impl Circumstances {
-    /// The drives do not say when their errors happened, so any finished scrub counts for all.
-    pub fn at_rest(status: &Status) -> Self {
-        let members = status.members.iter();
-        let scrubbed = members.filter(|_| status.last_scrub.is_some());
-        Self {
-            scrubbed_errors: scrubbed.map(|member| member.errors).collect(),
-            ..Self::default()
-        }
+/// What names this array on a command line. A scan of the machine finds no images.
+pub fn arguments_for(status: &Status) -> String {
+    let replacement = status
+        .reshaping
+        .iter()
+        .filter_map(|it| it.replacement.as_ref());
+    let names = status
+        .members
+        .iter()
+        .filter_map(|it| it.name.as_ref())
+        .chain(replacement);
+    let images = names.map(Path::new).filter(|it| it.is_file());
+    let directories: BTreeSet<_> = images
+        .filter_map(|it| Some(std::path::absolute(it).ok()?.parent()?.to_owned()))
+        .collect();
+    let scans = directories
+        .iter()
+        .map(|it| format!(" --scan {}", quoted(&it.to_string_lossy())));
+    format!("--uuid {}{}", status.uuid, scans.collect::<String>())
+}
+
+/// A word as a shell must be given it.
+fn quoted(word: &str) -> String {
+    if word
+        .chars()
+        .all(|it| it.is_ascii_alphanumeric() || "/._-+:".contains(it))
+    {
+        return word.into();
     }
+    format!("'{}'", word.replace('\'', r"'\''"))
+}
+
+/// What is worth knowing and calls for nothing.
+pub fn notes(status: &Status) -> Vec<String> {
+    let slowed = "Writes are slowed down, because cleaning must first make room for them. `fstrim` on the \
+volume's file system tells the array what has been deleted, which makes that faster.";
+    Vec::from_iter(status.is_slowed_by_cleaning.then(|| slowed.into()))
 }
 
 /// What needs doing, in sentences.
@@ -52,8 +79,7 @@ pub fn next_steps(status: &Status, circumstances: &Circumstances) -> Vec<String>
             .iter()
             .filter_map(|advice| in_words(advice, status, circumstances)),
     );
-    let spares = circumstances.unusable_spares.iter();
-    steps.extend(spares.map(|cause| format!("Give the server another hot spare: {cause}.")));
+    steps.extend_from_slice(&circumstances.shortfalls);
     steps
 }
 
@@ -73,17 +99,20 @@ fn is_log_3(status: &Status) -> bool {
 fn in_words(advice: &Advice, status: &Status, circumstances: &Circumstances) -> Option<String> {
     let lost = || format_size(status.lost_ranges.iter().map(|it| it.end - it.start).sum());
     let halted = status.halted.as_ref().map(ToString::to_string);
+    let array = arguments_for(status);
     Some(match advice {
         Advice::Reconnect if is_log_3(status) => format!(
-            "{RECONNECT} If they are dead, `shingle serve --salvage` reads what is left. {KEEP}"
+            "{RECONNECT} If they are dead, `shingle serve --salvage --socket PATH {array}` reads what is left. {KEEP}"
         ),
         Advice::Reconnect => format!("{RECONNECT} {KEEP}"),
         Advice::Repair if status.state != Health::Failed => format!("Writes fail: {}.", halted?),
         Advice::Repair if is_log_3(status) => {
-            format!("{UNREADABLE} `shingle array repair` can write it anew. {KEEP}")
+            format!("{UNREADABLE} `shingle array repair {array}` can write it anew. {KEEP}")
         }
         Advice::Repair => {
-            format!("{UNREADABLE} `shingle serve --read-only` names the cause. {KEEP}")
+            format!(
+                "{UNREADABLE} `shingle serve --read-only --socket PATH {array}` names the cause. {KEEP}"
+            )
         }
         Advice::Restart => format!(
             "The array has stopped writing ({}). Stop its server, and start it again.",
@@ -93,7 +122,7 @@ fn in_words(advice: &Advice, status: &Status, circumstances: &Circumstances) -> 
             "Some of the last writes before a crash cannot be read, and nothing tells which blocks \
              they were for. So {} of the volume may be old, and fail to read. If a missing drive \
              can be put back, do that before anything is written. Otherwise restore the volume, or \
-             accept it as it is with `shingle array acknowledge DEV...` and check its file system.",
+             accept it as it is with `shingle array acknowledge {array}` and check its file system.",
             lost()
         ),
         Advice::Trim => "Writes find no room. Trim part of the volume, with `fstrim`.".into(),
@@ -103,7 +132,7 @@ fn in_words(advice: &Advice, status: &Status, circumstances: &Circumstances) -> 
             lost()
         ),
         Advice::AwaitRemoval { slot } => {
-            format!("Wait until the data of member {slot} has been restored on the other drives.")
+            format!("Member {slot} is gone. The change under way restores its data.")
         }
         Advice::CatchUp { .. } | Advice::Recover | Advice::FinishReshape
             if circumstances.running =>
@@ -111,15 +140,20 @@ fn in_words(advice: &Advice, status: &Status, circumstances: &Circumstances) -> 
             return None;
         }
         Advice::CatchUp { name } => format!(
-            "{name} can catch up without being erased: `shingle array rebuild DEV...` or \
-             `shingle serve` does it."
+            "{name} can catch up without being erased: run `shingle array rebuild {array}`, or serve the array."
         ),
-        Advice::Recover => {
-            "The array was not closed. `shingle serve` recovers it as it starts.".into()
-        }
-        Advice::FinishReshape => {
-            "Data is still to be moved: repeat the command, or serve the array.".into()
-        }
+        Advice::Recover => "The array was not closed. It recovers when it is next served.".into(),
+        Advice::FinishReshape => format!(
+            "Data is still to be moved: run `shingle array resume {array}`, or serve the array."
+        ),
+        Advice::Resume => format!(
+            "The change is paused. `shingle array resume {array}` goes on with it, and \
+`shingle array cancel {array}` calls it off."
+        ),
+        Advice::ReconnectReplacement => format!(
+            "The drive that replaces a member is not here. List it with the others, or call the \
+replacement off with `shingle array cancel {array}`."
+        ),
         Advice::LeaveOut { name } => format!("Leave {name} out of this array."),
         _ => on_member(advice, status, circumstances)?,
     })
@@ -140,34 +174,34 @@ fn on_member(advice: &Advice, status: &Status, circumstances: &Circumstances) ->
     let serial = serial
         .map(|it| format!(" (serial {it})"))
         .unwrap_or_default();
-    let scrubbed = circumstances.scrubbed_errors.get(slot).copied();
+    let array = arguments_for(status);
+    let rebuild = format!("`shingle array rebuild --onto NEW {array}`");
     Some(match advice {
         Advice::Replace { .. } => {
             let bad_zones = || format!("{} of its zones refuse writes", member.bad_zones);
             format!(
                 "Member {slot}{serial} is ailing: {}. Swap it while it works, with \
-                 `shingle array replace --member {slot} --onto NEW DEV...`.",
+                 `shingle array replace --member {slot} --onto NEW {array}`.",
                 member.ailing.clone().unwrap_or_else(bad_zones)
             )
         }
-        Advice::Scrub { .. } if member.errors <= scrubbed.unwrap_or(0) => return None,
+
         Advice::Scrub { .. } => format!(
-            "Member {slot} has had errors. Run `shingle array scrub DEV...`, and replace the \
+            "Member {slot} has had errors. Run `shingle array scrub {array}`, and replace the \
              drive if the count grows."
         ),
         Advice::FinishRebuild { .. } if circumstances.running => {
             format!("Wait for the rebuild of member {slot}. The volume can be used meanwhile.")
         }
         Advice::FinishRebuild { .. } => format!(
-            "Finish the rebuild of member {slot}: `shingle array rebuild DEV...` or \
-             `shingle serve` resumes it."
+            "Finish the rebuild of member {slot}: run `shingle array rebuild {array}`, or serve the array."
         ),
         Advice::PutBack { .. } if is_log_3(status) && !member.dismissed => {
-            format!("Put member {slot}{serial} back, or replace it with {REBUILD}.")
+            format!("Put member {slot}{serial} back, or replace it with {rebuild}.")
         }
         Advice::PutBack { .. } => format!(
-            "Put member {slot}{serial} back before anything is written, or replace it with {REBUILD}."
+            "Put member {slot}{serial} back before anything is written, or replace it with {rebuild}."
         ),
-        _ => format!("Replace member {slot}{serial} with {REBUILD}."),
+        _ => format!("Replace member {slot}{serial} with {rebuild}."),
     })
 }

@@ -7,9 +7,9 @@ mod text;
 use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
-use shingle_driver::Status;
+use shingle_driver::{Status, Wait};
 
-pub use advice::{Circumstances, may_be_behind};
+pub use advice::{Circumstances, arguments_for, may_be_behind};
 
 use super::messages::Extent;
 use super::progress::Progress;
@@ -39,6 +39,7 @@ pub struct Report {
     /// Whether the lost ranges include every block that may be old.
     pub may_miss_writes: bool,
     pub out_of_room: bool,
+    pub slowed_by_cleaning: bool,
     pub last_scrub: Option<LastScrub>,
     /// The fraction at which the next scrub goes on.
     pub scrub_paused_at: Option<f64>,
@@ -47,6 +48,7 @@ pub struct Report {
     pub pid: Option<u32>,
     pub read_only: bool,
     pub hot_spares: Vec<String>,
+    pub clients: Vec<String>,
     pub rebuild: Option<Progress>,
     pub reshape: Option<Progress>,
     pub scrub: Option<Progress>,
@@ -70,6 +72,30 @@ pub struct Reshaping {
     pub replacement: Option<String>,
     pub parity: usize,
     pub capacity_bytes: u64,
+    #[serde(default)]
+    pub paused: bool,
+    #[serde(default)]
+    pub turning_back: bool,
+    /// The member that must be whole before it goes on.
+    pub waits_for: Option<usize>,
+}
+
+impl From<&shingle_driver::Reshaping> for Reshaping {
+    fn from(change: &shingle_driver::Reshaping) -> Self {
+        Self {
+            leaving: change.leaving,
+            replacement: change.replacement.clone(),
+            parity: change.parity,
+            capacity_bytes: change.capacity_bytes,
+            paused: change.wait == Some(Wait::Paused),
+            turning_back: change.is_turning_back,
+            waits_for: if let Some(Wait::Member(slot)) = change.wait {
+                Some(slot)
+            } else {
+                None
+            },
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -122,12 +148,6 @@ impl Report {
             errors_found: scrub.errors_found,
             errors_repaired: scrub.errors_repaired,
         });
-        let reshaping = status.reshaping.as_ref().map(|change| Reshaping {
-            leaving: change.leaving,
-            replacement: change.replacement.clone(),
-            parity: change.parity,
-            capacity_bytes: change.capacity_bytes,
-        });
         Self {
             uuid: status.uuid.to_string(),
             scheme: status.scheme.to_string(),
@@ -148,10 +168,12 @@ impl Report {
             lost_ranges: status.lost_ranges.iter().map(Extent::from).collect(),
             may_miss_writes: status.may_miss_writes,
             out_of_room: status.is_out_of_room,
+            slowed_by_cleaning: status.is_slowed_by_cleaning,
             last_scrub,
             scrub_paused_at: status.scrub_paused_at,
-            reshaping,
+            reshaping: status.reshaping.as_ref().map(Reshaping::from),
             next_steps: advice::next_steps(status, circumstances),
+            notes: advice::notes(status),
             ..Self::default()
         }
     }

@@ -70,6 +70,9 @@ impl Display for Report {
         for spare in &self.hot_spares {
             line("Spare", spare)?;
         }
+        for client in &self.clients {
+            line("Client", client)?;
+        }
         writeln!(out)?;
         self.member_table(out)?;
         writeln!(out)?;
@@ -88,17 +91,23 @@ impl Display for Report {
 
 impl Display for Reshaping {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let (size, parity) = (format_size(self.capacity_bytes), self.parity);
         match (self.leaving, &self.replacement) {
+            _ if self.turning_back => write!(
+                out,
+                "back to the earlier drives, with {size} and a parity of {parity}"
+            ),
             (Some(slot), Some(drive)) => write!(out, "{drive} is replacing member {slot}"),
-            (Some(slot), None) => write!(out, "member {slot} is being emptied"),
-            (None, _) => {
-                let size = format_size(self.capacity_bytes);
-                write!(
-                    out,
-                    "to {size} with a parity of {}, once the data has moved",
-                    self.parity
-                )
-            }
+            (Some(slot), None) => write!(out, "member {slot} is to leave"),
+            (None, _) => write!(
+                out,
+                "to {size} with a parity of {parity}, once the data has moved"
+            ),
+        }?;
+        match self.waits_for {
+            _ if self.paused => write!(out, " (paused)"),
+            Some(slot) => write!(out, " (waiting for member {slot})"),
+            None => Ok(()),
         }
     }
 }

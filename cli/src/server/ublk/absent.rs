@@ -51,7 +51,7 @@ impl UblkDevice {
     }
 }
 
-pub fn endangered_device(_: Uuid) -> Option<PathBuf> {
+pub fn endangered_device(_: Uuid, _: Option<u32>) -> Option<PathBuf> {
     None
 }
 

@@ -41,9 +41,14 @@ pub fn start_minder(array: Uuid, wait: Duration) -> io::Result<()> {
     Ok(())
 }
 
-/// The array's device, if deleting it could cut off a file system or a program.
-pub fn endangered_device(array: Uuid) -> Option<PathBuf> {
-    let node = UblkNode::of(array)?;
+/// The array's device, if stopping the process `server` could cut off a file system or a program.
+pub fn endangered_device(array: Uuid, server: Option<u32>) -> Option<PathBuf> {
+    // A copy of the array may be the one that has it.
+    let node = UblkNode::of(array).filter(|it| {
+        it.server()
+            .zip(server)
+            .is_none_or(|(own, ours)| own == ours)
+    })?;
     (node.server().is_none() || node.is_in_use()).then(|| node.path())
 }
 

@@ -5,19 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::clients;
-use super::jobs::{EXTENT, Rebuilder, Reshaper, Scrubber};
-use super::open;
+use super::jobs::{Copier, EXTENT, Rebuilder, Reshaper, Scrubber};
 use super::plan::LogPlan;
 use super::scheduler::Scheduler;
 use super::space::Space;
 use super::tasks::next_task;
+use super::{clients, open};
 use crate::base::error::IoResult;
 use crate::base::lost::LostRanges;
 use crate::base::marks::{Branch, reached};
 use crate::base::policy::SharedPolicies;
 use crate::base::units::{Address, Slot, VolumeBlock};
-use crate::member::{Member, Members};
+use crate::member::{Copied, Member, Members, Replacement};
 use crate::storage::engine::{Engine, Findings, Survey, Trouble, Unwritten};
 use crate::storage::shape::Elastic;
 
@@ -25,6 +24,7 @@ pub(crate) struct Log {
     scheduler: Arc<Scheduler>,
     scrubber: Scrubber,
     rebuilder: Rebuilder,
+    copier: Copier,
     reshaper: Reshaper,
     plan: LogPlan,
     policies: SharedPolicies,
@@ -56,6 +56,7 @@ impl Log {
         Self {
             scrubber: Scrubber::new(&scheduler),
             rebuilder: Rebuilder::new(&scheduler),
+            copier: Copier::new(&scheduler),
             reshaper: Reshaper::new(&scheduler, plan),
             plan: plan.clone(),
             scheduler,
@@ -163,6 +164,28 @@ impl Engine for Log {
         record()
     }
 
+    fn copy(&self, to: &Replacement) -> IoResult<Option<Copied>> {
+        self.copier.step(to)
+    }
+
+    fn hand_over(&self, to: &Replacement, is_complete: bool) -> IoResult {
+        let mut state = self.scheduler.lock();
+        state.segments.handed_over = Some(to.slot);
+        let copied = to.copied.load(Relaxed);
+        for entry in state
+            .segments
+            .all()
+            .filter(|it| !is_complete && u64::from(it.segment.id.0) >= copied)
+        {
+            let column = entry.segment.column_on(to.slot);
+            column.inspect(|&column| entry.segment.set_absent(column, true));
+        }
+        drop(state);
+        self.close()?;
+        let root = self.scheduler.lock().root.clone();
+        root.copy_to(&to.drive, self.scheduler.store.limits.rows + 1)
+    }
+
     fn scrub(&self, cursor: u64, findings: &mut Findings) -> IoResult<u64> {
         self.scrubber.step(cursor, findings)
     }
@@ -183,6 +206,7 @@ impl Engine for Log {
             may_miss_writes: !state.map.doubtful.is_empty(),
             is_out_of_room: is_idle && state.check().is_ok() && Space(state).lacks_room(),
             halted: state.check().err(),
+            is_slowed_by_cleaning: self.scheduler.has_slowed_writes(state),
             bad_zones: store.members.data_slots().map(bad_zones).collect(),
         }
     }

@@ -90,7 +90,7 @@ fn open(root: Root, manifest: &[u8]) -> bool {
     let shape = Shape {
         zones: vec![100, 100, 120, 90],
         parity: 1,
-        leaving: None,
+        leaving: <_>::default(),
     };
     let limits = Limits::new(&shape, 128, CAPACITY, 1);
     let record = |id| SlotRecord {

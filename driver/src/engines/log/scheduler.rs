@@ -12,8 +12,7 @@ use super::tasks::{Task, Worker, Writer, next_task};
 use super::throttle::SHORTEST_SLEEP;
 use crate::base::error::{IoError, IoResult};
 use crate::base::executor::Executor;
-use crate::base::threads;
-use crate::base::threads::{Condvar, JoinHandle, Mutex, MutexGuard, sleep};
+use crate::base::threads::{self, Condvar, JoinHandle, Mutex, MutexGuard, sleep};
 use crate::base::units::{BLOCK_SIZE, VolumeBlock};
 
 /// How soon to look again at segments that a reader has kept from being freed.
@@ -272,6 +271,12 @@ impl Scheduler {
     fn now(&self, state: &State) -> Option<Duration> {
         let executor = self.executor();
         (executor.now()).filter(|_| state.schedule.has_threads || !executor.has_threads())
+    }
+
+    /// Whether writes have lately had to wait for cleaning.
+    pub fn has_slowed_writes(&self, state: &State) -> bool {
+        self.now(state)
+            .is_some_and(|now| state.schedule.throttle.was_at_work(now))
     }
 
     /// Delays a write of so many blocks, if room is short.

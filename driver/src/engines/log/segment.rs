@@ -170,6 +170,13 @@ impl Zone {
         Column { member, site }
     }
 
+    /// Appends rows to the same zone of a member's replacement, which is dropped if it refuses them.
+    pub fn append_copy(self, drive: &Member, row: Row, rows: &[u8], purpose: Purpose) {
+        if self.on_member(drive).append(row, rows, purpose) == Ok(Err(BadZone)) {
+            drive.fail(format_args!("its zone {} refuses writes", self.number + 1));
+        }
+    }
+
     /// The zone that a member calls by `index`.
     pub fn of(slot: Slot, member: &Member, index: ZoneIndex) -> Self {
         Self {

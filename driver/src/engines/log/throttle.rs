@@ -16,6 +16,9 @@ const LONGEST_DELAY: f64 = 0.1;
 /// Shorter delays add up until they are worth a sleep, and one that is overslept is made up for.
 pub const SHORTEST_SLEEP: Duration = Duration::from_millis(2);
 
+/// For so long after the last delay, the array reports that cleaning slows it.
+const MEMORY: Duration = Duration::from_secs(600);
+
 #[derive(Default)]
 pub struct Throttle {
     /// How long the worker has lately worked for room, and how many blocks it has freed.
@@ -35,6 +38,10 @@ impl Throttle {
         let freed = passed.saturating_sub(moved).max(passed / LEAST_SHARE);
         self.seconds *= DECAY;
         self.freed = self.freed * DECAY + freed as f64;
+    }
+
+    pub fn was_at_work(&self, now: Duration) -> bool {
+        !self.next.is_zero() && now < self.next + MEMORY
     }
 
     /// Tells when a write may go ahead, and has the next one wait for `blocks` to be freed.

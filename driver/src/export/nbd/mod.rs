@@ -15,7 +15,7 @@ use std::sync::atomic::AtomicBool;
 
 use super::BlockDevice;
 use handshake::Negotiation;
-pub use server::{NbdListener, NbdServer};
+pub use server::{NbdClients, NbdListener, NbdServer};
 #[cfg(feature = "tls")]
 pub use tls::{TlsCertificates, TlsError};
 

@@ -5,13 +5,14 @@ use std::io::{self, Read, Write};
 use std::net::TcpListener;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::socket::{Shutdown, setsockopt, shutdown, sockopt};
+use nix::sys::socket::{Shutdown, getsockopt, setsockopt, shutdown, sockopt};
+use parking_lot::Mutex;
 
 use super::handshake::Negotiation;
 use super::{TlsCertificates, transmission};
@@ -63,18 +64,23 @@ impl NbdListener {
         }
     }
 
-    fn accept(&self) -> io::Result<OwnedFd> {
+    /// Also tells who it is.
+    fn accept(&self) -> io::Result<(OwnedFd, String)> {
         match self {
             Self::Unix(socket) => {
                 let (stream, _) = socket.listener().accept()?;
                 setsockopt(&stream, sockopt::SndBuf, &SEND_BUFFER)?;
-                Ok(stream.into())
+                let peer = getsockopt(&stream, sockopt::PeerCredentials)?;
+                Ok((
+                    stream.into(),
+                    format!("process {} of user {}", peer.pid(), peer.uid()),
+                ))
             }
             Self::Tcp(listener) | Self::Tls(listener, _) => {
-                let (stream, _) = listener.accept()?;
+                let (stream, address) = listener.accept()?;
                 stream.set_nodelay(true)?;
                 setsockopt(&stream, sockopt::KeepAlive, &true)?;
-                Ok(stream.into())
+                Ok((stream.into(), address.to_string()))
             }
         }
     }
@@ -89,6 +95,32 @@ impl NbdListener {
 pub struct NbdServer {
     waker: UnixStream,
     acceptor: Option<JoinHandle<()>>,
+    clients: NbdClients,
+}
+
+/// Tells who is connected to an [`NbdServer`].
+#[derive(Clone, Debug, Default)]
+pub struct NbdClients(Arc<Mutex<Vec<Weak<Connection>>>>);
+
+impl NbdClients {
+    /// For each connection that uses the export, its address, or its process and user.
+    pub fn list(&self) -> Vec<String> {
+        let all = self.0.lock();
+        let is_active = |it: &Arc<Connection>| {
+            it.negotiated.load(Ordering::Relaxed) && !it.ended.load(Ordering::Acquire)
+        };
+        all.iter()
+            .filter_map(Weak::upgrade)
+            .filter(is_active)
+            .map(|it| it.peer.clone())
+            .collect()
+    }
+
+    fn add(&self, connection: &Arc<Connection>) {
+        let mut all = self.0.lock();
+        all.retain(|it| it.strong_count() > 0);
+        all.push(Arc::downgrade(connection));
+    }
 }
 
 impl NbdServer {
@@ -98,17 +130,25 @@ impl NbdServer {
             .iter()
             .try_for_each(NbdListener::set_nonblocking)?;
         let (waker, woken) = UnixStream::pair()?;
+        let clients = NbdClients::default();
+        let listed = clients.clone();
         let acceptor = thread::Builder::new()
             .name("nbd-accept".into())
             .spawn(move || {
-                let clients = accept_until_woken(&device, &listeners, &woken);
+                let clients = accept_until_woken(&device, &listeners, &woken, &listed);
                 drop(listeners);
                 see_off(clients);
             })?;
         Ok(Self {
             waker,
             acceptor: Some(acceptor),
+            clients,
         })
+    }
+
+    /// A handle that lists the clients of the moment.
+    pub fn clients(&self) -> NbdClients {
+        self.clients.clone()
     }
 }
 
@@ -124,6 +164,7 @@ impl Drop for NbdServer {
 struct Connection {
     /// A Unix or TCP socket; `File` gives both their plain reads and writes.
     socket: File,
+    peer: String,
     /// What the client must prove itself against, if anything.
     certificates: Option<TlsCertificates>,
     negotiated: AtomicBool,
@@ -187,10 +228,11 @@ impl Client {
     fn start(
         device: Arc<dyn BlockDevice>,
         listener: &NbdListener,
-        socket: OwnedFd,
+        (socket, peer): (OwnedFd, String),
     ) -> io::Result<Self> {
         let connection = Arc::new(Connection {
             socket: socket.into(),
+            peer,
             certificates: listener.certificates().cloned(),
             negotiated: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
@@ -231,6 +273,7 @@ fn accept_until_woken(
     device: &Arc<dyn BlockDevice>,
     listeners: &[NbdListener],
     woken: &UnixStream,
+    listed: &NbdClients,
 ) -> Vec<Client> {
     let mut clients = Vec::<Client>::new();
     let watched = std::iter::once(woken.as_fd()).chain(listeners.iter().map(NbdListener::fd));
@@ -249,7 +292,9 @@ fn accept_until_woken(
             let admitted = listener.accept().and_then(|socket| {
                 let is_its = |client: &&Client| client.listener == listener.fd().as_raw_fd();
                 if clients.iter().filter(is_its).count() < MOST_CLIENTS {
-                    clients.push(Client::start(Arc::clone(device), listener, socket)?);
+                    let client = Client::start(Arc::clone(device), listener, socket)?;
+                    listed.add(&client.connection);
+                    clients.push(client);
                 } else {
                     log::warn!("refused a client: {MOST_CLIENTS} are connected, the limit");
                 }

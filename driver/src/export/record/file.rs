@@ -177,7 +177,7 @@ impl Record {
     }
 
     /// Follows the array's epoch, so that the next server can tell whether anyone came between.
-    pub fn observer(&self, epoch: Epoch) {
+    pub fn note_epoch(&self, epoch: Epoch) {
         let mut state = self.state.lock();
         match epoch {
             Epoch::Found(_, epoch) => state.epoch = epoch,

@@ -65,7 +65,7 @@ impl WriteRecord {
                 shared.record.get_or_init(|| shared.claim(array));
             }
             if let Some(record) = shared.record() {
-                record.observer(epoch);
+                record.note_epoch(epoch);
             }
         })));
         Self(setup)

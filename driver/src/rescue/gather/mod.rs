@@ -3,9 +3,7 @@
 
 mod assignment;
 
-use std::cmp::Reverse;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use uuid::Uuid;
 
@@ -69,10 +67,6 @@ struct Found {
     zones: Vec<SeenZones>,
 }
 
-fn recency(superblock: &Superblock<Plan>) -> (u64, Reverse<usize>) {
-    (superblock.epoch, Reverse(superblock.records.len()))
-}
-
 impl Candidates {
     pub fn examine(disks: &[Disk], options: &OpenOptions) -> Result<Self, OpenError> {
         let (uuid, mut rejected) = match assemble(disks, options) {
@@ -90,7 +84,7 @@ impl Candidates {
             }
         }
         let labels = drives.iter().filter_map(|drive| drive.label.as_ref());
-        let newest = labels.map(|(_, own)| own).max_by_key(|own| recency(own));
+        let newest = labels.map(|(_, own)| own).max_by_key(|own| own.recency());
         Ok(Self {
             newest: newest.cloned(),
             drives,
@@ -197,12 +191,10 @@ impl Candidates {
             );
             let footprint = superblock.plan.footprint_of(Slot(slot));
             let member = Member::new(drive, record.id, footprint, Unit::REAL, counters.clone());
-            member.errors.store(record.errors, Relaxed);
+            member.recall(superblock, Slot(slot));
             member.cache.assume_unflushed();
-            match record.state {
-                _ if evidence == Evidence::Stale => member.record_rebuilt(0),
-                SlotState::Rebuilding { cursor } => member.record_rebuilt(cursor),
-                _ => {}
+            if evidence == Evidence::Stale {
+                member.record_rebuilt(0);
             }
             Some(Arc::new(member))
         };
@@ -263,9 +255,9 @@ impl Candidates {
             let is_ours = own.array == array && self.newest.as_ref().is_none_or(is_kin);
             (is_ours && own.plan.elastic().is_some()).then_some((manifest, own))
         });
-        let carried = decoded.max_by_key(|(_, own)| recency(own));
+        let carried = decoded.max_by_key(|(_, own)| own.recency());
         let superblocks = carried.iter().map(|(_, own)| own).chain(&self.newest);
-        let superblock = superblocks.max_by_key(|it| recency(it))?.clone();
+        let superblock = superblocks.max_by_key(|it| it.recency())?.clone();
         let outline = superblock.plan.outline;
         let basis = carried.and_then(|(manifest, own)| {
             let records = own.records.iter().map(|record| record.id).collect();
@@ -286,7 +278,7 @@ impl Candidates {
 fn disown_absentees(superblock: &mut Superblock<Plan>, places: &[Place]) {
     let records = superblock.records.iter_mut().zip(places);
     for (record, _) in records.filter(|(_, place)| place.is_none()) {
-        (record.id, record.state) = (MemberId(crate::base::random_id()), SlotState::Dismissed);
+        (record.id, record.state) = (MemberId::random(), SlotState::Dismissed);
     }
 }
 
@@ -351,9 +343,9 @@ impl Drive {
     /// Its slot now, going by its superblock.
     fn slot_in(&self, newest: &Superblock<Plan>) -> Option<Slot> {
         let (slot, own) = self.label.as_ref()?;
-        let mut records = newest.records.iter();
-        records
-            .position(|it| it.id == own.records[slot.0].id)
+        let id = own.records[slot.0].id;
+        let slot = newest.records.iter().position(|it| it.id == id);
+        slot.filter(|_| !newest.notes.disagree_on(id, &own.notes))
             .map(Slot)
     }
 

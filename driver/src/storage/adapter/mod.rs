@@ -14,8 +14,9 @@ use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
 use crate::base::threads::{Mutex, RwLock, RwLockWriteGuard};
 use crate::base::units::{Address, BLOCK_BYTES, Slot, VolumeBlock, length};
-use crate::member::{Member, Members, UsedSpace};
+use crate::member::{Copied, Member, Members, Replacement};
 use losses::LossTracker;
+use zbc_sys::{ZoneOp, ZoneTarget};
 
 pub(crate) use older::OlderEngine;
 
@@ -142,7 +143,20 @@ impl Engine for Adapter {
     }
 
     fn recover(&mut self) -> IoResult {
-        self.engine.write().recover()
+        let mut engine = self.engine.write();
+        engine.recover()?;
+        let replacement = self.members.replacement();
+        let copied = replacement
+            .as_ref()
+            .and_then(|it| self.members.whole(it.slot));
+        if let Some((to, old)) = replacement.zip(copied.filter(|it| it.successor().is_none())) {
+            // An engine that has just been opened appends to no zone without resetting it.
+            engine.flush()?;
+            // A fault has dropped one of the two, which the array looks for.
+            let _ = (to.drive.manage(ZoneOp::Reset, ZoneTarget::All))
+                .and_then(|()| old.begin_copy(to.drive.clone(), engine.used_space(to.slot)));
+        }
+        Ok(())
     }
 
     fn write(&self, start: VolumeBlock, payload: &[u8]) -> IoResult {
@@ -236,8 +250,38 @@ impl Engine for Adapter {
         self.members.notes(|notes| notes.lost.clone())
     }
 
-    fn used_space(&self, slot: Slot) -> UsedSpace {
-        self.engine.read().used_space(slot)
+    /// Blocks that the member cannot read are then restored by a scrub.
+    fn copy(&self, to: &Replacement) -> IoResult<Option<Copied>> {
+        let copied = self.members.get(to.slot).and_then(|old| {
+            let successor = old.successor()?;
+            Some((successor.copy_some(old).ok()?, successor))
+        });
+        let successor = match copied {
+            Some((None, successor)) => successor,
+            Some((copied, _)) => return Ok(copied),
+            None => {
+                return self
+                    .members
+                    .record_failures()
+                    .map(|()| Some(Copied::default()));
+            }
+        };
+        // Holes also vanish by being moved, and what that loses is still to be named.
+        let (cursor, mut findings) = (successor.mended.load(Relaxed), Findings::default());
+        if cursor >= self.extent || (cursor == 0 && !successor.has_holes()) {
+            return Ok(None);
+        } else if cursor == 0 {
+            log::warn!(
+                "member {} has unreadable blocks: scrubbing to restore them",
+                to.slot.0
+            );
+        }
+        let next = self.scrub(cursor, &mut findings)?;
+        successor.mended.store(next, Relaxed);
+        Ok(Some(Copied {
+            blocks: findings.blocks_read,
+            fraction: self.scrubbed(next).min(1.0),
+        }))
     }
 
     fn journal_damage(&self) -> u64 {

@@ -195,7 +195,7 @@ fn a_drive_is_given_back_only_if_the_volume_fits_without_it() {
     let add = vec![new_drive(&rig, 60, 3)];
     let grown = array.begin_reshape(&wish(|it| (it.add, it.keep_size) = (add, true)));
     assert_eq!(grown.unwrap().capacity_bytes, array.capacity());
-    assert!(refusal(array.begin_reshape(&Reshape::default())).contains("earlier change"));
+    assert!(refusal(array.begin_replace(0, new_drive(&rig, 60, 3))).contains("earlier change"));
     finish(&array);
     array.begin_reshape(&remove).unwrap();
     finish(&array);
@@ -317,9 +317,9 @@ fn a_drive_that_an_operator_failed_does_not_come_back_by_itself() {
 }
 
 #[test]
-fn losing_both_a_member_and_its_replacement_is_one_loss() {
-    let (rig, array, mut workload) = full(&[50; 3], options(1, false));
-    array.begin_replace(0, new_drive(&rig, 50, 1)).unwrap();
+fn losing_both_a_member_and_its_smaller_replacement_is_one_loss() {
+    let (rig, array, mut workload) = full(&[100; 3], options(1, false));
+    array.begin_replace(0, new_drive(&rig, 99, 1)).unwrap();
     let halfway = |it: shingle_driver::Progress| match it.fraction {
         ..0.5 => ControlFlow::Continue(()),
         _ => ControlFlow::Break(()),
@@ -329,8 +329,8 @@ fn losing_both_a_member_and_its_replacement_is_one_loss() {
 
     let array = rig.open(&[0, 3]).unwrap();
     workload.run(&array, 50).unwrap();
-    finish(&array);
-    assert_eq!(array.begin_rebuild(new_drive(&rig, 50, 1)).unwrap(), 0);
+    assert!(refusal(array.reshape(|_| ControlFlow::Continue(()))).contains("member 3 is gone"));
+    assert_eq!(array.begin_rebuild(new_drive(&rig, 100, 1)).unwrap(), 0);
     workload.rebuild(&array).unwrap();
     workload.close(&array).unwrap();
     workload.check_all(&rig.open(&[0, 1, 3]).unwrap()).unwrap();
@@ -347,19 +347,82 @@ fn a_drive_that_is_given_twice_does_not_get_two_slots() {
 }
 
 #[test]
-fn a_whole_member_is_not_given_up_for_a_replacement_that_has_died() {
-    let (rig, array, mut workload) = full(&[50; 3], options(1, false));
-    array.begin_replace(0, new_drive(&rig, 50, 1)).unwrap();
-    let kill = |_| {
-        rig.emulator(3).inject(Fault::Dead).unwrap();
+fn a_replacement_reads_and_writes_one_drive_and_goes_on_where_it_was_cut_off() {
+    let (rig, array, mut workload) = full(&[200; 5], options(1, false));
+    workload.close(&array).unwrap();
+    let array = rig.open(&[]).unwrap();
+    array.begin_replace(1, new_drive(&rig, 200, 30)).unwrap();
+    rig.emulators().iter().for_each(Emulator::reset_counters);
+    let halfway = |it: shingle_driver::Progress| match it.fraction {
+        ..0.5 => ControlFlow::Continue(()),
+        _ => ControlFlow::Break(()),
+    };
+    assert!(!array.reshape(halfway).unwrap());
+    drop(array);
+    rig.power_cycle(1);
+    let array = rig.open(&[]).unwrap();
+    finish(&array);
+    let share = array.capacity() / 4;
+    for (drive, emulator) in rig.emulators().iter().enumerate() {
+        let (read, written) = (
+            emulator.counters().bytes_read,
+            emulator.counters().bytes_written(),
+        );
+        let is_about = |bytes: u64, is_copied: bool| {
+            (share * u64::from(is_copied)..share * u64::from(is_copied) + share / 6)
+                .contains(&bytes)
+        };
+        assert!(
+            is_about(read, drive == 1) && is_about(written, drive == 5),
+            "{drive}: {read} and {written} of {share}"
+        );
+    }
+    workload.close(&array).unwrap();
+    workload.check_all(&rig.open(&[0, 1]).unwrap()).unwrap();
+}
+
+#[test]
+fn a_change_waits_for_a_dead_member_and_grows_only_once_that_is_rebuilt() {
+    let (rig, array, mut workload) = full(&[60; 3], options(1, false));
+    let (size, add) = (array.capacity(), vec![new_drive(&rig, 60, 1)]);
+    array.begin_reshape(&wish(|it| it.add = add)).unwrap();
+    let kill_last = |it: shingle_driver::Progress| {
+        if it.fraction > 0.9 {
+            rig.emulator(0).inject(Fault::Dead).unwrap();
+        }
         ControlFlow::Continue(())
     };
-    assert!(refusal(array.reshape(kill)).contains("member 3, is gone"));
-    array
-        .begin_reshape(&wish(|it| it.remove = Some(3)))
-        .unwrap();
+    assert!(refusal(array.reshape(kill_last)).contains("member 0 is missing"));
+    assert_eq!(array.capacity(), size);
+    array.begin_replace(0, new_drive(&rig, 60, 1)).unwrap();
     finish(&array);
-    assert_eq!(array.status().state, Health::Clean);
+    assert!(array.capacity() > size && array.status().state == Health::Clean);
     workload.close(&array).unwrap();
-    workload.check_all(&rig.open(&[1]).unwrap()).unwrap();
+    workload.check_all(&rig.open(&[0, 1]).unwrap()).unwrap();
+}
+
+#[test]
+fn three_new_drives_and_a_second_parity_are_given_back_from_a_full_volume() {
+    let (rig, array, mut workload) = full(&[80; 3], options(1, false));
+    let (size, add) = (
+        array.capacity(),
+        [80, 110, 140].map(|it| new_drive(&rig, it, 1)),
+    );
+    let reshape = wish(|it| (it.add, it.parity, it.use_all) = (add.into(), Some(2), true));
+    array.begin_reshape(&reshape).unwrap();
+    (0..2).for_each(|_| workload.fill(&array).unwrap());
+    array.cancel().unwrap();
+    workload.close(&array).unwrap();
+    let array = rig.open(&[]).unwrap();
+    finish(&array);
+    let status = array.status();
+    assert_eq!(
+        (status.members.len(), status.parity, status.capacity_bytes),
+        (3, 1, size)
+    );
+    workload.fill(&array).unwrap();
+    workload.close(&array).unwrap();
+    workload
+        .check_all(&rig.open(&[0, 3, 4, 5]).unwrap())
+        .unwrap();
 }

@@ -1,8 +1,8 @@
-//! Moving a working member to another drive, on the engines that do it by copying.
+//! Moving a working member to another drive.
 
 use std::ops::ControlFlow;
 
-use shingle_driver::{Array, Health, ManageError, OpenOptions, RejectionKind};
+use shingle_driver::{Array, Health, ManageError, OpenOptions, RejectionKind, Wait};
 use shingle_emulator::{Config, Emulator, Fault, Profile};
 use shingle_tests::cases::Case;
 use shingle_tests::rig::{Change, Fate, Rig};
@@ -12,9 +12,14 @@ use super::{filled, go_on, named, spoil_on, unreadable};
 use crate::damage::spoil;
 use crate::{scrub, used};
 
-for_cases! { |case| !case.is_format_3() =>
+// The simulator has more of these for `log`.
+for_cases! { |case| !case.is_mirror() =>
     each_member_is_replaced_under_load,
     a_power_cut_during_a_replacement_loses_nothing,
+    a_replacement_is_paused_over_a_restart_and_then_finished_or_cancelled,
+}
+
+for_cases! { |case| !case.is_format_3() =>
     a_block_that_nothing_can_restore_stays_lost_on_the_new_drive,
     a_replacement_copies_only_what_was_written,
 }
@@ -28,6 +33,9 @@ for_cases! { |case| !case.is_format_3() && case.drives[0].profile == shingle_emu
 for_cases! { |case| !case.is_format_3() && crate::upkeep::stands_for_its_engine(case) =>
     a_replacement_that_cannot_work_is_refused_untouched
 }
+
+/// Where a superblock has its epoch, which is 0 in the label of a replacement.
+const EPOCH_AT: usize = 33;
 
 /// The same drives, and a blank one after them.
 fn with_extra(rig: &Rig, config: &Config) -> Rig {
@@ -111,7 +119,7 @@ fn a_power_cut_during_a_replacement_loses_nothing(case: Case) {
     let (mut count, mut since_seated) = (0, None::<usize>);
     rig.tap(move |drives, index, change| {
         let is_seating = index == new
-            && matches!(change, Change::Write(block) if block.starts_with(b"SHINGLEA"));
+            && matches!(change, Change::Write(block) if block.starts_with(b"SHINGLEA") && block[EPOCH_AT] != 0);
         since_seated = since_seated
             .map(|count| count + 1)
             .or(is_seating.then_some(0));
@@ -140,6 +148,37 @@ fn a_power_cut_during_a_replacement_loses_nothing(case: Case) {
         assert_eq!(rig.open(&[]).unwrap().status().members[1].name, holder);
     }
     assert!(holders[0] > 0 && holders[1] > 0, "{holders:?}");
+}
+
+fn a_replacement_is_paused_over_a_restart_and_then_finished_or_cancelled(case: Case) {
+    let (rig, array, mut workload) = used(case);
+    let (rig, new) = (with_extra(&rig, &rig.case.drives[1]), rig.count());
+    begin(&rig, &array, 1);
+    assert!(!array.reshape(|_| ControlFlow::Break(())).unwrap());
+    array.pause().unwrap();
+    workload.run(&array, 30).unwrap();
+    workload.close(&array).unwrap();
+    let wait = |array: &Array| array.status().reshaping.unwrap().wait;
+    assert_eq!(wait(&rig.open(&[new]).unwrap()), Some(Wait::Replacement));
+    for holder in [1, new] {
+        let (rig, model) = (rig.fork(), workload.model.lock().clone());
+        let (array, mut workload) = (rig.open(&[]).unwrap(), Workload::resume(model, 3));
+        workload.run(&array, 30).unwrap();
+        assert!(!array.reshape(go_on).unwrap() && wait(&array) == Some(Wait::Paused));
+        let ticket = if holder == new {
+            array.resume()
+        } else {
+            array.cancel()
+        };
+        reshape_under_load(&array, &mut workload);
+        assert!(array.has_reached(ticket.unwrap()));
+        assert_eq!(
+            array.status().members[1].name,
+            Some(format!("drive{holder}"))
+        );
+        workload.close(&array).unwrap();
+        check_with_parity(&rig, &workload, 1);
+    }
 }
 
 fn bad_sectors_on_the_old_drive_and_elsewhere_cost_nothing(case: Case) {

@@ -4,12 +4,15 @@
 //! of the bytes. No row is written twice under one stamp, so a block that says it is in the right
 //! place is the right one, and each can be taken from another copy.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::filler;
 use crate::base::frame::{self, BODY_SIZE, Magic, THIRD_VERSION};
-use crate::base::units::{Address, BLOCK_SIZE, Row, Unit, each};
+use crate::base::units::{Address, BLOCK_SIZE, Row, Unit, each, length};
 use crate::engines::log::segment::{Segment, SegmentId, Stamp};
 use crate::member::Members;
 
@@ -130,31 +133,61 @@ pub fn read(
     magic: Magic,
     every_copy: bool,
 ) -> Found {
-    let (count, first) = (at.blocks as usize, Row(at.row.into()));
-    let (mut bytes, mut missing) = (vec![0; count * PAYLOAD as usize], vec![true; count]);
-    let (mut blocks, mut bad) = (Unit::REAL.zeroed(at.blocks.into()), 0);
-    for copy in 0..segment.width() {
+    let rows = Row(at.row.into()).span(at.blocks.into());
+    let Rows { blocks, bad } =
+        read_rows(members, segment, rows, at.first_copy(segment), every_copy);
+    let (blocks, share) = (blocks.chunks(BLOCK_SIZE), BLOCK_SIZE - PAYLOAD as usize..);
+    let shares: Option<Vec<_>> = blocks
+        .map(|it| it.starts_with(&magic).then(|| &it[share.clone()]))
+        .collect();
+    let bytes = shares.map(|shares| shares.concat());
+    Found { bytes, bad }
+}
+
+/// Rows of a map segment as they were read.
+pub struct Rows {
+    /// A filler stands for a block that is bad in every copy.
+    pub blocks: Vec<u8>,
+    pub bad: u64,
+}
+
+/// Like [`read`], for whatever blobs lie in some rows. It tries the copy in column `first` first.
+pub fn read_rows(
+    members: &Members,
+    segment: &Segment,
+    rows: Range<Row>,
+    first: usize,
+    every_copy: bool,
+) -> Rows {
+    let (count, mut bad) = (length(&rows), 0);
+    let (mut blocks, mut missing) = (
+        filler::block().repeat(count as usize),
+        vec![true; count as usize],
+    );
+    let mut copy = Unit::REAL.zeroed(count);
+    for column in (first..first + segment.width()).map(|it| it % segment.width()) {
         if !every_copy && !missing.contains(&true) {
             break;
         }
-        let column = segment.column(members, (at.first_copy(segment) + copy) % segment.width());
-        let Some(column) = column.filter(|column| column.read_metadata(first, &mut blocks).is_ok())
+        let column = segment.column(members, column);
+        let Some(column) = column.filter(|it| it.read_metadata(rows.start, &mut copy).is_ok())
         else {
             continue;
         };
-        let targets = bytes.chunks_mut(PAYLOAD as usize).zip(&mut missing);
-        let sources = each(first.span(at.blocks.into())).zip(blocks.chunks(BLOCK_SIZE));
-        for ((target, missing), (row, block)) in targets.zip(sources) {
-            let body = frame::open(block, magic).unwrap_or_default();
-            if let Some(share) = body.strip_prefix(&site(segment, row)) {
-                target.copy_from_slice(&share[size_of::<Mark>()..]);
+        let targets = blocks.chunks_mut(BLOCK_SIZE).zip(&mut missing);
+        for ((target, missing), (row, block)) in
+            targets.zip(each(rows.clone()).zip(copy.chunks(BLOCK_SIZE)))
+        {
+            if peek(block).is_some_and(|it| (it.stamp, it.row) == (segment.stamp, row)) {
+                target.copy_from_slice(block);
                 *missing = false;
-            } else {
+                continue;
+            }
+            bad += 1;
+            if !filler::is(block) {
                 column.charge(row);
-                bad += 1;
             }
         }
     }
-    let bytes = (!missing.contains(&true)).then_some(bytes);
-    Found { bytes, bad }
+    Rows { blocks, bad }
 }

@@ -73,6 +73,14 @@ impl Root {
         })
     }
 
+    /// Gives this root to a drive that has no slot yet. A fault drops that drive.
+    pub fn copy_to(&self, drive: &Member, zone_blocks: u64) -> IoResult {
+        let block = self.encode()?;
+        let _ = (0..COPIES)
+            .try_for_each(|copy| drive.write_metadata(place(zone_blocks, drive, copy), &block));
+        Ok(())
+    }
+
     /// The members that work, each with its copies.
     pub fn read_all(members: &Members, salt: [u8; 8]) -> Vec<(&Member, Vec<Option<Self>>)> {
         let zone_blocks = members.outline.footprint.zone_blocks;

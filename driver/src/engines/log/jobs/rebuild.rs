@@ -7,19 +7,17 @@ use std::sync::Arc;
 
 use super::EXTENT;
 use super::backlog::{Backlog, Waited};
+use super::restore::restore_rows;
 use super::walk::Walk;
 use crate::base::error::{IoError, IoResult};
-use crate::base::marks::{Branch, reached};
 use crate::base::stats::Purpose;
 use crate::base::threads::Mutex;
-use crate::base::units::{Address, Row};
-use crate::engines::log::format::filler;
-use crate::engines::log::losses::review_stripe;
+use crate::base::units::Row;
 use crate::engines::log::scheduler::Scheduler;
 use crate::engines::log::segment::{Kind, Segment, SegmentId};
 use crate::engines::log::segments::Entry;
 use crate::engines::log::state::State;
-use crate::engines::log::store::{Found, Scanner, Store};
+use crate::engines::log::store::Store;
 use crate::member::BadZone;
 
 /// Restored rows that are yet to be written.
@@ -151,24 +149,12 @@ impl Rebuilder {
             rows.clear();
         }
         let first = walk.scanner.position();
-        walk.scanner
-            .fill(self.store(), &segment, self.store().limits.step_rows)?;
-        while let Some(found) = walk.scanner.next(self.store(), &segment)? {
-            // Emptying the segment leads to the blocks being named, also after a restart.
-            if found.columns_without_part(&segment).next().is_some() {
-                let state = &mut self.scheduler.lock();
-                state.segments.condemn(id);
-                state.wake_worker();
-            }
-            for (column, rows) in &mut out.columns {
-                self.restore_found(&walk.scanner, (&segment, *column), &found, rows);
-            }
-            if let Found::Stripe(stripe) = found
-                && stripe.is_damaged()
-            {
-                review_stripe(self.store(), &mut self.scheduler.lock(), &segment, &stripe)?;
-            }
-        }
+        restore_rows(
+            &self.scheduler,
+            &mut walk.scanner,
+            &segment,
+            &mut out.columns,
+        )?;
         out.place = Some((id, first, walk.scanner.is_done()));
         if walk.scanner.is_done() {
             walk.leave();
@@ -182,33 +168,6 @@ impl Rebuilder {
         let Entry { segment, live, .. } = segments.get(id)?;
         let is_refused = (self.lacking(segment)).any(|it| segments.has_failed(segment.zones[it]));
         (*live > 0 && !is_refused).then(|| segment.clone())
-    }
-
-    fn restore_found(
-        &self,
-        scanner: &Scanner,
-        (segment, column): (&Segment, usize),
-        found: &Found,
-        out: &mut Vec<u8>,
-    ) {
-        let Found::Stripe(stripe) = found else {
-            return out.append(&mut self.filler());
-        };
-        let site = self.store().site(segment, stripe.row, column);
-        out.append(&mut self.store().unit.block(|| stripe.summary.encode(site)));
-        for offset in 0..stripe.summary.height {
-            if stripe.is_lost(column, offset) {
-                out.append(&mut self.filler());
-            } else {
-                let row = stripe.row + 1 + offset;
-                out.extend_from_slice(scanner.rows(self.store().unit, column, &row.span(1)));
-            }
-        }
-    }
-
-    fn filler(&self) -> Vec<u8> {
-        reached(Branch::FillerWritten);
-        self.store().unit.block(filler::block)
     }
 
     fn write_restored(&self, restored: &mut Restored) -> IoResult {

@@ -62,7 +62,7 @@ impl Form {
 
     /// Whether it stands in the way of the new shape.
     fn must_go(&self, limits: &Limits) -> bool {
-        self.parity < limits.parity || limits.leaving.is_some_and(|slot| self.slots.has(slot))
+        self.parity < limits.parity || !self.slots.among(limits.leaving).is_empty()
     }
 
     /// Whether it is part of the map, and has fewer copies than it now can.

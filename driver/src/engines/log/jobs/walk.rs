@@ -1,4 +1,4 @@
-//! A walk through a list of segments, a step at a time, as scrubs and rebuilds take it.
+//! A walk through a list of segments, a step at a time, as scrubs, rebuilds and copies take it.
 
 use crate::base::units::Row;
 use crate::engines::log::segment::{Kind, SegmentId};
@@ -18,8 +18,13 @@ pub struct Walk {
 impl Walk {
     /// Takes those of the segments that hold stripes.
     pub fn new<'a>(entries: impl Iterator<Item = &'a Entry>) -> Self {
-        let striped = entries.filter(|entry| entry.segment.kind != Kind::Map && entry.rows > 0);
-        let mut segments: Vec<_> = striped.map(|it| (it.segment.id, it.rows)).collect();
+        let striped = entries.filter(|entry| entry.segment.kind != Kind::Map);
+        Self::of(striped.map(|it| (it.segment.id, it.rows)))
+    }
+
+    /// Goes through so many rows of each segment.
+    pub fn of(segments: impl Iterator<Item = (SegmentId, u64)>) -> Self {
+        let mut segments: Vec<_> = segments.filter(|(_, rows)| *rows > 0).collect();
         segments.reverse();
         let mut walk = Self {
             rows_in_all: segments.iter().map(|(_, rows)| rows).sum(),

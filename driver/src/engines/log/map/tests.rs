@@ -31,7 +31,7 @@ struct Rig {
 
 impl Rig {
     fn new(seed: u64) -> Self {
-        let (zones, parity, leaving) = (vec![16; 4], 1, None);
+        let (zones, parity, leaving) = (vec![16; 4], 1, <_>::default());
         let mut limits = Limits::new(
             &Shape {
                 zones,

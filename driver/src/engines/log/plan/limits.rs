@@ -5,6 +5,7 @@ use crate::engines::log::format::{blob, header};
 use crate::engines::log::segment::MOST_HEIGHT;
 use crate::member::MAX_SLOTS;
 use crate::storage::shape::Shape;
+use crate::storage::sheet::Slots;
 
 /// With fewer zones, a flush always writes a short stripe.
 const ZONES_FOR_SYNC: u64 = 32;
@@ -33,7 +34,7 @@ pub struct Limits {
     /// By slot, the zones that may be used. There are `slots` of them.
     sizes: [u32; MAX_SLOTS],
     pub slots: usize,
-    pub leaving: Option<Slot>,
+    pub leaving: Slots,
     /// Rows in a segment.
     pub rows: u64,
     /// Rows of data in a full stripe.

@@ -1,5 +1,6 @@
 //! What the superblocks say of a log.
 
+mod change;
 mod limits;
 mod sizing;
 
@@ -12,7 +13,7 @@ use super::format::elided::ElidedHeaders;
 use super::format::root::Root;
 use crate::base::units::{BLOCK_BYTES, MAX_BLOCKS, Slot};
 use crate::member::{Fault, Geometry, MAX_MEMBERS, Member, Outline};
-use crate::storage::shape::{Change, Shape};
+use crate::storage::shape::{Change, Origin, Shape};
 
 /// Smaller zones, or more of them, are left to format 1.
 pub(super) const LEAST_ZONE_BLOCKS: u64 = 16;
@@ -35,6 +36,9 @@ pub(crate) struct LogPlan {
     use_all: bool,
     pub shape: Shape,
     pub change: Option<Change>,
+    /// Where the change has started from. Earlier releases did not record that.
+    #[serde(skip)]
+    pub origin: Option<Origin>,
     #[serde(skip)]
     pub(super) elided: ElidedHeaders,
 }
@@ -47,16 +51,21 @@ impl LogPlan {
             && (1..=2).contains(&shape.parity)
             && (1..=shape.parity).contains(&outline.parity)
             && (shape.parity + 1..=MAX_MEMBERS).contains(&shape.staying().count())
-            && shape
-                .leaving
-                .is_none_or(|slot| slot.0 < outline.members && self.change.is_some())
+            && (shape.leaving.iter()).all(|slot| slot.0 < outline.members && self.change.is_some())
             && (self.change.and_then(|change| change.replaced))
                 .is_none_or(|slot| slot.0 < outline.members - 1)
             && zone_blocks >= LEAST_ZONE_BLOCKS
             && sizes().all(|zones| (1..=MOST_ZONES).contains(&zones))
             && sizes().sum::<u64>() * zone_blocks < MAX_BLOCKS
             && self.streams <= MOST_STREAMS
-            && (0.0..1.0).contains(&self.spare);
+            && (0.0..1.0).contains(&self.spare)
+            && self.origin.as_ref().is_none_or(|origin| {
+                let mut pairs = origin.zones.iter().zip(&shape.zones);
+                (1..=2).contains(&origin.parity)
+                    && (origin.parity + 1..=shape.zones.len()).contains(&origin.zones.len())
+                    && pairs.all(|(then, now)| (1..=*now).contains(then))
+                    && origin.streams <= MOST_STREAMS
+            });
         let target = self
             .change
             .map_or(outline.capacity, |change| change.capacity);

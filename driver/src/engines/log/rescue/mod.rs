@@ -335,6 +335,8 @@ impl Rescue {
                     Root::format(member, store.limits.rows + 1, None).and_then(|()| member.flush());
             });
         }
+        // Segments may get other numbers, by which a replacement would tell what it has.
+        members.notes(|notes| notes.set_replacement(None));
         members.publish(true)?;
         members.change(members.data_slots().map(|slot| (slot, ())), |member, ()| {
             member.manage(ZoneOp::Close, ZoneTarget::All)

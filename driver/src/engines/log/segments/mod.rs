@@ -83,6 +83,8 @@ pub(super) struct Segments {
     /// Zones that have failed once, and those that are never used again.
     suspect: BTreeSet<Zone>,
     pub retired: BTreeSet<Zone>,
+    /// A slot that another drive is about to take. The manifest leaves out its retired zones.
+    pub handed_over: Option<Slot>,
     /// Live blocks of the volume.
     live: u64,
     /// Counts whatever may have made some segment worth cleaning, or made room to clean it.
@@ -112,6 +114,7 @@ impl Segments {
             narrow: BTreeSet::new(),
             suspect: BTreeSet::new(),
             retired: BTreeSet::new(),
+            handed_over: None,
             live: 0,
             changes: 0,
             broken: None,

@@ -33,7 +33,7 @@ impl Room {
         let slots = (0..limits.slots).map(Slot);
         let mut room = Self {
             counts: [0; MAX_SLOTS],
-            staying: slots.filter(|&slot| Some(slot) != limits.leaving).collect(),
+            staying: slots.filter(|&slot| !limits.leaving.has(slot)).collect(),
             parity: limits.parity,
         };
         for slot in room.staying.iter() {

@@ -155,7 +155,7 @@ impl Segments {
     pub fn worst_member(&self, members: &Members) -> Option<Slot> {
         let slots = (0..self.limits.slots).map(Slot);
         let bad = slots.filter(|&slot| self.retired_on(slot) > 0 && can_do_without(members, slot));
-        let staying = bad.filter(|&slot| Some(slot) != self.limits.leaving);
+        let staying = bad.filter(|&slot| !self.limits.leaving.has(slot));
         staying.max_by_key(|&slot| (members.get(slot).is_none(), self.retired_on(slot)))
     }
 
@@ -208,7 +208,7 @@ mod tests {
         let shape = Shape {
             zones: vec![16; 3],
             parity: 1,
-            leaving: None,
+            leaving: <_>::default(),
         };
         let limits = Limits::new(&shape, 32, 100, 0);
         let mut segments = Segments::new(&limits, SegmentId(1), BTreeSet::new());

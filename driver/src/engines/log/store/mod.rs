@@ -99,22 +99,30 @@ impl Store {
     }
 
     /// Appends to all columns at once what `rows` gives for each. One whose member does not answer
-    /// is absent from then on.
+    /// is absent from then on. A member's replacement gets the same as the member.
     pub fn append_columns<'a>(
         &self,
         segment: &Segment,
         row: Row,
         rows: impl Fn(usize) -> (&'a [u8], Purpose) + Sync,
     ) -> IoResult<Answers> {
-        let mut jobs: Vec<_> = (0..segment.width()).map(|column| (column, None)).collect();
+        let mut jobs: Vec<_> = (0..segment.width())
+            .map(|column| (column, None, None))
+            .collect();
+        let replacement = self.members.replacement();
+        jobs.extend(replacement.and_then(|it| Some((segment.column_on(it.slot)?, Some(it), None))));
         self.members.record_failures()?;
-        self.members.run(&mut jobs, |(index, outcome)| {
-            let (rows, purpose) = rows(*index);
-            let column = segment.column(&self.members, *index);
-            *outcome = column.and_then(|column| column.append(row, rows, purpose).ok());
-        });
+        self.members
+            .run(&mut jobs, |(index, replacement, outcome)| {
+                let (rows, purpose) = rows(*index);
+                if let Some(to) = replacement {
+                    return segment.zones[*index].append_copy(&to.drive, row, rows, purpose);
+                }
+                let column = segment.column(&self.members, *index);
+                *outcome = column.and_then(|column| column.append(row, rows, purpose).ok());
+            });
         let mut answers = Answers::default();
-        for (column, outcome) in jobs {
+        for (column, _, outcome) in jobs.into_iter().take(segment.width()) {
             match outcome {
                 Some(Ok(())) => answers.written.add(column),
                 Some(Err(BadZone)) => answers.refused.add(column),

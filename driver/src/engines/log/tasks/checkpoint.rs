@@ -9,8 +9,7 @@ use crate::base::frame::Magic;
 use crate::base::stats::Purpose;
 use crate::base::threads::MutexGuard;
 use crate::base::units::{Row, VolumeBlock};
-use crate::engines::log::format::blob;
-use crate::engines::log::format::blob::{Mark, Pointer};
+use crate::engines::log::format::blob::{self, Mark, Pointer};
 use crate::engines::log::format::manifest::{Manifest, Origin, encode_extents};
 use crate::engines::log::format::root::Root;
 use crate::engines::log::leaves::load_leaves;
@@ -189,12 +188,15 @@ fn write_manifest(store: &Store, state: &mut Guard<'_>) -> IoResult<Commit> {
     map.check_counts(table);
     state.check()?;
     let leaves = state.map.leaves_from(VolumeBlock(0));
+    let retired = state.segments.retired.iter().copied();
     let mut manifest = Manifest {
         origin: Origin::now(&store.members),
         next_segment: state.segments.next_id,
         next_serial: state.next_serial,
         segments,
-        retired: state.segments.retired.iter().copied().collect(),
+        retired: retired
+            .filter(|it| Some(it.slot()) != state.segments.handed_over)
+            .collect(),
         needs_audit: state.schedule.audits.is_owed(),
         leaves: leaves
             .filter_map(|(covers, leaf)| Some((covers.start, leaf.place()?)))
