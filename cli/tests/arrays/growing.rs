@@ -201,7 +201,7 @@ fn a_replacement_that_dies_costs_no_working_member_and_a_leaving_member_may_die(
             rig.status("d0")["reshape"]["bytes"].as_u64() > Some(0)
         });
         rig.inject(victim, Some(Fault::Dead));
-        rig.command(&format!("{line} --rate 0")).output().unwrap();
+        rig.command("shingle array resume --rate 0 d0").output().unwrap();
         assert_eq!(client.exit_code(), Some(code), "{}", rig.log());
         let status = rig.status("d0");
         assert_eq!(status["state"], "clean");
