@@ -37,11 +37,12 @@ pub mod supervisor;
 
 pub use array::{
     Advice, Array, Forecast, Goal, Health, Label, MemberState, MemberStatus, Preview, Progress,
-    Rejection, RejectionKind, Reshape, Reshaping, ScrubOptions, ScrubRecord, ScrubReport, Status,
-    Ticket, Wait, erase_label, identify,
+    Rejection, RejectionKind, Relabel, Reshape, Reshaping, ScrubOptions, ScrubRecord, ScrubReport,
+    Status, Ticket, Wait, erase_label, identify,
 };
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
 pub use base::model_clock::ModelClock;
+pub use base::name::{ArrayName, InvalidName};
 pub use base::policy::{BufferedBand, CleaningPolicy, ClosedSegment, EvictionPolicy, Policies};
 pub use base::stats::Stats;
 pub use base::units::BLOCK_SIZE;

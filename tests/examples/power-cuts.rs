@@ -1,5 +1,5 @@
 //! The long power-cut run: `power-cuts [CUTS [FIRST_SEED]]` goes round all cases until it has
-//! made that many cuts, and prints the counts. `CASE=log3` picks the cases whose names begin so.
+//! made that many cuts, and prints the counts. `CASE=log4` picks the cases whose names begin so.
 
 use std::collections::BTreeMap;
 use std::process::ExitCode;

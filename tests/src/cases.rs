@@ -5,7 +5,7 @@ use shingle_emulator::{Config, Profile, Sector};
 
 pub const BLOCK: u64 = BLOCK_SIZE as u64;
 
-/// The cases of `log` have format 1, and those of `log3` format 3. `ft_raid` has format 2, and
+/// The digit after `log` is its format. `ft_raid` has format 2, and
 /// `ft_raid3` format 3.
 pub const NAMES: &[&str] = &[
     "ft_raid",
@@ -21,9 +21,10 @@ pub const NAMES: &[&str] = &[
     "log1_three_streams",
     "log1_on_512_byte_disks",
     "log3",
-    "log3_two_parities",
-    "log3_mirror",
-    "log3_on_512_byte_disks",
+    "log4",
+    "log4_two_parities",
+    "log4_mirror",
+    "log4_on_512_byte_disks",
     "ha_raid_0",
     "ha_raid_1",
     "ha_raid_2",
@@ -69,8 +70,8 @@ fn zoned(profile: Profile, zone_blocks: u64, conventional: u64, sequential: u64)
 }
 
 impl Case {
-    pub fn is_format_3(&self) -> bool {
-        self.options.format == Some(3)
+    pub fn is_elastic(&self) -> bool {
+        self.options.format >= Some(3)
     }
 
     /// Whether there is one drive's worth of data, so that parity is a copy of it.
@@ -94,10 +95,10 @@ impl Case {
             "log1" | "log1_two_parities" => ("log", 5, smr(8, 24)),
             "log1_three_streams" => ("log", 3, smr(4, 110)),
             "log1_on_512_byte_disks" => ("log", 4, drive(Profile::Cmr, 400)),
-            "log3" => ("log", 4, smr3(40)),
-            "log3_two_parities" => ("log", 7, smr3(28)),
-            "log3_mirror" => ("log", 3, smr3(64)),
-            "log3_on_512_byte_disks" => ("log", 3, drive(Profile::Cmr, 16 * 52)),
+            "log3" | "log4" => ("log", 4, smr3(40)),
+            "log4_two_parities" => ("log", 7, smr3(28)),
+            "log4_mirror" => ("log", 3, smr3(64)),
+            "log4_on_512_byte_disks" => ("log", 3, drive(Profile::Cmr, 16 * 52)),
             "ha_raid_0" | "ha_raid_1" | "ha_raid_2" => ("ha-raid", 6, smr(8, 20)),
             "praid5" | "praid5_cache_device" => ("praid5", 4, smr(8, 32)),
             "s_raid4" => ("s-raid4", 5, cmr),
@@ -118,7 +119,9 @@ impl Case {
             options.hot_threshold,
             options.decay_interval,
         ) = (Some(7), Some(2), Some(200));
-        options.format = (scheme == "log").then_some(if name.starts_with("log3") { 3 } else { 1 });
+        options.format = name
+            .strip_prefix("log")
+            .and_then(|rest| rest[..1].parse().ok());
         options.format = options.format.or((name == "ft_raid").then_some(2));
         options.fifo_in_place = name == "smr_raid5_in_place";
         match name {
@@ -126,12 +129,12 @@ impl Case {
             "raid5_cached" | "praid5" | "praid5_cache_device" => {
                 options.cache_bytes = Some(32 * BLOCK);
             }
-            "log1_two_parities" | "log3_two_parities" | "log3_mirror" | "ha_raid_2" => {
+            "log1_two_parities" | "log4_two_parities" | "log4_mirror" | "ha_raid_2" => {
                 options.parity = Some(2);
             }
             "ha_raid_0" => options.parity = Some(0),
             "log1_three_streams" => options.spare = Some(0.3),
-            "log1_on_512_byte_disks" | "log3_on_512_byte_disks" => {
+            "log1_on_512_byte_disks" | "log4_on_512_byte_disks" => {
                 config.sector = Sector::Native512;
             }
             "ft_c_m" | "ls_raid4" => config.sector = Sector::Native4096,

@@ -1,4 +1,4 @@
-//! Metadata that is wrong but has the right checksum, for seeded tests and fuzzers.
+//! Metadata that is wrong but has the right checksum, for seeded tests and the simulator.
 
 use std::ops::ControlFlow;
 
@@ -32,7 +32,7 @@ pub fn reseal(block: &mut [u8]) {
 /// An array that was in use when its power failed.
 pub struct Forgery {
     rig: Rig,
-    /// Each drive's superblocks, journal blocks and structures of format 3.
+    /// Each drive's superblocks, journal blocks and structures of a log.
     metadata: Vec<Vec<(Lba, Vec<u8>)>>,
 }
 
@@ -43,6 +43,10 @@ impl Forgery {
         Workload::new(&rig, &array, 1).run(&array, 200).unwrap();
         drop(array);
         rig.power_cycle(1);
+        Self::of(rig)
+    }
+
+    pub fn of(rig: Rig) -> Self {
         let mut metadata: Vec<_> = (0..rig.count()).map(|drive| rig.blocks(drive)).collect();
         for blocks in &mut metadata {
             blocks.retain(|(_, block)| {

@@ -11,7 +11,7 @@ use crate::cases::{BLOCK, Case};
 
 const SYNCHRONIZE_CACHE: [u8; 2] = [0x35, 0x91];
 pub const JOURNAL_MAGIC: &[u8] = b"SHINGLEJ";
-/// The structures of a `log` of format 3.
+/// The structures of a `log` of format 3 or 4.
 pub const ROOT_MAGIC: &[u8] = b"SHINGLER";
 pub const HEADER_MAGIC: &[u8] = b"SHINGLES";
 pub const LEAF_MAGIC: &[u8] = b"SHINGLEL";

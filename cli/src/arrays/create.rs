@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use shingle_driver::{Array, CreateError, CreateOptions, Disk, Preview, Scheme};
+use shingle_driver::{Array, ArrayName, CreateError, CreateOptions, Disk, Preview, Scheme};
 
 use super::parameters::Parameters;
 use crate::drives::{Access, Link, confirm_overwrite};
@@ -21,13 +21,16 @@ pub struct Create {
     /// The RAID scheme [default: ft-raid where every drive has free tracks, otherwise log]
     #[arg(long, value_name = "NAME")]
     scheme: Option<Scheme>,
-    /// The version of the format; earlier releases can open a log of 1 and an ft-raid of 2
+    /// The version of the format; earlier releases can open a log of 3 or 1 and an ft-raid of 2
     #[arg(long, value_name = "N")]
     format: Option<u32>,
+    /// A name that can stand for the array's UUID; for log of format 4
+    #[arg(long)]
+    name: Option<ArrayName>,
     /// Use no more of the drives than a volume of this size needs
     #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
-    /// Use all of unequal drives, as far as parity allows; for log of format 3
+    /// Use all of unequal drives, as far as parity allows; for log of format 3 or 4
     #[arg(long)]
     use_all: bool,
     /// A drive that holds only the write cache; give two for a mirror
@@ -62,6 +65,7 @@ impl Create {
         let mut options = self.parameters.options(smallest.unwrap_or(0));
         options.scheme = self.scheme;
         options.format = self.format;
+        options.name.clone_from(&self.name);
         options.capacity_bytes = self.size;
         options.use_all = self.use_all;
         options.cache_devices = self.cache.len();
@@ -76,7 +80,7 @@ impl Create {
         let format = preview.format;
         if scheme.name() == "log" && format == 1 && self.format.is_none() {
             log::warn!(
-                "these drives have too few, too many or too small zones for format 3, so the array \
+                "these drives have too few, too many or too small zones for format 4, so the array \
                  gets format 1, which is slower and less safe"
             );
         }
@@ -90,7 +94,8 @@ impl Create {
         if json {
             let (uuid, scheme) = (uuid.to_string(), scheme.name());
             let created = json!({
-                "uuid": uuid, "scheme": scheme, "format": format, "capacity_bytes": capacity,
+                "uuid": uuid, "name": self.name.as_ref().map(ArrayName::as_str),
+                "scheme": scheme, "format": format, "capacity_bytes": capacity,
                 "unused_bytes": unused, "advice": advice
             });
             say!("{created:#}");
@@ -113,7 +118,7 @@ fn advice(disks: &[Disk], options: &CreateOptions, preview: &Preview, unused: u6
         let remedy = match (is_elastic, options.use_all) {
             (true, false) => "--use-all uses them as far as parity allows",
             (true, true) => "the other drives have no room for its parity",
-            (false, _) => "only `log` of format 3 can use them, with --use-all",
+            (false, _) => "only `log` of format 3 or 4 can use them, with --use-all",
         };
         let unused = format_size(unused);
         advice.push(format!(
@@ -123,7 +128,7 @@ fn advice(disks: &[Disk], options: &CreateOptions, preview: &Preview, unused: u6
     if let Some(percent) = conventional_cost(disks, options, preview).filter(|_| !is_elastic) {
         advice.push(format!(
             "the drives have too few conventional zones for this scheme's maps: with more, the volume \
-             would be about {percent}% larger. `log` of format 3 needs only one"
+             would be about {percent}% larger. `log` of format 3 or 4 needs only one"
         ));
     }
     let could_have_two = options.parity.is_none() && preview.scheme.parities().contains(&2);

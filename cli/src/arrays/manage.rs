@@ -26,16 +26,24 @@ pub struct Scrub {
     /// Start over, instead of going on where the last scrub stopped
     #[arg(long)]
     restart: bool,
+    /// After an upgrade, write anew the data that has the old checksums
+    #[arg(long, conflicts_with = "rewrite_parity")]
+    rewrite_checksums: bool,
     #[command(flatten)]
     members: Members,
 }
 
 impl Scrub {
     pub fn run(&self, json: bool) -> Outcome {
-        let request = Request::Scrub {
-            rewrite_parity: self.rewrite_parity,
-            rate: self.rate.unwrap_or(0),
-            restart: self.restart,
+        let rate = self.rate.unwrap_or(0);
+        let request = if self.rewrite_checksums {
+            Request::RewriteChecksums { rate }
+        } else {
+            Request::Scrub {
+                rewrite_parity: self.rewrite_parity,
+                rate,
+                restart: self.restart,
+            }
         };
         match Errand::plain("Scrubbing", &request, &self.members)? {
             Answer::Scrubbed(findings) => print_findings(&findings, json),

@@ -1,18 +1,20 @@
 //! From the drives or the UUID on a command line to an array's open drives.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use nix::unistd::Pid;
-use shingle_driver::{Array, Label, OpenOptions, Status, identify};
+use shingle_driver::{Array, ArrayName, Label, OpenOptions, Status, identify};
 use uuid::Uuid;
 
 use crate::control::{Key, Remote};
 use crate::drives::{Access, Cause, Link, OpenError, holder, machine_drives};
 use crate::failure::{Failure, Outcome};
-use crate::server::{OpenDrive, Search, disks, find_unlisted, state_of};
+use crate::server::{OpenDrive, Search, array_of_device, disks, find_unlisted, state_of};
 
 const RESCAN_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -23,13 +25,36 @@ pub struct Members {
     #[arg(value_name = "DEV", required_unless_present = "uuid")]
     drives: Vec<PathBuf>,
     /// Take this array's members from the drives given, or else from a scan of the machine
-    #[arg(long)]
-    uuid: Option<Uuid>,
+    #[arg(long, value_name = "UUID|NAME")]
+    uuid: Option<Designation>,
+    /// The UUID that a name has led to.
+    #[arg(skip)]
+    resolved: OnceLock<Uuid>,
     /// Scan this directory of images instead of the machine's drives
     #[arg(long, value_name = "DIR", requires = "uuid", conflicts_with = "drives")]
     scan: Vec<PathBuf>,
     #[command(flatten)]
     pub link: Link,
+}
+
+/// What a command line calls an array.
+#[derive(Clone, Debug)]
+enum Designation {
+    Uuid(Uuid),
+    Name(ArrayName),
+}
+
+impl FromStr for Designation {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let named = |_| {
+            text.parse()
+                .map(Self::Name)
+                .map_err(|error| format!("it is no UUID, and {error}"))
+        };
+        text.parse().map(Self::Uuid).or_else(named)
+    }
 }
 
 /// What the drives are opened for.
@@ -58,6 +83,50 @@ impl Purpose {
 }
 
 impl Members {
+    /// The UUID that was given, or that the name stands for. A name is looked up only once.
+    pub fn uuid(&self) -> Outcome<Option<Uuid>> {
+        let name = match (&self.uuid, self.resolved.get()) {
+            (None, _) => return Ok(None),
+            (Some(Designation::Uuid(uuid)), _) | (_, Some(uuid)) => return Ok(Some(*uuid)),
+            (Some(Designation::Name(name)), None) => name,
+        };
+        let uuids = self.arrays_named(name)?;
+        match uuids.first() {
+            Some(&uuid) if uuids.len() == 1 => Ok(Some(*self.resolved.get_or_init(|| uuid))),
+            Some(_) => Err(Failure::Usage(format!(
+                "several arrays are named {name} ({}): give the UUID of one",
+                uuids
+                    .iter()
+                    .map(Uuid::to_string)
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            ))),
+            None => Err(Failure::Device(format!(
+                "no drive that you can read belongs to an array named {name}: check that with `shingle array scan`"
+            ))),
+        }
+    }
+
+    fn arrays_named(&self, name: &ArrayName) -> Outcome<BTreeSet<Uuid>> {
+        // A running array needs no scan, which would wake every drive of the machine.
+        if self.drives.is_empty() && self.scan.is_empty() {
+            let running: BTreeSet<_> = Remote::arrays_named(name)
+                .chain(array_of_device(name))
+                .collect();
+            if !running.is_empty() {
+                return Ok(running);
+            }
+        }
+        let labels = match &self.drives[..] {
+            [] => scan(&self.scan, self.link)?,
+            drives => read_labels(drives.into(), self.link),
+        };
+        let named = labels
+            .into_iter()
+            .filter(|(_, it)| it.name.as_ref() == Some(name));
+        Ok(named.map(|(_, it)| it.uuid).collect())
+    }
+
     /// The process that has the array open, if there is one and it can be reached.
     pub fn remote(&self) -> Outcome<Option<Remote>> {
         let entries = self.scan.iter().flat_map(fs::read_dir).flatten().flatten();
@@ -68,7 +137,7 @@ impl Members {
         if drives.is_empty() && !self.scan.is_empty() {
             return Ok(None);
         }
-        Remote::find(&drives, self.uuid)
+        Remote::find(&drives, self.uuid()?)
     }
 
     /// The process that has claimed any of the array's drives, whoever runs it.
@@ -77,6 +146,7 @@ impl Members {
     }
 
     fn paths(&self) -> Outcome<Vec<PathBuf>> {
+        self.uuid()?;
         if !self.drives.is_empty() {
             return Ok(self.drives.clone());
         }
@@ -118,7 +188,8 @@ impl Members {
     pub fn options(&self, purpose: Purpose) -> OpenOptions {
         let mut options = OpenOptions::default();
         options.read_only = purpose != Purpose::Write;
-        options.uuid = self.uuid;
+        // Opening the drives tells of a name that leads nowhere.
+        options.uuid = self.uuid().ok().flatten();
         options
     }
 
@@ -126,7 +197,10 @@ impl Members {
     pub fn await_all(&self, patience: Duration) -> Outcome {
         let started = Instant::now();
         while started.elapsed() < patience {
-            let found = self.scan_for_members()?;
+            let found = match self.scan_for_members() {
+                Err(Failure::Device(_)) => Vec::new(),
+                found => found?,
+            };
             let slots: HashSet<_> = found.iter().map(|(_, label)| label.slot).collect();
             if found.iter().any(|(_, label)| label.members == slots.len()) {
                 break;
@@ -189,8 +263,8 @@ impl Members {
     }
 
     fn scan_for_members(&self) -> Outcome<Vec<(PathBuf, Label)>> {
-        let mut found = scan(&self.scan, self.link)?;
-        found.retain(|(_, label)| Some(label.uuid) == self.uuid);
+        let (uuid, mut found) = (self.uuid()?, scan(&self.scan, self.link)?);
+        found.retain(|(_, label)| Some(label.uuid) == uuid);
         Ok(found)
     }
 }
@@ -221,6 +295,10 @@ pub fn scan(directories: &[PathBuf], link: Link) -> Outcome<Vec<(PathBuf, Label)
     if directories.is_empty() {
         paths = machine_drives();
     }
+    Ok(read_labels(paths, link))
+}
+
+fn read_labels(mut paths: Vec<PathBuf>, link: Link) -> Vec<(PathBuf, Label)> {
     let mut seen = HashSet::new();
     paths.retain(|path| Key::of_drive(path).is_some_and(|key| seen.insert(key)));
     // A member that --protocol does not suit must be found and refused, not taken for missing.
@@ -238,5 +316,5 @@ pub fn scan(directories: &[PathBuf], link: Link) -> Outcome<Vec<(PathBuf, Label)
         let label = label(&path)?;
         Some((path, label))
     });
-    Ok(labelled.collect())
+    labelled.collect()
 }

@@ -8,6 +8,7 @@ mod manage;
 mod members;
 mod meter;
 pub mod parameters;
+mod relabel;
 mod repair;
 mod reshape;
 mod serve;
@@ -74,6 +75,10 @@ pub enum ArrayCommand {
     Acknowledge(manage::Acknowledge),
     /// Stop an array's server for good, and delete its ublk device
     Stop(stop::Stop),
+    /// Take a log array from format 3 to format 4, for good
+    Upgrade(relabel::Upgrade),
+    /// Give an array that is not running a name or a new UUID
+    Relabel(relabel::Relabel),
     /// Make drives that no running array uses count as blank
     Wipe(wipe::Wipe),
     /// Bring back a log array whose superblocks or map are gone, from its segments
@@ -100,6 +105,8 @@ impl Command {
                 ArrayCommand::Pause(pause) => pause.run(json),
                 ArrayCommand::Resume(steer) => steer.resume(json),
                 ArrayCommand::Cancel(steer) => steer.cancel(json),
+                ArrayCommand::Upgrade(upgrade) => upgrade.run(json),
+                ArrayCommand::Relabel(relabel) => relabel.run(json),
                 ArrayCommand::Wipe(wipe) => wipe.run(json),
                 ArrayCommand::Fail(fail) => fail.run(json),
                 ArrayCommand::Acknowledge(acknowledge) => acknowledge.run(json),

@@ -40,7 +40,8 @@ pub struct Serve {
     /// Without this option, anyone who reaches the port can use the volume.
     #[arg(long, value_name = "DIR", requires = "listen")]
     tls_certificates: Option<PathBuf>,
-    /// Create a block device, /dev/ublkbN, print its path first, and name it /dev/shingle/UUID
+    /// Create a block device, /dev/ublkbN, print its path first, and name it /dev/shingle/UUID and
+    /// /dev/shingle/NAME
     #[arg(long, group = "export")]
     ublk: bool,
     /// How long that device waits for the next server, or for drives that are away; with 0 it
@@ -118,8 +119,7 @@ impl Serve {
         } else {
             Purpose::Write
         };
-        let mut options = self.members.options(purpose);
-        (options.salvage, options.keep_doubtful) = (self.salvage, self.keep_doubtful);
+
         // A salvage must not take over the device of a mount that waits for its server.
         let ublk_wait = if self.salvage || self.no_record {
             Duration::ZERO
@@ -137,6 +137,8 @@ impl Serve {
             patience,
         });
         let mut drives = self.members.open(purpose)?;
+        let mut options = self.members.options(purpose);
+        (options.salvage, options.keep_doubtful) = (self.salvage, self.keep_doubtful);
         let spares = self.open_spares(&mut drives, &mut shortfalls)?;
         let has_nbd = self.socket.is_some() || self.listen.is_some();
         let is_recorded = !self.no_record && (has_nbd || !ublk_wait.is_zero());

@@ -33,7 +33,7 @@ impl Status {
         if json && self.prometheus {
             return Err(Failure::usage("choose one of --json and --prometheus"));
         }
-        let report = self.report()?;
+        let report = inspect(&self.members)?;
         let printed = if self.prometheus {
             writeln!(io::stdout(), "{}", report.prometheus()).map_err(Failure::Output)
         } else {
@@ -48,49 +48,50 @@ impl Status {
         }
         printed
     }
+}
 
-    fn report(&self) -> Outcome<Report> {
-        // A process that ends while it is asked leaves the drives to tell, as does one that will not answer.
-        let ask = |remote: Remote| {
-            Some(remote.status()).filter(|it| it.is_ok() || (remote.obeys() && remote.is_there()))
+/// Asks the process that has the array open, or else the drives.
+pub fn inspect(members: &Members) -> Outcome<Report> {
+    // A process that ends while it is asked leaves the drives to tell, as does one that will not answer.
+    let ask = |remote: Remote| {
+        Some(remote.status()).filter(|it| it.is_ok() || (remote.obeys() && remote.is_there()))
+    };
+    if let Some(mut report) = members.remote()?.and_then(ask).transpose()? {
+        let drives = report.members.iter().filter_map(|it| it.path.clone());
+        let drives = drives.collect::<Vec<_>>().join(" ");
+        let note = |path: &PathBuf| {
+            format!(
+                "{} is not in use as a member. The drives are: {drives}",
+                path.display()
+            )
         };
-        if let Some(mut report) = self.members.remote()?.and_then(ask).transpose()? {
-            let drives = report.members.iter().filter_map(|it| it.path.clone());
-            let drives = drives.collect::<Vec<_>>().join(" ");
-            let note = |path: &PathBuf| {
-                format!(
-                    "{} is not in use as a member. The drives are: {drives}",
-                    path.display()
-                )
-            };
-            report.notes.extend(self.members.unused().map(note));
-            return Ok(report);
-        }
-        let drives = self.members.open(Purpose::Inspect)?;
-        let status = Array::inspect(&disks(&drives), &self.members.options(Purpose::Inspect));
-        let mut status = status.map_err(Failure::device)?;
-        let holder = drives.iter().find_map(|it| holder(&it.device.path));
-        if holder.is_some() {
-            status.needs_recovery = false;
-            status.state = if status.state == Health::Dirty {
-                Health::Clean
-            } else {
-                status.state
-            };
-        }
-        let circumstances = Circumstances {
-            running: holder.is_some(),
-            unlisted: self.members.unlisted(&status),
-            ..Circumstances::default()
+        report.notes.extend(members.unused().map(note));
+        return Ok(report);
+    }
+    let drives = members.open(Purpose::Inspect)?;
+    let status = Array::inspect(&disks(&drives), &members.options(Purpose::Inspect));
+    let mut status = status.map_err(Failure::device)?;
+    let holder = drives.iter().find_map(|it| holder(&it.device.path));
+    if holder.is_some() {
+        status.needs_recovery = false;
+        status.state = if status.state == Health::Dirty {
+            Health::Clean
+        } else {
+            status.state
         };
-        let mut report = Report::new(&status, &circumstances);
-        report.pid = holder.map(|it| it.as_raw().cast_unsigned());
-        report.notes.extend(holder.map(|pid| format!(
+    }
+    let circumstances = Circumstances {
+        running: holder.is_some(),
+        unlisted: members.unlisted(&status),
+        ..Circumstances::default()
+    };
+    let mut report = Report::new(&status, &circumstances);
+    report.pid = holder.map(|it| it.as_raw().cast_unsigned());
+    report.notes.extend(holder.map(|pid| format!(
 "Process {pid} holds the drives, and does not answer this user. This is what the drives say, \
 which may be behind. `shingle serve --status-group` lets other users ask."
 )));
-        Ok(report)
-    }
+    Ok(report)
 }
 
 #[derive(Debug, clap::Args)]
@@ -106,6 +107,7 @@ pub struct Scan {
 #[derive(Serialize)]
 struct Sighting {
     uuid: String,
+    name: Option<String>,
     scheme: String,
     member_count: usize,
     drives: Vec<String>,
@@ -117,6 +119,7 @@ impl Scan {
         for (path, label) in members::scan(&self.directories, self.link)? {
             let array = arrays.entry(label.uuid).or_insert_with(|| Sighting {
                 uuid: label.uuid.to_string(),
+                name: label.name.map(|it| it.to_string()),
                 scheme: label.scheme.to_string(),
                 member_count: label.members,
                 drives: Vec::new(),
@@ -133,7 +136,12 @@ impl Scan {
         }
         for array in arrays {
             let (count, drives) = (array.member_count, array.drives.join(" "));
-            say!("{}  {} of {count}  {drives}", array.uuid, array.scheme);
+            let name = array.name.map(|it| format!("  {it}")).unwrap_or_default();
+            say!(
+                "{}{name}  {} of {count}  {drives}",
+                array.uuid,
+                array.scheme
+            );
         }
         Ok(())
     }

@@ -97,7 +97,7 @@ loses its last writes, as in a power cut",
     }
 
     fn uuid(&self) -> Outcome<Uuid> {
-        if let Some(uuid) = self.members.options(Purpose::Inspect).uuid {
+        if let Some(uuid) = self.members.uuid()? {
             return Ok(uuid);
         }
         if let Some(remote) = self.members.remote()? {

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::{Pid, Uid, geteuid};
+use shingle_driver::ArrayName;
 use uuid::Uuid;
 
 use super::messages::{Answer, Request};
@@ -76,6 +77,17 @@ impl Remote {
             .into_iter()
             .filter_map(Self::at_path);
         registered.chain(public::list(Some(array)).into_iter().filter_map(Self::at))
+    }
+
+    /// The arrays of that name that root or this user runs.
+    pub fn arrays_named(name: &ArrayName) -> impl Iterator<Item = Uuid> {
+        let all = public::list(None).into_iter().filter_map(Self::at);
+        let reports = all
+            .filter(|it| public::is_trusted(it.user))
+            .filter_map(|it| it.status().ok());
+        reports
+            .filter(|it| it.name.as_deref() == Some(name.as_str()))
+            .filter_map(|it| it.uuid.parse().ok())
     }
 
     /// The process that holds any of `drives`; with a `uuid`, only if it runs that array. With no drives,

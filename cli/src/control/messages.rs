@@ -48,6 +48,11 @@ pub enum Request {
         change: Change,
         manner: Manner,
     },
+    Upgrade,
+    /// A scrub that does that too.
+    RewriteChecksums {
+        rate: u64,
+    },
     Pause,
     Resume {
         rate: Option<u64>,

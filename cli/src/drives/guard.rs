@@ -79,7 +79,7 @@ impl Device {
             Ok(label) => {
                 label.map(|label| format!("a member of the {} array {}", label.scheme, label.uuid))
             }
-            Err(DiskError::NewerVersion(_)) => {
+            Err(DiskError::NewerVersion(_) | DiskError::UnknownFeature { .. }) => {
                 Some("a member of an array of a later release".into())
             }
             Err(DiskError::DamagedSuperblock) => {

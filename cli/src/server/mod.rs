@@ -30,7 +30,7 @@ pub use open_drive::{OpenDrive, disk_of, disks, state_of};
 pub use record::Recording;
 pub use search::{Search, find_unlisted};
 pub use stop::Stop;
-pub use ublk::{Ublk, delete_unserved, endangered_device};
+pub use ublk::{Ublk, array_of_device, delete_unserved, endangered_device};
 
 /// A panic ends the process, so no lock is ever poisoned.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use nix::unistd::Gid;
 use shingle_driver::supervisor::Supervisor;
-use shingle_driver::{Array, OpenOptions};
+use shingle_driver::{Array, OpenOptions, ScrubOptions};
 
 use super::drives::Drives;
 use super::hook::Hook;
@@ -140,7 +140,16 @@ impl OpenArray {
                 rewrite_parity,
                 rate,
                 restart,
-            } => self.scrub(*rewrite_parity, *restart, *rate, watcher),
+            } => {
+                let mut options = ScrubOptions::default();
+                (options.rewrite_parity, options.restart) = (*rewrite_parity, *restart);
+                self.scrub(options, *rate, watcher)
+            }
+            Request::RewriteChecksums { rate } => self.rewrite_checksums(*rate, watcher),
+            Request::Upgrade => {
+                self.array().upgrade().map_err(Failure::device)?;
+                Ok(self.done())
+            }
             Request::Rebuild {
                 onto,
                 confirmed,

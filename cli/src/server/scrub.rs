@@ -9,10 +9,27 @@ use crate::control::{Answer, Extent, Findings, Watcher};
 use crate::failure::{Failure, Outcome};
 
 impl OpenArray {
+    pub(super) fn rewrite_checksums(&self, rate: u64, watcher: Watcher<'_>) -> Outcome<Answer> {
+        if self.array().status().format < 4 {
+            return Err(Failure::device(
+                "only `log` of format 4 has newer checksums: `shingle array upgrade` takes one of format 3 there",
+            ));
+        }
+        let mut options = ScrubOptions::default();
+        options.rewrite_checksums = true;
+        let answer = self.scrub(options, rate, watcher)?;
+        let is_complete = matches!(&answer, Answer::Scrubbed(findings) if findings.complete);
+        if is_complete && self.array().status().old_checksum_bytes > 0 {
+            return Err(Failure::device(
+                "there was no room to write all data anew: trim part of the volume, and try again",
+            ));
+        }
+        Ok(answer)
+    }
+
     pub(super) fn scrub(
         &self,
-        rewrite_parity: bool,
-        restart: bool,
+        options: ScrubOptions,
         rate: u64,
         watcher: Watcher<'_>,
     ) -> Outcome<Answer> {
@@ -25,8 +42,7 @@ impl OpenArray {
             })?;
         self.scrubbing.set_rate(Some(rate), true);
         self.stop().arm();
-        let mut options = ScrubOptions::default();
-        (options.rewrite_parity, options.restart) = (rewrite_parity, restart);
+
         let found = (self.array())
             .scrub(&options, |done| run.step(done, self.stop(), watcher))
             .map_err(Failure::device)?;

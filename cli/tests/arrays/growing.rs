@@ -201,7 +201,9 @@ fn a_replacement_that_dies_costs_no_working_member_and_a_leaving_member_may_die(
             rig.status("d0")["reshape"]["bytes"].as_u64() > Some(0)
         });
         rig.inject(victim, Some(Fault::Dead));
-        rig.command("shingle array resume --rate 0 d0").output().unwrap();
+        rig.command("shingle array resume --rate 0 d0")
+            .output()
+            .unwrap();
         assert_eq!(client.exit_code(), Some(code), "{}", rig.log());
         let status = rig.status("d0");
         assert_eq!(status["state"], "clean");
@@ -229,7 +231,7 @@ fn other_schemes_and_format_1_refuse_untouched() {
             rig.refuses(
                 1,
                 &format!("array {command} --yes {ALL}"),
-                "`log` of format 3",
+                "`log` of format 3 or 4",
             );
         }
         assert!(images(&rig, &all) == before);

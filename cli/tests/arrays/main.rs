@@ -9,6 +9,7 @@ mod finding;
 mod growing;
 mod hybrid;
 mod killing;
+mod labelling;
 mod operating;
 mod reconnecting;
 mod rescuing;

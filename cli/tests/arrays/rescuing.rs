@@ -110,7 +110,11 @@ fn another_scheme_is_dumped_but_neither_salvaged_nor_repaired() {
     let rig = Rig::new("ft-raid");
     let before = images(&rig);
     for command in ["serve --salvage --socket s", "array repair --yes"] {
-        rig.refuses(1, &format!("{command} d0 d1 d2"), "Only `log` of format 3");
+        rig.refuses(
+            1,
+            &format!("{command} d0 d1 d2"),
+            "Only `log` of format 3 or 4",
+        );
     }
     assert_eq!(
         rig.json("array dump d0 d1 d2")["array"]["scheme"],

@@ -34,7 +34,9 @@ fn an_alarm_outlives_a_crash_until_a_scrub(scheme: &'static str) {
 fn a_member_of_another_array_is_no_spare_until_it_is_wiped(scheme: &'static str) {
     let rig = Rig::new(scheme);
     rig.add_drives("e0 e1 e2 e3 e4");
-    rig.ok(&format!("shingle array create --scheme {scheme} e0 e1 e2 e3 e4"));
+    rig.ok(&format!(
+        "shingle array create --scheme {scheme} e0 e1 e2 e3 e4"
+    ));
     let other = rig.serve("e0 e1 e2 e3 e4");
     rig.fill(1);
     rig.refuses(1, "array wipe --yes e0", "in use");

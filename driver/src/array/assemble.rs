@@ -102,6 +102,12 @@ impl Candidate<'_> {
 pub(crate) fn assemble(disks: &[Disk], options: &OpenOptions) -> Result<Assembly, OpenError> {
     let mut rejected = Vec::new();
     let mut candidates = read_all(disks, options, &mut rejected)?;
+    // Once one drive has taken a new UUID, those that were about to take it count as having it.
+    let taken: Vec<_> = candidates.iter().map(|it| it.superblock.uuid()).collect();
+    for own in candidates.iter_mut().map(|it| &mut it.superblock) {
+        let next = own.notes.next_uuid().filter(|it| taken.contains(it));
+        own.array = next.map_or(own.array, Uuid::into_bytes);
+    }
     let uuid = choose(&candidates, options)?;
     for foreign in candidates.extract_if(.., |other| Some(other.superblock.uuid()) != uuid) {
         let reason = format!("it belongs to another array, {}", foreign.superblock.uuid());
@@ -191,6 +197,12 @@ fn read_all<'a>(
             }
             // In a scan for one array, a newer drive may well be another array's.
             Err(source @ DiskError::NewerVersion(_)) if options.uuid.is_none() => {
+                let disk = disk.name.clone();
+                return Err(OpenError::Disk { disk, source });
+            }
+            Err(source @ DiskError::UnknownFeature { uuid, .. })
+                if options.uuid.is_none_or(|it| it == uuid) =>
+            {
                 let disk = disk.name.clone();
                 return Err(OpenError::Disk { disk, source });
             }
@@ -284,7 +296,21 @@ fn choose_history<'a>(
     }
 }
 
-/// Names the commands that help where an array of format 3 does not open.
+/// Fails if the superblocks forbid writing.
+pub(crate) fn check_writable(members: &Members) -> Result<(), OpenError> {
+    let superblock = members.superblock();
+    let reason = match superblock.features.barring_writes() {
+        Some(feature) => format!(
+            "the array has the feature `{}`, which this release can only read: use a newer one, or \
+             `shingle serve --read-only`",
+            feature.escape_debug()
+        ),
+        None => return Ok(()),
+    };
+    Err(OpenError::Refused(reason))
+}
+
+/// Names the commands that help where a `log` does not open.
 pub(super) fn advise(error: OpenError) -> OpenError {
     match error {
         OpenError::NoArray(reasons) => OpenError::NoArray(format!(

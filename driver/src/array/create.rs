@@ -3,11 +3,12 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use uuid::Uuid;
 use zbc_sys::{ZoneOp, ZoneTarget};
 
 use super::assemble::Assembly;
 use crate::base::error::{CreateError, IoError};
+use crate::base::frame::FOURTH_VERSION;
+use crate::base::random_uuid;
 use crate::base::stats::{Counters, Totals};
 use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, DriveBlock, Slot, Unit};
 use crate::catalog::options::{CreateOptions, Simulation};
@@ -76,14 +77,17 @@ pub(super) fn format(
         let (state, errors) = (SlotState::Active, 0);
         records.push(SlotRecord { id, state, errors });
     }
+    let mut notes = Notes::default();
+    notes.set_name(options.name.as_ref());
     let mut superblock = Superblock {
         array: random_uuid().into_bytes(),
+        features: <_>::default(),
         epoch: 0,
         dirty: false,
         totals: Totals::default(),
         records,
         plan: plan.clone(),
-        notes: Notes::default(),
+        notes,
         lineage: <_>::default(),
     }
     .sealed();
@@ -114,11 +118,6 @@ pub(super) fn format(
         members,
         rejected,
     })
-}
-
-fn random_uuid() -> Uuid {
-    let bits = Uuid::from_u64_pair(crate::base::random_id(), crate::base::random_id());
-    uuid::Builder::from_random_bytes(bits.into_bytes()).into_uuid()
 }
 
 /// Empties a drive for its life as a member. It has no superblock until the caller writes one.
@@ -163,6 +162,9 @@ fn design(
     request.prefilled = simulation.is_some_and(|it| it.full);
     request.is_simulated = simulation.is_some();
     let plan = Plan::new(scheme, options.format, request, cache_devices)?;
+    if options.name.is_some() && plan.version() < FOURTH_VERSION {
+        return Err(invalid("only `log` of format 4 can have a name"));
+    }
     for (slot, (disk, geometry)) in disks.iter().zip(&geometries).enumerate() {
         let fits = plan.check(Slot(slot), geometry);
         fits.map_err(|reason| unsuitable(disk, reason))?;

@@ -27,7 +27,7 @@ pub enum Goal {
     Replace(Identity, Disk),
 }
 
-/// A change to an array of `log` of format 3. The default only takes up room that is not yet used.
+/// A change to an array of `log` of format 3 or 4. The default only takes up room that is not yet used.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Reshape {

@@ -4,6 +4,7 @@ use uuid::Uuid;
 use zbc_sys::{Drive, Lba};
 
 use crate::base::error::DiskError;
+use crate::base::name::ArrayName;
 use crate::base::units::{BLOCK_SIZE, Slot};
 use crate::catalog::plan::Plan;
 use crate::catalog::scheme::Scheme;
@@ -16,6 +17,8 @@ use crate::member::superblock::Superblock;
 pub struct Label {
     /// The array's identity.
     pub uuid: Uuid,
+    /// Its name, if it has one.
+    pub name: Option<ArrayName>,
     /// The array's scheme.
     pub scheme: Scheme,
     /// The drive's place in it, from 0.
@@ -26,7 +29,8 @@ pub struct Label {
 
 /// Tells which array a drive belongs to, if any. Never writes.
 ///
-/// [`DiskError::NewerVersion`] and [`DiskError::DamagedSuperblock`] also mean that it holds one.
+/// [`DiskError::NewerVersion`], [`DiskError::UnknownFeature`] and [`DiskError::DamagedSuperblock`]
+/// also mean that it holds one.
 pub fn identify(drive: &Drive) -> Result<Option<Label>, DiskError> {
     let geometry = match Geometry::of(drive) {
         Err(DiskError::Unsupported(_)) => return Ok(None),
@@ -34,6 +38,7 @@ pub fn identify(drive: &Drive) -> Result<Option<Label>, DiskError> {
     };
     let label = |(slot, superblock): (Slot, Superblock<Plan>)| Label {
         uuid: superblock.uuid(),
+        name: superblock.notes.name(),
         scheme: superblock.plan.scheme,
         slot: slot.0,
         members: superblock.records.len(),

@@ -9,6 +9,7 @@ mod goal;
 mod label;
 mod rebuild;
 mod rejoin;
+mod relabel;
 mod reshape;
 mod scrub;
 mod shared;
@@ -33,7 +34,7 @@ use crate::catalog::plan::Plan;
 use crate::member::notes::Identity;
 use crate::member::{Disk, Members};
 use crate::storage::engine::{Engine, Survey};
-use assemble::{Assembly, advise, assemble};
+use assemble::{Assembly, advise, assemble, check_writable};
 use scrub::Scrubber;
 use shared::{Shared, leaves_readable, open_engine, too_few_members};
 use volume::Volume;
@@ -43,6 +44,7 @@ pub use create::Preview;
 pub use goal::{Forecast, Goal, Reshape};
 pub use label::{Label, erase_label, identify};
 pub use rebuild::Progress;
+pub use relabel::Relabel;
 pub use scrub::{ScrubOptions, ScrubRecord, ScrubReport};
 pub use status::{Health, MemberState, MemberStatus, Rejection, RejectionKind, Status};
 pub use target::{Reshaping, Ticket, Wait};
@@ -67,6 +69,10 @@ impl Array {
             return Self::open_for_salvage(disks, options);
         }
         let assembly = assemble(disks, options).map_err(advise)?;
+        // Drives under either UUID could otherwise go on without the others.
+        if !options.read_only && assembly.members.notes(|it| it.next_uuid()).is_some() {
+            return Err(OpenError::Refused("the array was being given a new UUID: finish that with `shingle array relabel --new-uuid DEV...`".into()));
+        }
         let can_be_rescued = assembly.plan.elastic().is_some();
         Self::open_assembly(assembly, options).map_err(|error| match error {
             error if can_be_rescued => advise(error),
@@ -76,6 +82,9 @@ impl Array {
 
     fn open_assembly(assembly: Assembly, options: &OpenOptions) -> Result<Self, OpenError> {
         let (explain, superblock) = (too_few_members(&assembly), assembly.members.superblock());
+        if !options.read_only {
+            check_writable(&assembly.members)?;
+        }
         let array = Self::start(assembly, options.read_only).map_err(explain)?;
         (array.shared.inner.read().members).review_superblocks(!options.read_only);
         if superblock.dirty {
@@ -257,7 +266,7 @@ impl Array {
     /// Gives a member that was missing or dropped its slot again, without erasing it, and returns the
     /// slot. [`Array::rebuild`] then copies what it has missed. Until then it is not trusted for that.
     ///
-    /// This needs `log` of format 3. A member that [`Array::fail_member`] dropped is refused.
+    /// This needs `log` of format 3 or 4. A member that [`Array::fail_member`] dropped is refused.
     pub fn rejoin(&self, disk: Disk) -> Result<usize, ManageError> {
         rejoin::rejoin(&self.shared, disk)
     }
@@ -329,6 +338,25 @@ impl Array {
         watch: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<bool, ManageError> {
         reshape::reshape(&self.shared, watch)
+    }
+
+    /// Takes a `log` of format 3 to format 4, which earlier releases refuse. There is no way back.
+    /// Data keeps its [old checksums](Status::old_checksum_bytes) until it is rewritten.
+    pub fn upgrade(&self) -> Result<(), ManageError> {
+        relabel::upgrade(&self.shared)
+    }
+
+    /// Gives a closed `log` of format 4 another name or UUID, and returns its UUID. All its members
+    /// must be there. If this is cut short, call it again with all of them.
+    pub fn relabel(
+        disks: &[Disk],
+        options: &OpenOptions,
+        relabel: &Relabel,
+    ) -> Result<Uuid, OpenError> {
+        let array = Self::open_assembly(relabel::prepare(disks, options, relabel)?, options)?;
+        let uuid = relabel::carry_out(&array.shared, relabel)?;
+        array.close()?;
+        Ok(uuid)
     }
 
     /// Whether [`Array::revive`] could carry on, were the drives back. It cannot once writes have

@@ -40,7 +40,7 @@ fn recognise(inner: &Inner, disk: Disk) -> Result<(Slot, Member), ManageError> {
     let (members, current) = (&inner.members, inner.members.superblock());
     if inner.plan.shape().is_none() {
         return Err(refusal(
-            &"only on `log` of format 3 can a drive catch up, so it needs a whole rebuild",
+            &"only on `log` of format 3 or 4 can a drive catch up, so it needs a whole rebuild",
         ));
     }
     let geometry = Geometry::of(&disk.drive).map_err(|error| refusal(&error))?;

@@ -35,6 +35,9 @@ pub struct ScrubOptions {
     pub rewrite_parity: bool,
     /// Begin at the start, even if an earlier scrub was interrupted.
     pub restart: bool,
+    /// On a `log` that was [upgraded](crate::Array::upgrade), also write anew all that has the old
+    /// checksums. That comes first in a scrub, so such a scrub always begins at the start.
+    pub rewrite_checksums: bool,
 }
 
 /// What a scrub found. The counts include those of the interrupted scrub that it carried on.
@@ -202,6 +205,7 @@ impl Scrubber {
         let paused = inner.members.notes(|notes| notes.paused_scrub);
         let earlier = paused.filter(|paused| {
             !options.restart
+                && !options.rewrite_checksums
                 && (paused.rewrite_parity || !options.rewrite_parity)
                 && paused.cursor < inner.engine.extent()
         });
@@ -215,6 +219,7 @@ impl Scrubber {
         };
         drop(inner);
         pass.findings.rewrite_parity = options.rewrite_parity;
+        pass.findings.rewrite_checksums = options.rewrite_checksums;
         if damage > 0 {
             self.array
                 .work(|members, engine| engine.checkpoint().and(members.publish(true)))?;

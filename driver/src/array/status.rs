@@ -13,6 +13,7 @@ use super::shared::{Shared, View, open_engine};
 use super::target::Reshaping;
 use crate::base::error::{IoError, OpenError};
 use crate::base::lost::LostRanges;
+use crate::base::name::ArrayName;
 use crate::base::stats::Stats;
 use crate::base::units::{Address, BLOCK_BYTES, VolumeBlock};
 use crate::catalog::options::OpenOptions;
@@ -164,6 +165,8 @@ pub struct MemberStatus {
 pub struct Status {
     /// The array's identity.
     pub uuid: Uuid,
+    /// Its name, if it has one.
+    pub name: Option<ArrayName>,
     /// Its scheme.
     pub scheme: Scheme,
     /// The version of its format on the drives.
@@ -179,6 +182,8 @@ pub struct Status {
     /// How much of the volume takes up space, unless the array has failed. Schemes that write in
     /// place estimate it.
     pub used_bytes: Option<u64>,
+    /// How much of that has the checksums of a `log` of format 3, which old data can pass.
+    pub old_checksum_bytes: u64,
     /// Each member's conventional buffer or FT-buffer.
     pub buffer_bytes: u64,
     /// The persistent write cache.
@@ -271,6 +276,8 @@ fn report(view: View) -> Status {
     let paused = notes.paused_scrub.map(|paused| paused.fraction);
     Status {
         uuid: superblock.uuid(),
+        name: notes.name(),
+        old_checksum_bytes: view.trouble.old_checksums.min(outline.capacity) * BLOCK_BYTES,
         scheme: plan.scheme,
         format: plan.version(),
         parity: outline.parity,

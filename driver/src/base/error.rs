@@ -15,6 +15,14 @@ pub enum DiskError {
     /// A later release wrote the drive's array. It was left untouched.
     #[error("it holds an array of format version {0}, which needs a newer release of Shingle")]
     NewerVersion(u32),
+    /// The drive holds an array that cannot be read without a feature of a later release.
+    #[error("its array has the feature `{}`, which needs a newer release of Shingle", feature.escape_debug())]
+    UnknownFeature {
+        /// The array's identity.
+        uuid: Uuid,
+        /// The feature's name.
+        feature: String,
+    },
     /// The drive belongs to an array, but neither copy of its superblock is intact.
     #[error("both copies of its superblock are damaged")]
     DamagedSuperblock,

@@ -9,6 +9,7 @@
 //!
 //! Every later format keeps this header, so that it is recognised and refused.
 
+use uuid::Uuid;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -20,6 +21,8 @@ pub(crate) const FIRST_VERSION: u32 = 1;
 pub(crate) const MOVING_TRACKS_VERSION: u32 = 2;
 /// This version adds `ft-pack` and the sync log of `ft-raid`, and gives `log` an engine of its own.
 pub(crate) const THIRD_VERSION: u32 = 3;
+/// This version is for that engine alone. It has other checksums of data, and features.
+pub(crate) const FOURTH_VERSION: u32 = 4;
 pub(crate) const BODY_SIZE: usize = BLOCK_SIZE - size_of::<Header>();
 const CHECKED_FROM: usize = std::mem::offset_of!(Header, version);
 
@@ -34,11 +37,13 @@ struct Header {
 }
 
 /// Why a block is not the structure that was looked for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Rejected {
     Foreign,
     Damaged,
     Newer(u32),
+    /// Its array has a feature of this name, without which it cannot be read.
+    Needs(Uuid, String),
 }
 
 /// Appends one block to `out`. The parts of its body must fit in [`BODY_SIZE`].
@@ -69,8 +74,8 @@ pub(crate) fn amend(block: &mut [u8], tail: &[u8]) {
     }
 }
 
-/// Checks a block and returns its body.
-pub(crate) fn open(block: &[u8], magic: Magic) -> Result<&[u8], Rejected> {
+/// Checks a block, and returns its version and body.
+pub(crate) fn open(block: &[u8], magic: Magic) -> Result<(u32, &[u8]), Rejected> {
     let (header, body) = Header::ref_from_prefix(block).map_err(|_| Rejected::Foreign)?;
     if header.magic != magic {
         return Err(Rejected::Foreign);
@@ -79,7 +84,7 @@ pub(crate) fn open(block: &[u8], magic: Magic) -> Result<&[u8], Rejected> {
         return Err(Rejected::Damaged);
     }
     match header.version.get() {
-        FIRST_VERSION..=THIRD_VERSION => Ok(body),
+        version @ FIRST_VERSION..=FOURTH_VERSION => Ok((version, body)),
         0 => Err(Rejected::Damaged),
         newer => Err(Rejected::Newer(newer)),
     }

@@ -7,6 +7,7 @@ pub(crate) mod frame;
 pub(crate) mod lost;
 pub(crate) mod marks;
 pub(crate) mod model_clock;
+pub(crate) mod name;
 pub(crate) mod pace;
 pub(crate) mod parity;
 pub(crate) mod policy;
@@ -17,3 +18,8 @@ pub(crate) mod threads;
 pub(crate) mod units;
 
 pub(crate) use threads::random_id;
+
+pub(crate) fn random_uuid() -> uuid::Uuid {
+    let bits = uuid::Uuid::from_u64_pair(random_id(), random_id());
+    uuid::Builder::from_random_bytes(bits.into_bytes()).into_uuid()
+}

@@ -50,7 +50,7 @@ pub trait CleaningPolicy: Send + Sync {
 pub struct Policies {
     /// Replaces MOST or FIFO.
     pub eviction: Option<Arc<dyn EvictionPolicy>>,
-    /// Replaces cleaning the emptiest segment, in a `log` of format 3.
+    /// Replaces cleaning the emptiest segment, in a `log` of format 3 or 4.
     pub cleaning: Option<Arc<dyn CleaningPolicy>>,
     /// Leaves the sync log of `ft-raid` and `ft-pack` unused, as in the paper, which has none.
     pub without_sync_log: bool,

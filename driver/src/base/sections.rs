@@ -16,6 +16,9 @@ impl Tag {
     pub const PAUSED: Self = Self(2);
     pub const REPLACEMENT: Self = Self(3);
     pub const ALARMS: Self = Self(4);
+    pub const NAME: Self = Self(5);
+    pub const NEXT_UUID: Self = Self(6);
+    pub const LINEAGE: Self = Self(7);
 }
 
 /// A count, and then each section's tag, length and bytes. Zeros thus read as no sections.

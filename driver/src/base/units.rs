@@ -113,10 +113,10 @@ impl Unit {
         vec![0; self.bytes(blocks)]
     }
 
-    /// The checksum of each block. Elided ones have none.
-    pub fn checksums(self, payload: &[u8]) -> impl Iterator<Item = u32> {
+    /// Each block of a payload, or none if it is elided.
+    pub fn real_blocks(self, payload: &[u8]) -> impl Iterator<Item = &[u8]> {
         let real = if self == Self::REAL { payload } else { &[] };
-        real.chunks(BLOCK_SIZE).map(checksum)
+        real.chunks(BLOCK_SIZE)
     }
 
     /// A block that lies among the payload, and so is elided with it.

@@ -1,4 +1,4 @@
-//! An array's plan, which is kept in its superblocks. Only that of `log` of format 3 ever changes.
+//! An array's plan, which is kept in its superblocks. Only that of `log` of format 3 or 4 ever changes.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::base::policy::SharedPolicies;
 use crate::base::sections::Sections;
 use crate::base::units::Slot;
 use crate::engines::{cache, ha_raid, log, ring, striped};
-use crate::member::superblock::Contents;
+use crate::member::superblock::{Contents, Superblock};
 use crate::member::{Disk, Fault, Footprint, Geometry, MAX_MEMBERS, Member, Members, Outline};
 use crate::storage::adapter::Adapter;
 use crate::storage::engine::Engine;
@@ -59,10 +59,16 @@ impl Plan {
             .then(|| log::plan(&request, format.is_some() || request.options.use_all))
             .transpose()?;
         let (outline, mut engine) = match own.flatten() {
-            Some((outline, plan)) => (outline, EnginePlan::Log(plan)),
+            Some((outline, mut plan)) => {
+                // Format 4 has no way to say that a simulation starts full.
+                if format != Some(frame::THIRD_VERSION) && !outline.prefilled {
+                    plan.mark = Some(crate::base::random_uuid().into_bytes());
+                }
+                (outline, EnginePlan::Log(plan))
+            }
             None if request.options.use_all => {
                 return Err(invalid(
-                    "only `log` of format 3 can use all of unequal drives",
+                    "only `log` of format 3 or 4 can use all of unequal drives",
                 ));
             }
             None => scheme.plan(request)?,
@@ -213,7 +219,7 @@ impl Plan {
     pub fn why_rigid(&self) -> String {
         format!(
             "this is `{}` of format {}, which gives every drive a fixed place in every stripe. Only \
-             `log` of format 3 can change its drives, size or parity: copy the volume to such an array",
+             `log` of format 3 or 4 can change its drives, size or parity: copy the volume to such an array",
             self.scheme,
             self.version()
         )
@@ -245,6 +251,13 @@ impl Plan {
     /// The plan once a change has moved all its data.
     pub fn finished(&self, shortfall: u64) -> Option<Self> {
         Some(self.with(self.elastic()?.finished(&self.outline, shortfall)))
+    }
+
+    /// The same plan in format 4, for an array with this UUID. `None` if it cannot have that format.
+    pub fn upgraded(&self, array: [u8; 16]) -> Option<Self> {
+        let mut plan = self.elastic().filter(|_| !self.outline.prefilled)?.clone();
+        plan.mark.get_or_insert(array);
+        Some(self.with((self.outline, plan)))
     }
 
     fn with(&self, (outline, plan): (Outline, log::LogPlan)) -> Self {
@@ -303,7 +316,80 @@ impl Plan {
     }
 }
 
+/// The plan of format 4, which is that of a log.
+#[derive(Serialize, Deserialize)]
+struct FourthPlan {
+    members: usize,
+    parity: usize,
+    capacity: u64,
+    zone_blocks: u64,
+    log: log::LogPlan,
+    mark: [u8; 16],
+}
+
 impl Contents for Plan {
+    fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        let Outline {
+            members,
+            parity,
+            capacity,
+            footprint,
+            ..
+        } = self.outline;
+        match self
+            .elastic()
+            .and_then(|log| Some((log.clone(), log.mark?)))
+        {
+            Some((log, mark)) => {
+                let zone_blocks = footprint.zone_blocks;
+                frame::encode(
+                    &mut bytes,
+                    &FourthPlan {
+                        members,
+                        parity,
+                        capacity,
+                        zone_blocks,
+                        log,
+                        mark,
+                    },
+                );
+            }
+            None => frame::encode(&mut bytes, self),
+        }
+        bytes
+    }
+
+    fn decode(bytes: &[u8], version: u32) -> Option<(Self, &[u8])> {
+        if version < frame::FOURTH_VERSION {
+            return postcard::take_from_bytes(bytes).ok();
+        }
+        let (mut stored, rest) = postcard::take_from_bytes::<FourthPlan>(bytes).ok()?;
+        stored.log.mark = Some(stored.mark);
+        let footprint = Footprint {
+            conventional: stored.zone_blocks,
+            zones: stored.log.shape.zones.iter().copied().max()?.into(),
+            zone_blocks: stored.zone_blocks,
+            free_track: 0,
+        };
+        let outline = Outline {
+            members: stored.members,
+            parity: stored.parity,
+            capacity: stored.capacity,
+            prefilled: false,
+            footprint,
+            replaced: None,
+        };
+        let plan = Self {
+            scheme: Scheme::LOG,
+            outline,
+            engine: EnginePlan::Log(stored.log),
+            cache: None,
+            policies: SharedPolicies::default(),
+        };
+        Some((plan, rest))
+    }
+
     /// Engines can trust a valid plan: every address that it gives lies inside the footprint, and
     /// no sum or product of its numbers overflows.
     fn is_valid(&self) -> bool {
@@ -339,10 +425,20 @@ impl Contents for Plan {
         {
             return frame::THIRD_VERSION;
         }
-        match self.outline.footprint.free_track {
-            _ if matches!(self.engine, EnginePlan::Log(_)) => frame::THIRD_VERSION,
-            0 => frame::FIRST_VERSION,
-            _ => frame::MOVING_TRACKS_VERSION,
+        match (self.elastic(), self.outline.footprint.free_track) {
+            (Some(plan), _) => plan.format_version().number(),
+            (None, 0) => frame::FIRST_VERSION,
+            (None, _) => frame::MOVING_TRACKS_VERSION,
         }
+    }
+}
+
+impl Superblock<Plan> {
+    /// What the headers, leaves and manifests of its log repeat.
+    pub fn mark(&self) -> [u8; 16] {
+        self.plan
+            .elastic()
+            .and_then(|it| it.mark)
+            .unwrap_or(self.array)
     }
 }

@@ -3,6 +3,7 @@
 use std::io;
 
 use super::{BlockDevice, Stretch};
+use crate::base::name::ArrayName;
 use crate::storage::engine::Survey;
 use crate::{Array, IoError};
 
@@ -16,6 +17,10 @@ fn convert(error: IoError) -> io::Error {
 }
 
 impl BlockDevice for Array {
+    fn name(&self) -> Option<ArrayName> {
+        self.status().name
+    }
+
     fn size(&self) -> u64 {
         self.capacity()
     }

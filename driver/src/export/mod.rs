@@ -15,6 +15,7 @@ mod ublk;
 
 use std::io;
 
+use crate::base::name::ArrayName;
 use crate::base::units::BLOCK_BYTES;
 #[cfg(feature = "tls")]
 pub use nbd::TlsError;
@@ -46,6 +47,10 @@ pub trait BlockDevice: Send + Sync {
     /// client's changes come one at a time, in order.
     fn overlaps_changes(&self) -> bool {
         false
+    }
+    /// What people call it. The ublk device of an array gets this name too.
+    fn name(&self) -> Option<ArrayName> {
+        None
     }
     /// Whether the bytes lie on spinning drives, so that clients do well to sort their requests.
     fn is_rotational(&self) -> bool {

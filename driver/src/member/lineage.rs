@@ -1,16 +1,17 @@
 //! Telling the members of one history from those of another, which counters alone cannot.
 //!
-//! Each round of superblocks draws a random token. Copies of an array that are written apart may
-//! reach the same epoch, but not the same token. It follows the notes in the superblock's block,
-//! where earlier releases leave zeros and never look. A token of 0 is unknown, and matches any.
+//! Each round of superblocks draws a random token, and so does each root of a log. Copies of an
+//! array that are written apart may reach the same epoch or generation, but not the same token. The
+//! first releases left zeros in its place. A token of 0 is therefore unknown, and matches any.
 
 use serde::{Deserialize, Serialize};
 
 use super::MemberId;
 use super::superblock::SlotRecord;
+use crate::base::frame::FOURTH_VERSION;
 
-type Token = u32;
-/// Those of the last few epochs, the present one first.
+type Token = u64;
+/// Those of the last few rounds, the present one first.
 type Tokens = [Token; 4];
 
 /// The parity lets few members be out at once, and the block has little room.
@@ -24,46 +25,50 @@ pub(crate) struct Lineage {
 }
 
 impl Lineage {
-    /// Call whenever the epoch rises by one.
-    pub fn advance(&mut self) {
+    /// Call whenever the counter rises by one. Readers of earlier formats take only 32 bits.
+    pub fn advance(&mut self, version: u32) {
+        let shift = if version < FOURTH_VERSION { 32 } else { 0 };
         self.tokens.rotate_right(1);
-        self.tokens[0] = (crate::base::random_id() as Token).max(1);
+        self.tokens[0] = (crate::base::random_id() >> shift).max(1);
     }
 
-    /// Notes which members have just gone out, and forgets those that are back or replaced.
-    pub fn note_departures(&mut self, before: &[SlotRecord], now: &[SlotRecord]) {
-        let is_out =
-            |records: &[SlotRecord], id| records.iter().any(|it| it.id == id && it.state.is_out());
-        let gone = now
-            .iter()
-            .filter(|it| it.state.is_out() && !is_out(before, it.id));
-        self.departures.retain(|&(id, _)| is_out(now, id));
-        self.departures
-            .extend(gone.map(|record| (record.id, self.tokens)));
+    /// Forgets the members that are not out any more, and notes those that have just gone.
+    pub fn note_departures(
+        &mut self,
+        is_out: impl Fn(MemberId) -> bool,
+        gone: impl Iterator<Item = MemberId>,
+    ) {
+        self.departures.retain(|&(id, _)| is_out(id));
+        self.departures.extend(gone.map(|id| (id, self.tokens)));
         self.departures.truncate(MOST_DEPARTURES);
     }
 
-    /// Whether `other` is what this was so many epochs ago. `None` if that is not known.
-    pub fn descends_from(&self, other: &Self, epochs: u64) -> Option<bool> {
-        let pair = [*self.tokens.get(epochs as usize)?, other.tokens[0]];
+    /// Whether `other` is what this was so many rounds ago. `None` if that is not known.
+    pub fn descends_from(&self, other: &Self, rounds: u64) -> Option<bool> {
+        let pair = [*self.tokens.get(rounds as usize)?, other.tokens[0]];
         (!pair.contains(&0)).then(|| pair[0] == pair[1])
     }
 
-    fn departure(&self, id: MemberId) -> Option<&Tokens> {
+    pub fn departure(&self, id: MemberId) -> Option<&Tokens> {
         let found = self.departures.iter().find(|(other, _)| *other == id);
         found.map(|(_, tokens)| tokens)
+    }
+
+    /// How many rounds a returning member has had that this history has not. `None` if more than one.
+    pub fn rounds_apart(&self, id: MemberId, own: &Self) -> Option<usize> {
+        let known = self.departure(id).unwrap_or(&self.tokens);
+        own.tokens[..2]
+            .iter()
+            .position(|token| *token == 0 || known.contains(token))
     }
 
     /// Whether the drive of a member that is away may have been written in another history since.
     /// One round of its own does not count, since data follows only the second.
     pub fn has_strayed(&self, record: &SlotRecord, own: &Self) -> bool {
         let departure = self.departure(record.id);
-        let Some(known) = departure.or((!record.state.is_out()).then_some(&self.tokens)) else {
-            return false;
-        };
         // A return that was cut short has given it a later superblock of this history.
         let was_returning = departure.is_some() && own.departure(record.id) == departure;
-        let is_known = |token: &Token| *token == 0 || known.contains(token);
-        !was_returning && !own.tokens[..2].iter().any(is_known)
+        let is_known = departure.is_some() || !record.state.is_out();
+        is_known && !was_returning && self.rounds_apart(record.id, own).is_none()
     }
 }

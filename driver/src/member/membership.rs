@@ -93,7 +93,15 @@ impl Members {
                     None => record.state = SlotState::Out,
                 }
             }
-            (superblock.lineage).note_departures(&before, &superblock.records);
+            let is_out = |records: &[SlotRecord], id| {
+                records.iter().any(|it| it.id == id && it.state.is_out())
+            };
+            let now = &superblock.records;
+            let gone = now
+                .iter()
+                .map(|it| it.id)
+                .filter(|&id| is_out(now, id) && !is_out(&before, id));
+            (superblock.lineage).note_departures(|id| is_out(now, id), gone);
             // A member that has been dropped meanwhile may be one too many to record.
             self.check()?;
             superblock.notes = self.list_drives(&superblock.records);

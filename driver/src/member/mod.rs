@@ -6,6 +6,7 @@
 mod alarms;
 mod cache;
 mod device;
+mod features;
 mod geometry;
 mod health;
 pub(crate) mod lineage;

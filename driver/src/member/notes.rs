@@ -4,11 +4,13 @@
 //! there and never look, so the notes need no format version of their own.
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::lineage::Lineage;
 use super::{Member, MemberId, Members};
 use crate::base::frame::encode;
 use crate::base::lost::LostRanges;
+use crate::base::name::ArrayName;
 use crate::base::sections::{Sections, Tag};
 
 const LAYOUT: u8 = 1;
@@ -82,14 +84,22 @@ impl Notes {
         (Self { sections, ..notes }, lineage)
     }
 
-    /// Gives at most `room` bytes, with the lineage and the sections last. Lost ranges are joined until they fit.
+    /// Gives at most `room` bytes, with the lineage and the sections last. Lost ranges are joined until
+    /// they fit, and serial numbers are left out if that is not enough.
     pub(super) fn encode(&self, lineage: &Lineage, room: usize) -> Vec<u8> {
         let (mut notes, mut trailer) = (self.clone(), vec![LAYOUT]);
         let mut lost = std::mem::take(&mut notes.lost);
-        encode(&mut trailer, &(&notes, lineage, &self.sections));
-        if trailer.len() + 1 + RANGE_BYTES > room {
-            // Only a superblock that this code did not write is so full.
-            return Vec::new();
+        let mut fits = |notes: &Self| {
+            trailer.truncate(1);
+            encode(&mut trailer, &(notes, lineage, &self.sections));
+            trailer.len() + 1 + RANGE_BYTES <= room
+        };
+        if !fits(&notes) {
+            notes.drives.iter_mut().for_each(|it| it.serial.clear());
+            if !fits(&notes) {
+                // Only a superblock that this code did not write is so full.
+                return Vec::new();
+            }
         }
         lost.limit((room - trailer.len() - 1) / RANGE_BYTES);
         notes.lost = lost;
@@ -119,6 +129,24 @@ impl Notes {
 
     pub fn set_paused(&mut self, is_paused: bool) {
         self.sections.set(Tag::PAUSED, is_paused.then_some(()));
+    }
+
+    pub fn name(&self) -> Option<ArrayName> {
+        self.sections.get::<String>(Tag::NAME)?.parse().ok()
+    }
+
+    pub fn set_name(&mut self, name: Option<&ArrayName>) {
+        self.sections.set(Tag::NAME, name.map(ArrayName::as_str));
+    }
+
+    /// The UUID that the array is being given.
+    pub fn next_uuid(&self) -> Option<Uuid> {
+        self.sections.get(Tag::NEXT_UUID).map(Uuid::from_bytes)
+    }
+
+    pub fn set_next_uuid(&mut self, uuid: Option<Uuid>) {
+        self.sections
+            .set(Tag::NEXT_UUID, uuid.map(Uuid::into_bytes));
     }
 
     /// Whether these notes and others have the member on different drives.
@@ -156,6 +184,7 @@ impl Members {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::frame::THIRD_VERSION;
     use crate::base::stats::Totals;
     use crate::base::units::{Address, MAX_BLOCKS, Slot, VolumeBlock};
     use crate::member::superblock::{SlotRecord, SlotState};
@@ -207,9 +236,8 @@ mod tests {
         notes.sections.set(Tag::REPLACEMENT, Some((id, id, 0)));
         notes.set_paused(true);
         let mut lineage = Lineage::default();
-        (0..4).for_each(|_| lineage.advance());
-        let state = SlotState::Out;
-        lineage.note_departures(&[], &[SlotRecord { state, ..record }; SLOTS]);
+        (0..4).for_each(|_| lineage.advance(THIRD_VERSION));
+        lineage.note_departures(|_| true, [id; SLOTS].into_iter());
         let trailer = notes.encode(&lineage, room);
         let (read, read_lineage) = Notes::decode(&trailer);
         assert_eq!(read_lineage, lineage);

@@ -2,16 +2,16 @@
 
 use std::cmp::Reverse;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use zbc_sys::{Drive, ErrorKind, Lba};
 
 use crate::base::error::DiskError;
-use crate::base::frame::{self, Magic, Rejected, encode};
+use crate::base::frame::{self, FOURTH_VERSION, Magic, Rejected, encode};
 use crate::base::sections::Sections;
 use crate::base::stats::Totals;
 use crate::base::units::{BLOCK_SIZE, Slot};
+use crate::member::features::Features;
 use crate::member::geometry::STAMP_BYTES;
 use crate::member::lineage::Lineage;
 use crate::member::notes::Notes;
@@ -24,24 +24,28 @@ pub(crate) const MAGIC: Magic = *b"SHINGLEA";
 /// On the drive it follows a [frame header](crate::base::frame) and the member's own slot, in the
 /// postcard encoding, in the first and the last block of the leading conventional space.
 /// This layer owns the envelope, and leaves the meaning of the plan `P` to the layers above.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Superblock<P = SealedPlan> {
     pub array: [u8; 16],
+    /// Only format 4 has them. Any of them may change all that follows.
+    pub features: Features,
     pub epoch: u64,
     /// Set before the first write and cleared by closing.
     pub dirty: bool,
     pub totals: Totals,
     pub records: Vec<SlotRecord>,
     pub plan: P,
-    /// They follow the plan, in an encoding of their own.
-    #[serde(skip)]
     pub notes: Notes,
-    #[serde(skip)]
     pub lineage: Lineage,
 }
 
 /// What the envelope needs to know of the plan that it carries.
-pub(crate) trait Contents: Serialize + DeserializeOwned {
+pub(crate) trait Contents: Sized {
+    fn encode(&self) -> Vec<u8>;
+
+    /// Also gives the bytes that follow.
+    fn decode(bytes: &[u8], version: u32) -> Option<(Self, &[u8])>;
+
     fn is_valid(&self) -> bool;
     /// How many drives a valid plan has.
     fn slots(&self) -> usize;
@@ -79,7 +83,7 @@ pub(crate) enum SlotState {
     },
     /// The member has missed writes.
     Out,
-    /// The same, and it is not to come back by itself. Only arrays of format 3 record this.
+    /// The same, and it is not to come back by itself. Arrays before format 3 do not record this.
     Dismissed,
 }
 
@@ -92,22 +96,6 @@ impl SlotState {
 impl<P> Superblock<P> {
     pub fn uuid(&self) -> Uuid {
         Uuid::from_bytes(self.array)
-    }
-
-    /// Orders the superblocks of one array. Within an epoch, added drives count only once all of them
-    /// are known to have a superblock, and a replacement counts as soon as it has one.
-    pub fn recency(&self) -> impl Ord + use<P> {
-        (
-            self.epoch,
-            Reverse(self.records.len()),
-            self.notes.replacement().is_none(),
-        )
-    }
-
-    /// Begins a round of superblocks.
-    pub fn advance(&mut self) {
-        self.epoch += 1;
-        self.lineage.advance();
     }
 
     /// Whether `other` is of this one's history, and of its epoch or the one before.
@@ -128,6 +116,7 @@ impl<P> Superblock<P> {
     pub fn with_plan<Q>(&self, plan: Q) -> Superblock<Q> {
         Superblock {
             array: self.array,
+            features: self.features.clone(),
             epoch: self.epoch,
             dirty: self.dirty,
             totals: self.totals,
@@ -144,10 +133,24 @@ impl Superblock {
         self.plan.version
     }
 
+    /// Begins a round of superblocks.
+    pub fn advance(&mut self) {
+        self.epoch += 1;
+        self.lineage.advance(self.version());
+        self.features.mark_ignored();
+    }
+
     pub fn encode(&self, slot: Slot) -> Vec<u8> {
-        let (mut envelope, mut block) = (Vec::new(), Vec::new());
-        encode(&mut envelope, &(slot, self.with_plan(())));
         let SealedPlan { bytes, version } = &self.plan;
+        let (mut envelope, mut block) = (Vec::new(), Vec::new());
+        encode(&mut envelope, &(slot, self.array));
+        if *version >= FOURTH_VERSION {
+            encode(&mut envelope, &self.features);
+        }
+        encode(
+            &mut envelope,
+            &(self.epoch, self.dirty, self.totals, &self.records),
+        );
         let room = frame::BODY_SIZE.saturating_sub(envelope.len() + bytes.len() + STAMP_BYTES);
         let notes = self.notes.encode(&self.lineage, room);
         frame::seal(&mut block, MAGIC, *version, &[&envelope, bytes, &notes]);
@@ -156,35 +159,73 @@ impl Superblock {
 
     /// Whether a block is an intact superblock with the same plan as this one.
     pub fn is_like(&self, block: &[u8]) -> bool {
-        let body = frame::open(block, MAGIC).unwrap_or_default();
-        postcard::take_from_bytes::<(Slot, Superblock<()>)>(body).is_ok_and(
-            |((slot, other), plan)| {
-                other.has_slots(slot, self.records.len()) && plan.starts_with(&self.plan.bytes)
-            },
-        )
+        open_envelope(block).is_ok_and(|(slot, other)| {
+            other.has_slots(slot, self.records.len()) && other.plan.1.starts_with(&self.plan.bytes)
+        })
     }
 }
 
+/// A superblock's version, and its bytes from the plan on.
+type Rest<'a> = (u32, &'a [u8]);
+
+fn open_envelope(block: &[u8]) -> Result<(Slot, Superblock<Rest<'_>>), Rejected> {
+    let damaged = |_| Rejected::Damaged;
+    let (version, body) = frame::open(block, MAGIC)?;
+    let ((slot, array), rest) = postcard::take_from_bytes(body).map_err(damaged)?;
+    let (features, rest) = match version {
+        FOURTH_VERSION.. => postcard::take_from_bytes(rest).map_err(damaged)?,
+        _ => (Features::default(), rest),
+    };
+    if let Some(name) = features.barring_reads() {
+        return Err(Rejected::Needs(Uuid::from_bytes(array), name.into()));
+    }
+    let ((epoch, dirty, totals, records), rest) =
+        postcard::take_from_bytes(rest).map_err(damaged)?;
+    let superblock = Superblock {
+        array,
+        features,
+        epoch,
+        dirty,
+        totals,
+        records,
+        plan: (version, rest),
+        notes: Notes::default(),
+        lineage: Lineage::default(),
+    };
+    Ok((slot, superblock))
+}
+
 impl<P: Contents> Superblock<P> {
+    /// Orders the superblocks of one array. Within an epoch, added drives count only once all of them
+    /// are known to have a superblock. A replacement or an upgrade counts as soon as one drive has it.
+    pub fn recency(&self) -> impl Ord + use<P> {
+        (
+            self.epoch,
+            Reverse(self.records.len()),
+            self.notes.replacement().is_none(),
+            self.plan.version(),
+        )
+    }
+
     pub fn sealed(&self) -> Superblock {
-        let (mut bytes, version) = (Vec::new(), self.plan.version());
-        encode(&mut bytes, &self.plan);
+        let (bytes, version) = (self.plan.encode(), self.plan.version());
         let mut sealed = self.with_plan(SealedPlan { bytes, version });
         self.plan.store(&mut sealed.notes.sections);
         sealed
     }
 
     pub fn decode(block: &[u8]) -> Result<(Slot, Self), Rejected> {
-        let decoded = postcard::take_from_bytes::<(Slot, Self)>(frame::open(block, MAGIC)?);
-        let decoded = decoded.map(|((slot, mut superblock), trailer)| {
-            (superblock.notes, superblock.lineage) = Notes::decode(trailer);
-            superblock.plan.restore(&superblock.notes.sections);
-            (slot, superblock)
-        });
-        let valid = |(slot, superblock): &(Slot, Self)| {
-            superblock.plan.is_valid() && superblock.has_slots(*slot, superblock.plan.slots())
-        };
-        decoded.ok().filter(valid).ok_or(Rejected::Damaged)
+        let (slot, envelope) = open_envelope(block)?;
+        let (version, rest) = envelope.plan;
+        let (plan, trailer) = P::decode(rest, version).ok_or(Rejected::Damaged)?;
+        let mut superblock = envelope.with_plan(plan);
+        (superblock.notes, superblock.lineage) = Notes::decode(trailer);
+        superblock.plan.restore(&superblock.notes.sections);
+        let is_valid =
+            superblock.plan.is_valid() && superblock.has_slots(slot, superblock.plan.slots());
+        is_valid
+            .then_some((slot, superblock))
+            .ok_or(Rejected::Damaged)
     }
 
     /// Reads the newer of a drive's two copies, if it has any.
@@ -198,12 +239,17 @@ impl<P: Contents> Superblock<P> {
                 Ok(()) => match Self::decode(&block) {
                     Ok(copy) => intact.push(geometry.check_stamp(&block).map(|()| copy)?),
                     Err(Rejected::Newer(version)) => return Err(DiskError::NewerVersion(version)),
+                    Err(Rejected::Needs(uuid, feature)) => {
+                        return Err(DiskError::UnknownFeature { uuid, feature });
+                    }
                     Err(Rejected::Damaged) => trouble = Some(DiskError::DamagedSuperblock),
                     Err(Rejected::Foreign) => {}
                 },
             }
         }
-        let newest = intact.into_iter().max_by_key(|(_, copy)| copy.epoch);
+        let newest = intact
+            .into_iter()
+            .max_by_key(|(_, copy)| (copy.epoch, copy.plan.version()));
         match (newest, trouble) {
             (None, Some(error)) => Err(error),
             (newest, _) => Ok(newest),

@@ -80,7 +80,7 @@ fn unsupported(plan: &Plan, aim: Aim) -> OpenError {
     };
     OpenError::Refused(format!(
         "this is `{}` of format {}, whose data does not say where in the volume it belongs and which \
-         copy is the newest. Only `log` of format 3 can be {work}. Nothing was changed",
+         copy is the newest. Only `log` of format 3 or 4 can be {work}. Nothing was changed",
         plan.scheme,
         plan.version()
     ))

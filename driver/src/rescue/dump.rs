@@ -32,7 +32,7 @@ pub struct Dump {
     drives: Vec<DriveRecord>,
     /// From the newest superblock.
     array: Option<ArrayRecord>,
-    /// The checkpoint of a `log` of format 3.
+    /// The checkpoint of a `log` of format 3 or 4.
     log: Option<LogDump>,
     /// Why something is left out.
     problems: Vec<String>,
@@ -175,6 +175,7 @@ impl CopyRecord {
             Ok(Err(Rejected::Foreign)) => "absent".into(),
             Ok(Err(Rejected::Damaged)) => "damaged".into(),
             Ok(Err(Rejected::Newer(version))) => format!("of the later format {version}"),
+            Ok(Err(Rejected::Needs(_, feature))) => format!("with the unknown feature {feature}"),
             Err(error) => format!("unreadable: {error}"),
         };
         let (slot, superblock) = decoded.ok().and_then(Result::ok).unzip();

@@ -5,6 +5,7 @@ use std::fmt;
 use super::diagnosis::{Diagnosis, diagnose};
 use super::gather::{Aim, Evidence, Gathering};
 use crate::array::Array;
+use crate::array::assemble::check_writable;
 use crate::base::error::OpenError;
 use crate::catalog::options::OpenOptions;
 use crate::engines::log::rescue::{Outcome, Rescue};
@@ -22,10 +23,11 @@ pub struct Repair {
 }
 
 impl Array {
-    /// Works out how to bring back a `log` of format 3 whose superblocks, roots, manifest or leaves
+    /// Works out how to bring back a `log` of format 3 or 4 whose superblocks, roots, manifest or leaves
     /// are gone. As many drives may be missing as it has parities. Never writes.
     pub fn plan_repair(disks: &[Disk], options: &OpenOptions) -> Result<Repair, OpenError> {
         let (found, rescue, diagnosis) = diagnose(disks, options, Aim::Repair)?;
+        check_writable(&found.members)?;
         let members = found.members.working();
         Ok(Repair {
             steps: steps(&found, &rescue.outcome),

@@ -8,7 +8,7 @@ use crate::catalog::options::OpenOptions;
 use crate::member::Disk;
 
 impl Array {
-    /// Opens a `log` of format 3 read-only from whatever drives there are, stale ones too, however
+    /// Opens a `log` of format 3 or 4 read-only from whatever drives there are, stale ones too, however
     /// many are missing. Never writes. A block that nothing vouches for fails to read.
     ///
     /// [`Array::open`] does the same for [`OpenOptions::salvage`], and logs the diagnosis.

@@ -137,6 +137,8 @@ pub(crate) struct Unwritten {
 #[allow(clippy::struct_excessive_bools)]
 pub(crate) struct Trouble {
     pub is_slowed_by_cleaning: bool,
+    /// Blocks with the checksums of a log of format 3.
+    pub old_checksums: u64,
     pub may_miss_writes: bool,
     pub is_out_of_room: bool,
     pub halted: Option<IoError>,
@@ -157,6 +159,8 @@ pub(crate) struct Survey<A> {
 pub(crate) struct Findings {
     /// Whether to take data as right where nothing tells it from wrong parity.
     pub rewrite_parity: bool,
+    /// Whether to write anew what has the checksums of an earlier format.
+    pub rewrite_checksums: bool,
     pub blocks_read: u64,
     pub found: u64,
     pub repaired: u64,

@@ -257,7 +257,10 @@ fn read_lane(member: &Member, lane: DriveBlock, part: Range<u64>) -> Result<Vec<
 }
 
 fn parse<'a>(member: &Member, block: &'a [u8], index: u64) -> Option<(Header, &'a [u8])> {
-    let (header, rest) = Header::read_from_prefix(frame::open(block, MAGIC).ok()?).ok()?;
+    let (..=frame::THIRD_VERSION, body) = frame::open(block, MAGIC).ok()? else {
+        return None;
+    };
+    let (header, rest) = Header::read_from_prefix(body).ok()?;
     let ours = header.member == member.id().0 && u64::from(header.index) == index;
     let payload = rest.get(..usize::from(header.length))?;
     (ours && header.generation < u64::MAX / 2).then_some((header, payload))

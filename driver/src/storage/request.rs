@@ -1,6 +1,7 @@
 //! What an engine is given to plan a new array from.
 
 use crate::base::error::CreateError;
+use crate::base::name::ArrayName;
 use crate::base::units::{BLOCK_BYTES, DriveBlock};
 use crate::member::{Footprint, Geometry, Outline};
 
@@ -15,9 +16,11 @@ pub struct Scheme(pub(crate) u8);
 pub struct CreateOptions {
     /// By default `ft-raid` where every drive has free tracks, otherwise `log`.
     pub scheme: Option<Scheme>,
-    /// The version of the format. `log` has 3 by default, or 1 on drives whose zones are too small
-    /// or too few for that. `ft-raid` has 3 by default, or 2. The others have no choice.
+    /// The version of the format. `log` has 4 by default, or 3, or 1 on drives whose zones are too small
+    /// or too few for those. `ft-raid` has 3 by default, or 2. The others have no choice.
     pub format: Option<u32>,
+    /// What to call the array. Only `log` of format 4 can have a name.
+    pub name: Option<ArrayName>,
     /// How many members the array can lose.
     pub parity: Option<usize>,
     /// Use no more of the drives than a volume of this size needs. Rounded up.
@@ -28,7 +31,7 @@ pub struct CreateOptions {
     pub fifo_in_place: bool,
     /// The fraction of a log's or ring's space that is kept from the volume for cleaning.
     pub spare: Option<f64>,
-    /// Use all of unequal drives, as far as parity allows. Only `log` of format 3 can.
+    /// Use all of unequal drives, as far as parity allows. Only `log` of format 3 or 4 can.
     pub use_all: bool,
     /// What is written to one member before moving to the next.
     pub chunk_bytes: Option<u64>,

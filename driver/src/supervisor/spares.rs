@@ -19,7 +19,10 @@ pub fn check(array: &Array, host: &impl Host) {
 fn check_one(array: &Array, spare: &Disk) -> Result<(), ManageError> {
     let is_foreign = match identify(spare.drive()) {
         Ok(label) => label.is_some_and(|it| it.uuid != array.status().uuid),
-        Err(error) => matches!(error, DiskError::NewerVersion(_)),
+        Err(error) => matches!(
+            error,
+            DiskError::NewerVersion(_) | DiskError::UnknownFeature { .. }
+        ),
     };
     if is_foreign {
         let (disk, reason) = (spare.name.clone(), "it is a member of another array".into());

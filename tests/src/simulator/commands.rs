@@ -55,6 +55,7 @@ impl Operator<'_> {
             Command::Pause => self.pause(),
             Command::Resume => self.request(&Request::Resume),
             Command::Cancel => self.request(&Request::Cancel),
+            Command::Upgrade => self.upgrade(),
             Command::KillNewDrive => self.kill_new_drive(),
         }
         // Whoever has interrupted a change often types something else at once.
@@ -104,7 +105,9 @@ impl Operator<'_> {
 
     pub fn scrub(&self, restart: bool) -> Option<ScrubReport> {
         let mut options = ScrubOptions::default();
-        options.restart = restart;
+        (options.restart, options.rewrite_checksums) =
+            (restart, restart && self.rng.clone().u8(..3) > 0);
+        let is_upgraded = self.server.status().format == 4;
         let report = self.server.array.scrub(&options, self.watch());
         let report = self.judge("scrub", report.map_err(ManageError::Io))?;
         let is_unmended = report.errors_found > report.errors_repaired;
@@ -118,7 +121,26 @@ impl Operator<'_> {
                 "a scrub found errors on healthy drives: {report:?}"
             ));
         }
+        let has_rewritten = is_upgraded && options.rewrite_checksums && report.complete;
+        if has_rewritten
+            && self.server.status().old_checksum_bytes > 0
+            && self.server.site.ledger.borrow().is_unharmed()
+        {
+            fail("a scrub has left old checksums");
+        }
         Some(report)
+    }
+
+    fn upgrade(&self) {
+        let is_done = self
+            .judge("upgrade", self.holding(|| self.server.array.upgrade()))
+            .is_some();
+        if is_done && self.server.status().format != 4 {
+            fail("an upgrade has left the format as it was");
+        }
+        if is_done && self.rng.clone().bool() {
+            self.scrub(true);
+        }
     }
 
     /// The report that named the member may be old by now.

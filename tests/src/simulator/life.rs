@@ -17,7 +17,7 @@ use super::model::Model;
 use super::server::{Server, Site};
 use super::shelf::{Shelf, Structure, Trigger};
 use super::world::{End, Event, Harm, Kind, World, pick};
-use super::{advice, count, ending, fail, tell};
+use super::{advice, count, ending, fail, labels, tell};
 use crate::cases::BLOCK;
 
 /// How often opening may be tried, with a cut or a repair in between.
@@ -83,7 +83,10 @@ impl Life {
     fn play(&mut self, Event { kind, seed }: Event) {
         self.rng = Rng::with_seed(seed);
         // Harm often comes while the array is down, so that opening meets it.
-        let may_be_down = matches!(kind, Kind::Harm(_) | Kind::OldCopy | Kind::Clone);
+        let may_be_down = matches!(
+            kind,
+            Kind::Harm(_) | Kind::OldCopy | Kind::Clone | Kind::Forgery
+        );
         if !may_be_down || self.is_served() || self.rng.u8(..4) == 0 {
             self.let_clients_work();
         }
@@ -102,6 +105,8 @@ impl Life {
                 self.copies = Some(copies);
             }
             Kind::LostFlush => self.lose_flush(),
+            Kind::Relabel => took_place = labels::relabel(self),
+            Kind::Forgery => took_place = labels::forge(self),
             Kind::Mend => advice::mend(self),
         }
         if took_place {

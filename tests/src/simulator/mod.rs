@@ -12,6 +12,7 @@ mod copies;
 mod ending;
 mod harm;
 mod host;
+mod labels;
 mod life;
 mod model;
 mod server;

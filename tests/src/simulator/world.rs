@@ -59,6 +59,7 @@ pub enum Command {
     Resume,
     Cancel,
     KillNewDrive,
+    Upgrade,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +78,10 @@ pub enum Kind {
     LostFlush,
     /// Many small flushed writes, a crash, and a drive that does not come through it well.
     HarmfulCrash,
+    /// The array is closed, and gets another name and UUID.
+    Relabel,
+    /// A copy of the drives gets metadata that is wrong but has the right checksum.
+    Forgery,
     /// The operator follows the advice and scrubs, so that the array can take more harm.
     Mend,
 }
@@ -177,20 +182,16 @@ impl World {
     pub fn of(seed: u64) -> Self {
         let rng = &mut Rng::with_seed(seed);
         let is_reckless = rng.u8(..3) == 0;
-        let kinds = kinds(rng, is_reckless);
-        let events = (0..rng.usize(4..24)).map(|_| Event {
-            kind: pick(rng, &kinds),
-            seed: rng.u64(..),
-        });
-        let events = events.collect();
-
+        let (mut kinds, format) = (kinds(rng, is_reckless), pick(rng, &[3, 4]));
+        kinds.extend((format == 3 && rng.u8(..3) > 0).then_some(Kind::Command(Command::Upgrade)));
         // Format 3 cannot tell one block that ends in its own CRC from another. Only a header and a
         // write pointer then show that a zone still holds its earlier life.
         let has_stale_blocks = kinds.contains(&Kind::Harm(Harm::Lie));
-        let is_sealed = !has_stale_blocks && rng.u8(..5) == 0;
+        let is_sealed = (format == 4 || !has_stale_blocks) && rng.u8(..4) == 0;
+        let needs_pointers = is_sealed && format == 3;
         let mut options = CreateOptions::default();
         let parity = pick(rng, &[1, 1, 2]);
-        (options.scheme, options.format) = ("log".parse().ok(), Some(3));
+        (options.scheme, options.format) = ("log".parse().ok(), Some(format));
         (options.parity, options.use_all) = (Some(parity), rng.bool());
         options.spare = Some(pick(rng, &[0.01, 0.1, 0.1, 0.3]));
         let width = parity + pick(rng, &[2, 2, 2, 2, 3, 3, 4]);
@@ -199,7 +200,14 @@ impl World {
             0..12 => (32, 24..=40),
             _ => (16, 26..=48),
         };
-        let is_ordinary = zone_blocks == 16 && !is_sealed && rng.u8(..6) == 0;
+        let is_ordinary = zone_blocks == 16 && !needs_pointers && rng.u8(..6) == 0;
+        // Only on ordinary disks can any block be overwritten.
+        kinds.extend((is_ordinary && rng.bool()).then_some(Kind::Forgery));
+        let events = (0..rng.usize(4..24)).map(|_| Event {
+            kind: pick(rng, &kinds),
+            seed: rng.u64(..),
+        });
+        let events = events.collect();
         let mut model = drive(rng, zone_blocks, is_ordinary);
         let (usual, are_unequal) = (rng.u64(zones.clone()), rng.u8(..3) == 0);
         let drives = (0..width).map(|_| {
@@ -211,7 +219,7 @@ impl World {
             } * zone_blocks
                 * BLOCK;
             if !is_ordinary {
-                model.conventional_zones = Some(if is_sealed { 1 } else { rng.u64(1..=6) });
+                model.conventional_zones = Some(if needs_pointers { 1 } else { rng.u64(1..=6) });
             }
             model.clone()
         });
@@ -270,6 +278,9 @@ fn kinds(rng: &mut Rng, is_reckless: bool) -> Vec<Kind> {
         kinds.extend((rng.u8(..one_in) == 0).then_some(kind));
     }
     kinds.extend((is_reckless && rng.u8(..5) == 0).then_some(Kind::LostFlush));
+    // Copies under the old UUID would be another array.
+    let has_copies = kinds.contains(&Kind::OldCopy) || kinds.contains(&Kind::Clone);
+    kinds.extend((!has_copies && rng.u8(..12) == 0).then_some(Kind::Relabel));
     kinds
 }
 

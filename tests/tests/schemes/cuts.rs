@@ -10,7 +10,7 @@ fn a_cut_at_any_command_loses_nothing_flushed(case: Case) {
         seed: 2,
         steps: 12,
         // Format 3 sends many more commands to such small zones.
-        one_in: if case.is_format_3() {
+        one_in: if case.is_elastic() {
             3 * case.drives.len() as u32
         } else {
             1
@@ -44,9 +44,9 @@ fn random_cuts_in_a_long_run_lose_nothing_flushed(case: Case) {
 
 #[test]
 fn a_missing_flush_in_any_engine_is_caught() {
-    for name in ["ft_raid", "raid5", "log1", "log3", "praid5"] {
+    for name in ["ft_raid", "raid5", "log1", "log4", "praid5"] {
         // Format 3 writes its root twice on every drive, and a cut would have to lose all of those.
-        let second = if name == "log3" {
+        let second = if name == "log4" {
             Sabotage::AfterManifest
         } else {
             Sabotage::AfterCommit
@@ -74,5 +74,5 @@ fn a_torn_stripe_whose_checksums_are_gone_is_not_taken_for_a_damaged_one() {
         one_in: 30,
         sabotage: None,
     };
-    assert!(campaign.run("log3_two_parities").unwrap().cuts >= 135);
+    assert!(campaign.run("log4_two_parities").unwrap().cuts >= 135);
 }

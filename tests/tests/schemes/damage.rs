@@ -13,7 +13,7 @@ use zbc_sys::Lba;
 
 use crate::{bytes_written, scrub, used};
 
-for_cases! { |case| !case.is_format_3() => each_metadata_block_is_covered_by_its_copy, metadata_lost_in_every_copy_never_gives_wrong_data, forged_metadata_causes_no_panic }
+for_cases! { |case| !case.is_elastic() => each_metadata_block_is_covered_by_its_copy, metadata_lost_in_every_copy_never_gives_wrong_data, forged_metadata_causes_no_panic }
 for_cases! { |case| case.parity > 0 => bad_sectors_under_load_cost_nothing }
 // These spoil a block wherever it is found, which on a mirror is in every copy.
 for_cases! { |case| case.parity > 0 && !case.is_mirror() => a_bad_sector_is_repaired_by_a_read_or_a_scrub }
@@ -218,13 +218,13 @@ fn a_newer_format_is_refused_untouched() {
     let drive = rig.emulator(2).drive().unwrap();
     let mut block = [0; BLOCK_SIZE];
     drive.read(Lba(0), &mut block).unwrap();
-    block[VERSION_AT] = 4;
+    block[VERSION_AT] = 5;
     reseal(&mut block);
     drive.write(Lba(0), &block).unwrap();
     let before = bytes_written(&rig);
     let error = rig.open(&[]).unwrap_err();
     assert!(
-        matches!(error, OpenError::Disk { .. }) && error.to_string().contains("version 4"),
+        matches!(error, OpenError::Disk { .. }) && error.to_string().contains("version 5"),
         "{error}"
     );
     assert!(identify(&drive).is_err() && bytes_written(&rig) == before);

@@ -25,6 +25,9 @@ const FIXTURES: &[(u8, &str)] = &[
     (3, "log3"),
     (3, "ft_pack"),
     (3, "ft_raid3"),
+    (4, "log4"),
+    // Upgraded between its writes.
+    (4, "log3"),
 ];
 const WRITES: u64 = 1500;
 const ZEROED: std::ops::Range<u64> = 100..220;
@@ -120,6 +123,24 @@ fn writing_takes_only_ft_mapped_arrays_to_version_2() {
     }
 }
 
+#[test]
+fn a_released_log_is_upgraded_and_a_half_upgraded_one_finished() {
+    for version in [3, 4] {
+        let (_folder, disks) = unpack(version, "log3");
+        let array = assert_whole("log3", &disks);
+        array.upgrade().unwrap();
+        assert!(array.status().old_checksum_bytes > 0);
+        let mut options = shingle_driver::ScrubOptions::default();
+        options.rewrite_checksums = true;
+        array
+            .scrub(&options, |_| std::ops::ControlFlow::Continue(()))
+            .unwrap();
+        array.close().unwrap();
+        let status = assert_whole("log3", &disks[1..]).status();
+        assert_eq!((status.format, status.old_checksum_bytes), (4, 0));
+    }
+}
+
 /// The `shingle` of 854e0df was killed while it moved the data of member 1 to the fifth drive.
 #[test]
 fn a_replacement_that_an_earlier_release_began_is_finished_or_called_off() {
@@ -172,8 +193,12 @@ fn write_missing_fixtures() {
         // The second pass moves the parity of FT-mapping.
         let zeros = vec![0; array.capacity() as usize];
         (0..2).for_each(|_| array.write(0, &zeros).unwrap());
-        writes(array.capacity() / BLOCK)
-            .for_each(|(block, data)| array.write(block * BLOCK, &data).unwrap());
+        for (count, (block, data)) in (0..).zip(writes(array.capacity() / BLOCK)) {
+            if (version, name, count) == (4, "log3", WRITES - 100) {
+                array.upgrade().unwrap();
+            }
+            array.write(block * BLOCK, &data).unwrap();
+        }
         array
             .zero(ZEROED.start * BLOCK, (ZEROED.end - ZEROED.start) * BLOCK)
             .and(array.flush())

@@ -61,7 +61,7 @@ fn bytes_written(rig: &Rig) -> u64 {
 }
 
 fn run_cases(filter: fn(&Case) -> bool, check: fn(Case)) {
-    // `CASE=log3` picks those whose names begin so.
+    // `CASE=log4` picks those whose names begin so.
     let prefix = std::env::var("CASE").unwrap_or_default();
     let cases = shingle_tests::cases::NAMES
         .iter()

@@ -59,7 +59,27 @@ fn quoted(word: &str) -> String {
 pub fn notes(status: &Status) -> Vec<String> {
     let slowed = "Writes are slowed down, because cleaning must first make room for them. `fstrim` on the \
 volume's file system tells the array what has been deleted, which makes that faster.";
-    Vec::from_iter(status.is_slowed_by_cleaning.then(|| slowed.into()))
+    let slowed = status.is_slowed_by_cleaning.then(|| slowed.into());
+    slowed.into_iter().chain(on_checksums(status)).collect()
+}
+
+fn on_checksums(status: &Status) -> Option<String> {
+    let (used, array) = (
+        status.used_bytes.filter(|_| is_elastic(status))?,
+        arguments_for(status),
+    );
+    if status.format == 3 {
+        return Some(format!(
+            "With format 3, a lost or torn write of some blocks, such as ext4's superblock, can return older \
+             data. `shingle array upgrade {array}` is recommended, but earlier releases cannot open its format 4."
+        ));
+    }
+    let percent = (100 * status.old_checksum_bytes)
+        .div_ceil(used.max(1))
+        .min(100);
+    (percent > 0).then(|| format!(
+        "{percent}% of the data still has the checksums of format 3. `shingle array scrub --rewrite-checksums {array}` renews them."
+    ))
 }
 
 /// What needs doing, in sentences.
@@ -91,7 +111,7 @@ pub fn may_be_behind(status: &Status) -> Option<&'static str> {
     )
 }
 
-fn is_log_3(status: &Status) -> bool {
+fn is_elastic(status: &Status) -> bool {
     status.format >= 3 && status.scheme.name() == "log"
 }
 
@@ -101,12 +121,12 @@ fn in_words(advice: &Advice, status: &Status, circumstances: &Circumstances) -> 
     let halted = status.halted.as_ref().map(ToString::to_string);
     let array = arguments_for(status);
     Some(match advice {
-        Advice::Reconnect if is_log_3(status) => format!(
+        Advice::Reconnect if is_elastic(status) => format!(
             "{RECONNECT} If they are dead, `shingle serve --salvage --socket PATH {array}` reads what is left. {KEEP}"
         ),
         Advice::Reconnect => format!("{RECONNECT} {KEEP}"),
         Advice::Repair if status.state != Health::Failed => format!("Writes fail: {}.", halted?),
-        Advice::Repair if is_log_3(status) => {
+        Advice::Repair if is_elastic(status) => {
             format!("{UNREADABLE} `shingle array repair {array}` can write it anew. {KEEP}")
         }
         Advice::Repair => {
@@ -196,7 +216,7 @@ fn on_member(advice: &Advice, status: &Status, circumstances: &Circumstances) ->
         Advice::FinishRebuild { .. } => format!(
             "Finish the rebuild of member {slot}: run `shingle array rebuild {array}`, or serve the array."
         ),
-        Advice::PutBack { .. } if is_log_3(status) && !member.dismissed => {
+        Advice::PutBack { .. } if is_elastic(status) && !member.dismissed => {
             format!("Put member {slot}{serial} back, or replace it with {rebuild}.")
         }
         Advice::PutBack { .. } => format!(

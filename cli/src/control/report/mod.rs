@@ -19,6 +19,7 @@ use super::progress::Progress;
 #[allow(clippy::struct_excessive_bools)]
 pub struct Report {
     pub uuid: String,
+    pub name: Option<String>,
     pub scheme: String,
     /// Absent from the report of a server from before format 3.
     pub format: Option<u32>,
@@ -27,6 +28,7 @@ pub struct Report {
     pub needs_recovery: bool,
     pub capacity_bytes: u64,
     pub used_bytes: Option<u64>,
+    pub old_checksum_bytes: u64,
     pub user_bytes_written: u64,
     pub member_bytes_written: u64,
     pub write_amplification: Option<f64>,
@@ -150,6 +152,8 @@ impl Report {
         });
         Self {
             uuid: status.uuid.to_string(),
+            name: status.name.as_ref().map(ToString::to_string),
+            old_checksum_bytes: status.old_checksum_bytes,
             scheme: status.scheme.to_string(),
             format: Some(status.format),
             state: status.state.to_string(),

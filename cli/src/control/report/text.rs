@@ -13,6 +13,7 @@ impl Display for Report {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let mut line = |label: &str, value: &dyn Display| writeln!(out, "{label:<9}{value}");
         line("Array", &self.uuid)?;
+        self.name.iter().try_for_each(|name| line("Name", name))?;
         let format = self.format.map(|format| format!(", format {format}"));
         line(
             "Scheme",

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shingle_driver::OpenOptions;
 use shingle_driver::export::{BlockDevice, WriteRecord};
+use shingle_driver::{ArrayName, OpenOptions};
 use uuid::Uuid;
 
 use super::unavailable;
@@ -58,4 +58,8 @@ pub fn endangered_device(_: Uuid, _: Option<u32>) -> Option<PathBuf> {
 #[allow(clippy::unnecessary_wraps)]
 pub fn delete_unserved(_: Uuid, _: Duration, _: Option<u32>, _: &Stop) -> Outcome<Option<PathBuf>> {
     Ok(None)
+}
+
+pub fn array_of_device(_: &ArrayName) -> Option<Uuid> {
+    None
 }

@@ -10,11 +10,11 @@ mod waiting;
 use std::fmt::Display;
 
 #[cfg(not(feature = "ublk"))]
-pub use absent::{Ublk, UblkDevice, delete_unserved, endangered_device};
+pub use absent::{Ublk, UblkDevice, array_of_device, delete_unserved, endangered_device};
 #[cfg(feature = "ublk")]
 pub use device::{Ublk, UblkDevice};
 #[cfg(feature = "ublk")]
-pub use waiting::{delete_unserved, endangered_device};
+pub use waiting::{array_of_device, delete_unserved, endangered_device};
 
 use crate::failure::Failure;
 

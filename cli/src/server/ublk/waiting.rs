@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+use shingle_driver::ArrayName;
 use shingle_driver::export::UblkNode;
 use uuid::Uuid;
 
@@ -82,4 +83,9 @@ pub fn delete_unserved(
         }
         std::thread::sleep(POLL_INTERVAL);
     }
+}
+
+/// The array whose device has a name. Its drives need not be there.
+pub fn array_of_device(name: &ArrayName) -> Option<Uuid> {
+    UblkNode::array_named(name)
 }

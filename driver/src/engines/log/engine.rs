@@ -183,7 +183,7 @@ impl Engine for Log {
         drop(state);
         self.close()?;
         let root = self.scheduler.lock().root.clone();
-        root.copy_to(&to.drive, self.scheduler.store.limits.rows + 1)
+        root.copy_to(&to.drive, &self.scheduler.store.members)
     }
 
     fn scrub(&self, cursor: u64, findings: &mut Findings) -> IoResult<u64> {
@@ -202,7 +202,12 @@ impl Engine for Log {
         let (store, state) = (&self.scheduler.store, &mut self.scheduler.lock());
         let is_idle = next_task(store, state).is_none() && !state.schedule.worker.is_taken;
         let bad_zones = |slot| state.segments.retired_on(slot);
+        let old = state
+            .segments
+            .all()
+            .filter(|it| it.segment.has_old_checksums());
         Trouble {
+            old_checksums: old.map(|it| it.live).sum(),
             may_miss_writes: !state.map.doubtful.is_empty(),
             is_out_of_room: is_idle && state.check().is_ok() && Space(state).lacks_room(),
             halted: state.check().err(),

@@ -12,7 +12,7 @@ use super::map::Loaded;
 use super::plan::Limits;
 use super::segment::{Kind, Segment, SegmentId, Stamp, Zone};
 use super::state::State;
-use crate::base::frame::{self, BODY_SIZE, THIRD_VERSION};
+use crate::base::frame::{self, BODY_SIZE, FOURTH_VERSION};
 use crate::base::units::{Row, VolumeBlock};
 use crate::member::MemberId;
 use crate::member::superblock::{SlotRecord, SlotState};
@@ -32,7 +32,7 @@ fn segment(kind: Kind, width: u8, parity: usize) -> Segment {
 pub fn header(body: &[u8]) -> bool {
     let (segment, mut block) = (segment(Kind::Data, MEMBERS, 1), Vec::new());
     let body = &body[..body.len().min(BODY_SIZE)];
-    frame::seal(&mut block, MAGIC, THIRD_VERSION, &[body]);
+    frame::seal(&mut block, MAGIC, FOURTH_VERSION, &[body]);
     let site = Site {
         array: [0; 16],
         segment: &segment,
@@ -59,8 +59,7 @@ pub fn leaf(bytes: &[u8]) -> bool {
 }
 
 pub fn root(body: &[u8]) -> bool {
-    let root = postcard::from_bytes(body).ok();
-    root.is_some_and(|root| open(root, &Manifest::default().encode(&[])))
+    Root::decode(body).is_some_and(|root| open(root, &Manifest::default().encode(&[])))
 }
 
 pub fn manifest(bytes: &[u8]) -> bool {

@@ -16,7 +16,7 @@ use super::tail::Tail;
 use crate::base::error::{IoError, IoResult};
 use crate::base::marks::{Branch, reached};
 use crate::base::policy::SharedPolicies;
-use crate::member::Members;
+use crate::member::{Member, Members};
 
 /// The newest root. A member whose own is older than any power cut explains is dropped.
 pub fn newest_root(members: &Members, plan: &LogPlan) -> IoResult<Root> {
@@ -33,12 +33,11 @@ pub fn newest_root(members: &Members, plan: &LogPlan) -> IoResult<Root> {
         .into_iter()
         .filter_map(newest)
         .collect();
-    let newest = roots
+    let newest = choose_history(members, &roots)?;
+    for (member, own) in roots
         .iter()
-        .map(|(_, root)| root)
-        .max_by_key(|root| root.generation);
-    let newest = newest.ok_or(IoError::Corrupt("root"))?;
-    for (member, own) in &roots {
+        .filter(|(member, _)| member.failure().is_none())
+    {
         let is_old = own.generation + 1 < newest.generation && member.is_whole();
         if is_old && members.lost() < members.outline.parity {
             reached(Branch::OldCopyDropped);
@@ -46,6 +45,41 @@ pub fn newest_root(members: &Members, plan: &LogPlan) -> IoResult<Root> {
         }
     }
     Ok(newest.clone())
+}
+
+/// The newest root of the only history that has enough members here. Those of another are dropped.
+fn choose_history<'a>(members: &Members, roots: &'a [(&Member, Root)]) -> IoResult<&'a Root> {
+    let newest_of =
+        |some: &[&'a (&Member, Root)]| some.iter().map(|it| &it.1).max_by_key(|it| it.generation);
+    let all: Vec<_> = roots.iter().collect();
+    let newest = newest_of(&all).ok_or(IoError::Corrupt("root"))?;
+    // A member that is catching up may still have a root that a power cut left on it alone.
+    let whole = all.into_iter().filter(|(member, _)| member.is_whole());
+    let (others, ours): (Vec<_>, Vec<_>) = whole.partition(|it| newest.contradicts(&it.1));
+    let Some(rival) = newest_of(&others) else {
+        return Ok(newest);
+    };
+    let can_spare = |some: &Vec<_>| members.lost() + some.len() <= members.outline.parity;
+    let (chosen, strays) = match [&others, &ours].map(can_spare) {
+        [true, false] => (newest, others),
+        [false, true] => (rival, ours),
+        _ => {
+            let names = |some: Vec<&(&Member, _)>| {
+                some.iter()
+                    .map(|it| it.0.disk.name())
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            };
+            let (ours, others) = (names(ours), names(others));
+            return Err(IoError::Failed(format!(
+                "[{ours}] and [{others}] were written apart, so give only one of the two"
+            )));
+        }
+    };
+    for (member, _) in strays {
+        member.dismiss("it is a copy from another history of the array");
+    }
+    Ok(chosen)
 }
 
 /// Opens from a root. The default one gives an engine that holds nothing.

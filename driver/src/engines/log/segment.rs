@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use serde::{Deserialize, Serialize};
 
+use super::format::version::Version;
 use crate::base::stats::Purpose;
-use crate::base::units::{DriveBlock, Row, Slot, VolumeBlock, ZoneIndex};
+use crate::base::units::{DriveBlock, Row, Slot, Unit, VolumeBlock, ZoneIndex};
 use crate::member::{BadBlocks, BadZone, Fault, Member, Members};
 use crate::storage::sheet::Slots;
 
@@ -37,6 +38,10 @@ pub(super) enum Kind {
     Sync,
     Map,
 }
+
+/// Data that is expected to live about equally long.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Class(pub u8);
 
 /// A zone of a member, counted from the one after its head, conventional or not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -79,6 +84,10 @@ pub(super) struct Segment {
     pub id: SegmentId,
     pub stamp: Stamp,
     pub kind: Kind,
+    pub version: Version,
+    /// 0 for a segment that clients write. Cleaning sorts what it moves into the others. Format 3
+    /// does not record this.
+    pub class: Class,
     /// How many of the last columns are parity. With one data column, they are copies of it.
     pub parity: u8,
     pub zones: Box<[Zone]>,
@@ -94,6 +103,8 @@ impl Segment {
             id,
             stamp: Stamp(crate::base::random_id().to_le_bytes()),
             kind,
+            version: Version::Fourth,
+            class: Class::default(),
             parity: parity as u8,
             zones,
             absent: 0.into(),
@@ -111,6 +122,21 @@ impl Segment {
 
     pub fn slots(&self) -> Slots {
         self.zones.iter().map(|zone| zone.slot()).collect()
+    }
+
+    pub fn has_old_checksums(&self) -> bool {
+        self.version == Version::Third && self.kind != Kind::Map
+    }
+
+    /// The checksum of each block of a column from a row on. Elided blocks have none.
+    pub fn checksums<'a>(
+        &'a self,
+        unit: Unit,
+        (column, first): (usize, Row),
+        rows: &'a [u8],
+    ) -> impl Iterator<Item = u32> + 'a {
+        let sum = move |(row, block)| self.version.checksum(self.stamp, Row(row), column, block);
+        (first.0..).zip(unit.real_blocks(rows)).map(sum)
     }
 
     /// A copy in which the members have other slots.

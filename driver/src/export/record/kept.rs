@@ -4,16 +4,16 @@
 //! A change is made first and recorded second, so a flush covers every entry that was there when
 //! it began. Where the record has no room, or there is none, the change is flushed instead.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use parking_lot::{Mutex, RwLock};
 
 use super::file::{Change, Record};
+use crate::base::name::ArrayName;
 use crate::base::range_locks::RangeLocks;
 use crate::export::pipeline::uncounted;
 use crate::export::{BlockDevice, Stretch};
@@ -219,6 +219,10 @@ fn flush_in_time(shared: &std::sync::Weak<Shared>, nudged: &Receiver<()>) {
 }
 
 impl BlockDevice for Kept {
+    fn name(&self) -> Option<ArrayName> {
+        self.shared.device.name()
+    }
+
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.request(|shared| shared.device.read(offset, buffer))
     }

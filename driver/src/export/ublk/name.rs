@@ -1,14 +1,16 @@
-//! The name `/dev/shingle/UUID`, which stays the same whatever number the device gets.
+//! The names `/dev/shingle/UUID` and `/dev/shingle/NAME`, which stay the same whatever number the
+//! device gets.
 //!
-//! Beside each name lies a hidden link the other way, from `.ublkbN` to the UUID. The udev rules
-//! read it, so that udev and systemd know the name too.
+//! Beside them lie hidden links the other way, from `.ublkbN` to the UUID and from `.ublkbN.name` to
+//! the name. The udev rules read those, so that udev and systemd know the names too.
 
-use std::fs;
-use std::io;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use uuid::Uuid;
+
+use crate::base::name::ArrayName;
 
 const DIRECTORY: &str = "/dev/shingle";
 
@@ -16,24 +18,50 @@ pub fn path(array: Uuid) -> PathBuf {
     Path::new(DIRECTORY).join(array.to_string())
 }
 
-/// Gives the name to device `id`.
-pub fn give(array: Uuid, id: u32) -> io::Result<()> {
+/// Gives the names to device `id`. A name that another array's device has stays with that.
+pub fn give(array: Uuid, name: Option<ArrayName>, id: u32) -> io::Result<()> {
     let (node, back) = (format!("../ublkb{id}"), format!("{DIRECTORY}/.ublkb{id}"));
-    if fs::read_link(path(array)).is_ok_and(|target| target == Path::new(&node)) {
-        return Ok(());
+    let has = |name: &str| target(name).is_some_and(|it| it == node);
+    if !has(&array.to_string()) {
+        remove(array);
+        fs::create_dir_all(DIRECTORY)?;
+        symlink(array.to_string(), &back)?;
+        symlink(&node, path(array))?;
     }
-    remove(array);
-    fs::create_dir_all(DIRECTORY)?;
-    symlink(array.to_string(), back)?;
-    symlink(node, path(array))
+    if let Some(name) = name.filter(|it| !has(it.as_str())) {
+        symlink(node, format!("{DIRECTORY}/{name}"))?;
+        symlink(name.as_str(), back + ".name")?;
+    }
+    Ok(())
+}
+
+fn target(link: &str) -> Option<String> {
+    fs::read_link(Path::new(DIRECTORY).join(link))
+        .ok()?
+        .to_str()
+        .map(String::from)
+}
+
+fn device_of(name: &str) -> Option<u32> {
+    target(name)?.strip_prefix("../ublkb")?.parse().ok()
+}
+
+/// The array whose device has a name.
+pub fn array_of(name: &ArrayName) -> Option<Uuid> {
+    target(&format!(".ublkb{}", device_of(name.as_str())?))?
+        .parse()
+        .ok()
 }
 
 pub fn remove(array: Uuid) {
-    remove_links(&array.to_string(), &array.to_string());
+    let uuid = array.to_string();
+    device_of(&uuid).into_iter().for_each(vacate);
+    remove_links(&uuid, &uuid);
 }
 
-/// Removes the name of an earlier device that had the number `id`.
+/// Removes the names of an earlier device that had the number `id`.
 pub fn vacate(id: u32) {
+    let _ = fs::remove_file(format!("{DIRECTORY}/.ublkb{id}.name"));
     remove_links(&format!(".ublkb{id}"), &format!("../ublkb{id}"));
 }
 

@@ -2,13 +2,12 @@
 
 use std::cell::RefCell;
 use std::fs::{self, File};
-use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::mpsc;
-use std::thread;
 use std::time::Duration;
+use std::{io, thread};
 
 use libublk::ctrl::UblkCtrl;
 use libublk::{UblkError, sys};
@@ -17,6 +16,7 @@ use uuid::Uuid;
 
 use super::claim::Claim;
 use super::{TARGET_NAME, name, refusal};
+use crate::base::name::ArrayName;
 use crate::export::record::directory::Directory;
 
 /// How long a deletion may take to free the device's number.
@@ -39,6 +39,11 @@ impl UblkNode {
     pub fn of(array: Uuid) -> Option<Self> {
         let ours = |node: &Self| node.info.ublksrv_flags == token_of(array) && !node.is_dead();
         ids().into_iter().filter_map(Self::numbered).find(ours)
+    }
+
+    /// The array whose device is `/dev/shingle/NAME`.
+    pub fn array_named(name: &ArrayName) -> Option<Uuid> {
+        name::array_of(name)
     }
 
     pub(super) fn numbered(id: u32) -> Option<Self> {

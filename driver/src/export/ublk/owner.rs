@@ -59,8 +59,10 @@ impl Owner {
             Origin::Waiting(array, node) => (take_over(node)?, Some(array)),
         };
         let info = control.dev_info();
-        if let Some(Err(error)) = array.map(|array| name::give(array, info.dev_id)) {
-            log::warn!("the ublk device has no name in /dev/shingle: {error}");
+        if let Some(Err(error)) =
+            array.map(|array| name::give(array, self.device.name(), info.dev_id))
+        {
+            log::warn!("the ublk device lacks a name in /dev/shingle: {error}");
         }
         let served = self.serve(&control, || started(UblkNode { info }));
         if served.is_ok() && self.bell.is_leaving() {

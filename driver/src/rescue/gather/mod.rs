@@ -14,12 +14,13 @@ use super::diagnosis::ago;
 use crate::array::assemble::assemble;
 use crate::array::{Rejection, RejectionKind};
 use crate::base::error::{DiskError, OpenError};
+use crate::base::frame::Rejected;
 use crate::base::stats::Counters;
 use crate::base::units::{Slot, Unit};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
 use crate::engines::log::rescue::{Basis, Inputs, Score, Search, SeenZones, Traces};
-use crate::member::superblock::{SlotState, Superblock};
+use crate::member::superblock::{Contents, SlotState, Superblock};
 use crate::member::{Disk, Geometry, Member, MemberId, Members};
 
 /// How far a repair raises the epoch if a drive that is not there may have a higher one.
@@ -159,7 +160,7 @@ impl Candidates {
             |place: &Option<(usize, _)>| zones.get_mut(place.as_ref()?.0).map(std::mem::take);
         let zones: Vec<_> = places.iter().map(take).collect();
         let seen = zones.iter().flatten().flat_map(SeenZones::values);
-        let foreign_zones = seen.filter(|seen| seen.array != superblock.array).count();
+        let foreign_zones = seen.filter(|seen| seen.array != superblock.mark()).count();
         let inputs = Inputs {
             current: (0..evidence.len()).map(Slot).filter(is_current).collect(),
             traces: is_searched.then_some(Traces {
@@ -221,12 +222,25 @@ impl Candidates {
             OpenError::Refused(format!("a drive failed ({cause}): leave it out"))
         })?;
         let wanted = known.map(Superblock::uuid).or(self.options.uuid);
-        let arrays = wanted.map_or_else(|| search.arrays(), |uuid| vec![uuid.into_bytes()]);
-        let all = arrays
-            .iter()
-            .filter_map(|&array| self.reading(&search, array));
-        let (sound, overwritten): (Vec<_>, Vec<_>) =
-            all.partition(|found| wanted.is_some() || !found.is_overwritten());
+        let marks = known.map_or_else(|| search.arrays(), |it| vec![it.mark()]);
+        let mut all = Vec::new();
+        for mark in marks {
+            match self.reading(&search, mark) {
+                Ok(found) => all.extend(
+                    found.filter(|it| wanted.is_none_or(|uuid| it.superblock.uuid() == uuid)),
+                ),
+                Err((uuid, _))
+                    if known.is_none() && wanted.is_some_and(|wanted| wanted != uuid) => {}
+                Err((uuid, cause)) => {
+                    return Err(OpenError::Refused(format!(
+                        "the newest map on these drives is that of array {uuid}, {cause}. Nothing was changed"
+                    )));
+                }
+            }
+        }
+        let (sound, overwritten): (Vec<_>, Vec<_>) = all
+            .into_iter()
+            .partition(|found| wanted.is_some() || !found.is_overwritten());
         let names = |some: &[Found]| some.iter().map(Found::name).collect::<Vec<_>>().join("; ");
         match <[Found; 1]>::try_from(sound) {
             Ok([found]) => Ok(found),
@@ -240,36 +254,65 @@ impl Candidates {
                 let reasons = self.rejected.iter().map(|it| ["; ".into(), it.to_string()]);
                 let reasons: String = reasons.flatten().collect();
                 Err(OpenError::NoArray(format!(
-                    ": no drive has a superblock, or a whole manifest of a `log` of format 3{reasons}"
+                    ": no drive has a superblock, or a whole manifest of a `log` of format 3 or 4{reasons}"
                 )))
             }
         }
     }
 
-    /// `None` if neither a superblock nor a manifest tells the array's shape.
-    fn reading(&self, search: &Search, array: [u8; 16]) -> Option<Found> {
-        let reading = search.reading(array);
-        let decoded = reading.manifests.iter().filter_map(|manifest| {
-            let (_, own) = Superblock::<Plan>::decode(&manifest.superblock()?).ok()?;
-            let is_kin = |known: &Superblock<Plan>| known.plan.is_kin(&own.plan);
-            let is_ours = own.array == array && self.newest.as_ref().is_none_or(is_kin);
-            (is_ours && own.plan.elastic().is_some()).then_some((manifest, own))
-        });
-        let carried = decoded.max_by_key(|(_, own)| own.recency());
+    /// `None` if neither a superblock nor a manifest tells the array's shape. Fails with the UUID in a
+    /// manifest that must be neither used nor passed over, and the reason.
+    fn reading(&self, search: &Search, mark: [u8; 16]) -> Result<Option<Found>, (Uuid, String)> {
+        let (reading, mut decoded) = (search.reading(mark), Vec::new());
+        for manifest in &reading.manifests {
+            let block = manifest.superblock().unwrap_or_default();
+            let own = match Superblock::<Plan>::decode(&block) {
+                Err(Rejected::Needs(uuid, feature)) => {
+                    return Err((
+                        uuid,
+                        format!(
+                            "whose feature `{}` needs a newer release",
+                            feature.escape_debug()
+                        ),
+                    ));
+                }
+                Ok((_, own)) if own.mark() == mark && own.plan.elastic().is_some() => own,
+                _ => continue,
+            };
+            match &self.newest {
+                Some(known) if !known.plan.is_kin(&own.plan) => {}
+                Some(known) if known.array != own.array => {
+                    return Err((
+                        own.uuid(),
+                        "a copy under another UUID: leave its drives out".into(),
+                    ));
+                }
+                _ => decoded.push((manifest, own)),
+            }
+        }
+        let carried = decoded.into_iter().max_by_key(|(_, own)| own.recency());
         let superblocks = carried.iter().map(|(_, own)| own).chain(&self.newest);
-        let superblock = superblocks.max_by_key(|it| it.recency())?.clone();
+        let Some(mut superblock) = superblocks.max_by_key(|it| it.recency()).cloned() else {
+            return Ok(None);
+        };
         let outline = superblock.plan.outline;
         let basis = carried.and_then(|(manifest, own)| {
             let records = own.records.iter().map(|record| record.id).collect();
             Basis::found_manifest(manifest, records, outline.capacity)
         });
         let zones = |drive| search.zones(drive, outline.footprint.zone_blocks);
-        Some(Found {
+        let zones: Vec<_> = (0..self.drives.len()).map(zones).collect();
+        // The manifest may be from before an upgrade.
+        let mut seen = zones.iter().flat_map(SeenZones::values);
+        if seen.any(|it| it.array == mark && it.version.number() > superblock.plan.version()) {
+            superblock.plan = superblock.plan.upgraded(mark).unwrap_or(superblock.plan);
+        }
+        Ok(Some(Found {
             superblock,
             basis,
             newest_generation: reading.newest_generation,
-            zones: (0..self.drives.len()).map(zones).collect(),
-        })
+            zones,
+        }))
     }
 }
 
@@ -286,7 +329,7 @@ impl Found {
     fn is_overwritten(&self) -> bool {
         let is_so = |basis: &Basis| {
             let mut drives = self.zones.iter();
-            drives.any(|zones| basis.is_overwritten(self.superblock.array, zones))
+            drives.any(|zones| basis.is_overwritten(self.superblock.mark(), zones))
         };
         self.basis.as_ref().is_some_and(is_so)
     }
@@ -299,7 +342,7 @@ impl Found {
     /// The slots whose zones are most like a drive's, with how many match and how many it lacks.
     fn slots_for(&self, drive: usize) -> Vec<(Slot, Score)> {
         let pair = self.basis.as_ref().zip(self.zones.get(drive));
-        let all = pair.map(|(basis, zones)| basis.scores(self.superblock.array, zones));
+        let all = pair.map(|(basis, zones)| basis.scores(self.superblock.mark(), zones));
         let slot_of = |id| {
             self.superblock
                 .records
@@ -316,7 +359,7 @@ impl Found {
             .get(drive)
             .into_iter()
             .flat_map(SeenZones::values);
-        seen.any(|seen| seen.array == self.superblock.array)
+        seen.any(|seen| seen.array == self.superblock.mark())
     }
 }
 

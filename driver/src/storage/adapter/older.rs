@@ -1,4 +1,4 @@
-//! What the engines before `log` of format 3 offer.
+//! What the engines before `log` of format 3 or 4 offer.
 
 use std::ops::Range;
 

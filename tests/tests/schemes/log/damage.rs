@@ -23,7 +23,7 @@ fn closed(name: &str) -> (Rig, Workload) {
 
 #[test]
 fn a_bad_block_of_any_structure_beside_a_dead_drive_costs_nothing() {
-    let (rig, workload) = closed("log3");
+    let (rig, workload) = closed("log4");
     for magic in LOG_MAGICS {
         let places = find(&rig, |block| block.starts_with(magic));
         let ours: Vec<_> = places
@@ -43,7 +43,7 @@ fn a_bad_block_of_any_structure_beside_a_dead_drive_costs_nothing() {
 
 #[test]
 fn a_scrub_restores_every_copy_of_every_structure() {
-    let (rig, workload) = closed("log3");
+    let (rig, workload) = closed("log4");
     let is_structure = |block: &[u8]| LOG_MAGICS.iter().any(|magic| block.starts_with(magic));
     for drive in 0..rig.count() {
         let places = find(&rig, is_structure).into_iter();
@@ -64,7 +64,7 @@ fn a_scrub_restores_every_copy_of_every_structure() {
 
 #[test]
 fn one_copy_of_the_root_is_enough() {
-    let (rig, workload) = closed("log3");
+    let (rig, workload) = closed("log4");
     let roots = find(&rig, |block| block.starts_with(ROOT_MAGIC));
     assert_eq!(roots.len(), 2 * rig.count());
     roots[1..]
@@ -75,7 +75,7 @@ fn one_copy_of_the_root_is_enough() {
 
 #[test]
 fn an_array_without_a_root_or_manifest_is_refused_by_name() {
-    let (rig, _) = closed("log3");
+    let (rig, _) = closed("log4");
     for (magic, name) in [(ROOT_MAGIC, "root"), (MANIFEST_MAGIC, "manifest")] {
         let rig = rig.fork();
         find(&rig, |block| block.starts_with(magic))
@@ -112,7 +112,7 @@ fn assert_partly_lost(rig: &Rig, mut workload: Workload) {
 
 #[test]
 fn a_leaf_that_is_bad_in_every_copy_costs_only_its_range() {
-    let (rig, workload) = closed("log3");
+    let (rig, workload) = closed("log4");
     let leaves = (0..rig.count()).flat_map(|drive| rig.blocks(drive));
     let leaves: Vec<_> = leaves
         .filter(|(_, block)| block.starts_with(LEAF_MAGIC))
@@ -132,7 +132,7 @@ fn a_leaf_that_is_bad_in_every_copy_costs_only_its_range() {
 
 #[test]
 fn a_stripe_without_any_header_costs_only_its_blocks() {
-    let rig = Rig::create(Case::named("log3"));
+    let rig = Rig::create(Case::named("log4"));
     let array = rig.open(&[]).unwrap();
     let mut workload = Workload::new(&rig, &array, 1);
     workload.fill(&array).and(workload.close(&array)).unwrap();
@@ -154,7 +154,7 @@ fn a_stripe_without_any_header_costs_only_its_blocks() {
 
 #[test]
 fn a_rebuild_checks_what_it_copies() {
-    let rig = Rig::create(Case::named("log3_two_parities"));
+    let rig = Rig::create(Case::named("log4_two_parities"));
     let array = rig.open(&[]).unwrap();
     let mut workload = Workload::new(&rig, &array, 1);
     workload.fill(&array).and(workload.close(&array)).unwrap();
@@ -179,7 +179,7 @@ fn bad_zones_are_retired_and_their_drives_stay() {
     {
         // Conventional and sequential, used and unused.
         for zones in [[2, 30], [10, 12], [41, 5]] {
-            let (rig, array, mut workload) = used(Case::named("log3"));
+            let (rig, array, mut workload) = used(Case::named("log4"));
             for (drive, zone) in [1, 3].into_iter().zip(zones) {
                 rig.emulator(drive).inject(fault(zone)).unwrap();
                 let report = scrub(&array);
@@ -209,7 +209,7 @@ fn bad_zones_are_retired_and_their_drives_stay() {
 
 #[test]
 fn a_drive_with_too_many_bad_zones_is_dropped_before_the_array_runs_out() {
-    let (rig, array, mut workload) = used(Case::named("log3"));
+    let (rig, array, mut workload) = used(Case::named("log4"));
     (1..44).for_each(|zone| rig.emulator(2).inject(Fault::ReadOnlyZone(zone)).unwrap());
     (0..3).for_each(|_| workload.fill(&array).unwrap());
     workload.check_all(&array).unwrap();
@@ -220,7 +220,7 @@ fn a_drive_with_too_many_bad_zones_is_dropped_before_the_array_runs_out() {
 #[test]
 fn no_flush_succeeds_over_writes_that_all_drives_have_forgotten() {
     for seed in 0..60 {
-        let (rig, array, mut workload) = used(Case::named("log3"));
+        let (rig, array, mut workload) = used(Case::named("log4"));
         workload.rng.seed(seed);
         workload.run(&array, 1 + seed as usize % 5).unwrap();
         // The drives lose their power, and the array does not.
@@ -241,7 +241,7 @@ fn no_flush_succeeds_over_writes_that_all_drives_have_forgotten() {
 
 #[test]
 fn a_replacement_may_have_bad_zones_and_one_conventional_zone() {
-    let (rig, array, mut workload) = used(Case::named("log3"));
+    let (rig, array, mut workload) = used(Case::named("log4"));
     let mut config = rig.case.drives[0].clone();
     config.conventional_zones = Some(1);
     let new = shingle_emulator::Emulator::in_memory(&config).unwrap();
@@ -260,7 +260,7 @@ fn a_replacement_may_have_bad_zones_and_one_conventional_zone() {
 
 #[test]
 fn forged_structures_cause_no_panic() {
-    let forgery = Forgery::new(Case::named("log3_on_512_byte_disks"));
+    let forgery = Forgery::new(Case::named("log4_on_512_byte_disks"));
     let mut rng = fastrand::Rng::with_seed(9);
     let mut attempt = |magic| {
         let mut edits = vec![0; 4 * rng.usize(1..3)];

@@ -63,7 +63,7 @@ fn change(array: &Array, written: &mut [bool], random: &mut fastrand::Rng) {
 
 #[test]
 fn holes_match_a_model_through_buffers_cleaning_reopening_and_a_lost_drive() {
-    for (seed, name) in (0..).zip(["log3", "log3_two_parities", "log3_mirror"]) {
+    for (seed, name) in (0..).zip(["log4", "log4_two_parities", "log4_mirror"]) {
         let (rig, random) = (
             Rig::create(Case::named(name)),
             &mut fastrand::Rng::with_seed(seed),
@@ -93,7 +93,7 @@ fn holes_match_a_model_through_buffers_cleaning_reopening_and_a_lost_drive() {
 
 /// A volume of about 200 MiB.
 fn roomy() -> Rig {
-    let mut case = Case::named("log3");
+    let mut case = Case::named("log4");
     let mut drive = Config::new(Profile::HmSmr);
     (drive.size, drive.zone_size) = (64 << 20, Some(512 << 10));
     drive.conventional_zones = Some(2);
@@ -123,7 +123,7 @@ fn one_call_does_not_walk_a_long_map() {
 #[test]
 fn a_lost_range_is_never_called_a_hole() {
     let (rig, random) = (
-        Rig::create(Case::named("log3")),
+        Rig::create(Case::named("log4")),
         &mut fastrand::Rng::with_seed(1),
     );
     let array = rig.open(&[]).unwrap();

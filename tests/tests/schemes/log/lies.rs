@@ -9,7 +9,7 @@ use shingle_tests::workload::Workload;
 
 use crate::{scrub, used};
 
-for_cases! { shingle_tests::cases::Case::is_format_3 => no_single_lie_returns_old_or_wrong_data }
+for_cases! { shingle_tests::cases::Case::is_elastic => no_single_lie_returns_old_or_wrong_data }
 
 const STEPS: usize = 40;
 

@@ -1,7 +1,8 @@
-//! What `log` of format 3 promises beyond the contract of all schemes.
+//! What `log` of format 3 or 4 promises beyond the contract of all schemes.
 
 mod combined;
 mod damage;
+mod formats;
 mod holes;
 mod lies;
 mod rescue;

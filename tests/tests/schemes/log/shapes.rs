@@ -34,7 +34,7 @@ fn options(parity: usize, use_all: bool) -> CreateOptions {
 }
 
 fn small_drive(zones: u64, conventional: u64) -> Config {
-    let mut config = Case::named("log3").drives.swap_remove(0);
+    let mut config = Case::named("log4").drives.swap_remove(0);
     (config.zone_size, config.size) = (Some(ZONE * BLOCK), zones * ZONE * BLOCK);
     config.conventional_zones = Some(conventional);
     config
@@ -42,7 +42,7 @@ fn small_drive(zones: u64, conventional: u64) -> Config {
 
 /// An open array whose volume is full.
 fn full(zones: &[u64], options: CreateOptions) -> (Rig, Array, Workload) {
-    let mut case = Case::named("log3");
+    let mut case = Case::named("log4");
     case.drives = zones.iter().map(|&zones| small_drive(zones, 2)).collect();
     case.options = options;
     let rig = Rig::create(case);
@@ -271,8 +271,8 @@ fn other_schemes_and_formats_refuse_untouched() {
         let (array, spare) = (rig.open(&[0]).unwrap(), rig.add(&rig.case.drives[0]));
         let before = bytes_written(&rig);
         let add = wish(|it| it.add = rig.disk(spare).into_iter().collect());
-        assert!(refusal(array.begin_reshape(&add)).contains("`log` of format 3"));
-        assert!(refusal(array.rejoin(rig.disk(0).unwrap())).contains("`log` of format 3"));
+        assert!(refusal(array.begin_reshape(&add)).contains("`log` of format 3 or 4"));
+        assert!(refusal(array.rejoin(rig.disk(0).unwrap())).contains("`log` of format 3 or 4"));
         assert_eq!(bytes_written(&rig), before);
     }
 }

@@ -15,7 +15,7 @@ use crate::scrub;
 
 /// Zones of 512 KiB.
 fn paced(width: usize, parity: usize) -> Rig {
-    let mut case = Case::named("log3");
+    let mut case = Case::named("log4");
     let mut config = case.drives[0].clone();
     (config.zone_size, config.size) = (Some(128 * BLOCK), 40 * 128 * BLOCK);
     config.pace = Some(0.05);

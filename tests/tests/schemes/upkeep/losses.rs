@@ -9,11 +9,11 @@ use shingle_tests::workload::Workload;
 use super::{filled, go_on, named, spoil_on, unreadable};
 use crate::scrub;
 
-for_cases! { |case| !case.is_format_3() && case.parity > 0 =>
+for_cases! { |case| !case.is_elastic() && case.parity > 0 =>
     a_rebuild_names_exactly_what_it_loses,
     no_power_cut_leaves_a_lost_block_unnamed,
 }
-for_cases! { |case| !case.is_format_3() =>
+for_cases! { |case| !case.is_elastic() =>
     what_a_read_or_a_scrub_finds_lost_is_recorded,
     a_scrub_stops_naming_blocks_that_have_come_back,
 }

@@ -21,7 +21,7 @@ fn go_on(_: Progress) -> ControlFlow<()> {
 
 /// One case of each engine that has parity.
 fn stands_for_its_engine(case: &Case) -> bool {
-    ["ft_raid", "raid5", "ha_raid_1", "praid5", "log3"].contains(&case.name.as_str())
+    ["ft_raid", "raid5", "ha_raid_1", "praid5", "log4"].contains(&case.name.as_str())
 }
 
 /// A closed array whose volume was written once, in version 1.

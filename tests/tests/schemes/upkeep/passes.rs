@@ -12,10 +12,10 @@ use super::{filled, go_on, spoil_on};
 use crate::scrub;
 
 // A scrub of the smallest S-RAID 4 takes one step.
-for_cases! { |case| !case.is_format_3() && !case.name.ends_with("s_raid4") => a_scrub_goes_on_where_it_was_stopped_or_cut }
+for_cases! { |case| !case.is_elastic() && !case.name.ends_with("s_raid4") => a_scrub_goes_on_where_it_was_stopped_or_cut }
 for_cases! { |case| case.parity > 0 && !case.is_mirror() && !case.name.ends_with("s_raid4") => the_last_scrub_is_kept_with_all_its_counts }
-for_cases! { |case| !case.is_format_3() && case.parity == 2 => two_members_are_rebuilt_in_one_pass }
-for_cases! { |case| !case.is_format_3() && case.parity > 0 && !case.name.starts_with("s_") && !case.name.starts_with("ls_") =>
+for_cases! { |case| !case.is_elastic() && case.parity == 2 => two_members_are_rebuilt_in_one_pass }
+for_cases! { |case| !case.is_elastic() && case.parity > 0 && !case.name.starts_with("s_") && !case.name.starts_with("ls_") =>
     progress_counts_the_work_of_a_partly_used_array
 }
 
@@ -163,7 +163,7 @@ fn progress_counts_the_work_of_a_partly_used_array(mut case: Case) {
 
 #[test]
 fn a_scrub_waits_for_one_that_is_running_and_can_be_stopped_meanwhile() {
-    let (rig, _) = filled(Case::named("log3"));
+    let (rig, _) = filled(Case::named("log4"));
     let array = rig.open(&[]).unwrap();
     std::thread::scope(|scope| {
         let mut second = None;

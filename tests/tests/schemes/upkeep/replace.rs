@@ -19,18 +19,18 @@ for_cases! { |case| !case.is_mirror() =>
     a_replacement_is_paused_over_a_restart_and_then_finished_or_cancelled,
 }
 
-for_cases! { |case| !case.is_format_3() =>
+for_cases! { |case| !case.is_elastic() =>
     a_block_that_nothing_can_restore_stays_lost_on_the_new_drive,
     a_replacement_copies_only_what_was_written,
 }
-for_cases! { |case| !case.is_format_3() && case.parity > 0 =>
+for_cases! { |case| !case.is_elastic() && case.parity > 0 =>
     bad_sectors_on_the_old_drive_and_elsewhere_cost_nothing,
     any_one_drive_may_die_during_a_replacement,
 }
-for_cases! { |case| !case.is_format_3() && case.drives[0].profile == shingle_emulator::Profile::HmSmr =>
+for_cases! { |case| !case.is_elastic() && case.drives[0].profile == shingle_emulator::Profile::HmSmr =>
     a_drive_with_more_conventional_zones_or_none_at_all_fits
 }
-for_cases! { |case| !case.is_format_3() && crate::upkeep::stands_for_its_engine(case) =>
+for_cases! { |case| !case.is_elastic() && crate::upkeep::stands_for_its_engine(case) =>
     a_replacement_that_cannot_work_is_refused_untouched
 }
 

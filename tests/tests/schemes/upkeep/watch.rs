@@ -216,7 +216,7 @@ fn an_array_carries_on_when_its_drives_are_back_unless_writes_may_be_gone(case: 
 #[test]
 fn a_mirror_does_not_carry_on_with_only_a_drive_that_missed_writes() {
     for commands in 0..12 {
-        let rig = Rig::create(Case::named("log3_mirror"));
+        let rig = Rig::create(Case::named("log4_mirror"));
         let array = rig.open(&[]).unwrap();
         let mut left: u64 = commands;
         rig.tap(move |drives, index, _| {

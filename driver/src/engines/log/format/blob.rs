@@ -11,7 +11,8 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::filler;
-use crate::base::frame::{self, BODY_SIZE, Magic, THIRD_VERSION};
+use super::version::Version;
+use crate::base::frame::{self, BODY_SIZE, Magic};
 use crate::base::units::{Address, BLOCK_SIZE, Row, Unit, each, length};
 use crate::engines::log::segment::{Segment, SegmentId, Stamp};
 use crate::member::Members;
@@ -87,13 +88,14 @@ pub fn seal(
 ) {
     for (index, share) in (0..).zip(bytes.chunks(PAYLOAD as usize)) {
         let body = [&site(segment, row + index), mark.as_bytes(), share];
-        frame::seal(out, magic, THIRD_VERSION, &body);
+        frame::seal(out, magic, segment.version.number(), &body);
         mark.index += u32::from(magic == MANIFEST);
     }
 }
 
 /// An intact block of a leaf or manifest.
 pub struct Block<'a> {
+    pub version: Version,
     pub is_of_manifest: bool,
     pub stamp: Stamp,
     pub row: Row,
@@ -104,11 +106,12 @@ pub struct Block<'a> {
 /// Takes a block apart, wherever it belongs.
 pub fn peek(block: &[u8]) -> Option<Block<'_>> {
     let is_of_manifest = block.starts_with(&MANIFEST);
-    let body = frame::open(block, if is_of_manifest { MANIFEST } else { LEAF }).ok()?;
+    let (version, body) = Version::open(block, if is_of_manifest { MANIFEST } else { LEAF })?;
     let (&stamp, rest) = body.split_first_chunk()?;
     let (&row, rest) = rest.split_first_chunk()?;
     let (mark, share) = Mark::read_from_prefix(rest).ok()?;
     Some(Block {
+        version,
         is_of_manifest,
         stamp: Stamp(stamp),
         row: Row(u32::from_le_bytes(row).into()),

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::frame::{self, BODY_SIZE, Magic, THIRD_VERSION, encode};
+use super::version::Version;
+use crate::base::frame::{self, BODY_SIZE, Magic, encode};
 use crate::base::units::{Row, VolumeBlock};
 use crate::engines::log::segment::{Kind, MOST_HEIGHT, Segment, SegmentId, Serial, Stamp};
 
@@ -94,8 +95,9 @@ pub struct Label {
 
 impl Label {
     /// That of an intact header, wherever it belongs.
-    pub fn peek(block: &[u8]) -> Option<Self> {
-        postcard::from_bytes(frame::open(block, MAGIC).ok()?).ok()
+    pub fn peek(block: &[u8]) -> Option<(Version, Self)> {
+        let (version, body) = Version::open(block, MAGIC)?;
+        Some((version, postcard::from_bytes(body).ok()?))
     }
 }
 
@@ -152,18 +154,19 @@ impl Summary {
             encode(&mut body, &part.runs.iter().map(store).collect::<Vec<_>>());
         }
         let mut block = Vec::new();
-        frame::seal(&mut block, MAGIC, THIRD_VERSION, &[&body]);
+        frame::seal(&mut block, MAGIC, site.segment.version.number(), &[&body]);
         block
     }
 
     /// Reads a header, if it is intact, belongs here and stays inside a volume of `capacity`.
     pub fn decode(block: &[u8], site: Site<'_>, capacity: u64) -> Option<Self> {
-        let body = frame::open(block, MAGIC).ok()?;
+        let (version, body) = Version::open(block, MAGIC)?;
         let ((label, trims), mut rest) =
             postcard::take_from_bytes::<(Label, Vec<Range<VolumeBlock>>)>(body).ok()?;
         let (serial, height) = (label.serial, u64::from(label.height));
         let inside = |trim: &Range<VolumeBlock>| !trim.is_empty() && trim.end.0 <= capacity;
         let sound = label == site.label(serial, label.durable, label.height)
+            && version == site.segment.version
             && height <= MOST_HEIGHT
             && serial.0 < 1 << 63
             && (height == 0 || trims.is_empty())

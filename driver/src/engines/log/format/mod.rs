@@ -7,3 +7,4 @@ pub(super) mod filler;
 pub(super) mod header;
 pub(super) mod manifest;
 pub(super) mod root;
+pub(super) mod version;

@@ -220,12 +220,26 @@ impl Elastic for Reshaper {
     /// written since the last root that it has, which it may have lost with its cache.
     fn expect_return(&self, slot: Slot, member: &Member) {
         let store = self.store();
-        let generation = Root::read(member, store.limits.rows + 1, store.salt)
+        let roots = Root::read(member, store.limits.rows + 1, store.salt)
             .into_iter()
-            .flatten()
-            .map(|root| root.generation)
-            .max()
-            .unwrap_or(0);
+            .flatten();
+        // A root from another history vouches for nothing.
+        let shared = |own: Root| {
+            let apart = self
+                .scheduler
+                .lock()
+                .root
+                .lineage
+                .rounds_apart(member.id(), &own.lineage)?;
+            own.generation.checked_sub(apart as u64)
+        };
+        let Some(generation) = roots.max_by_key(|it| it.generation).map_or(Some(0), shared) else {
+            for entry in self.scheduler.lock().segments.all() {
+                let column = entry.segment.column_on(slot);
+                column.inspect(|&column| entry.segment.set_absent(column, true));
+            }
+            return;
+        };
         let doubtful: Vec<_> = {
             let state = self.scheduler.lock();
             let later = state

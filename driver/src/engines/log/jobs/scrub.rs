@@ -12,8 +12,7 @@ use crate::base::error::IoResult;
 use crate::base::frame::Magic;
 use crate::base::threads::{Mutex, MutexGuard};
 use crate::base::units::{Address, VolumeBlock};
-use crate::engines::log::format::blob;
-use crate::engines::log::format::blob::Pointer;
+use crate::engines::log::format::blob::{self, Pointer};
 use crate::engines::log::losses::{Unvouched, review_leaves, review_stripe};
 use crate::engines::log::scheduler::Scheduler;
 use crate::engines::log::segment::{Kind, SegmentId};
@@ -187,6 +186,10 @@ impl Scrubber {
         }
         if walk.scanner.is_done() {
             walk.leave();
+            if findings.rewrite_checksums && segment.version != self.store().limits.version {
+                self.scheduler.lock().segments.condemn(segment.id);
+                pass.backlog.segments.push(segment.id);
+            }
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The limits that follow from a log's size and shape.
 
 use crate::base::units::Slot;
+use crate::engines::log::format::version::Version;
 use crate::engines::log::format::{blob, header};
 use crate::engines::log::segment::MOST_HEIGHT;
 use crate::member::MAX_SLOTS;
@@ -22,6 +23,8 @@ const MANIFEST_RUNS: u64 = 48;
 /// What the engine works within. All but the capacity follows from the drives.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
+    /// That of all that is written from now on.
+    pub version: Version,
     pub capacity: u64,
     /// The members that take new data, and the parities that it gets.
     pub members: usize,
@@ -108,6 +111,7 @@ impl Limits {
             + (streams + 2);
 
         let mut limits = Self {
+            version: Version::Fourth,
             capacity,
             members: staying.len(),
             parity,

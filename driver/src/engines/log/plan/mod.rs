@@ -11,6 +11,7 @@ pub(crate) use sizing::plan;
 
 use super::format::elided::ElidedHeaders;
 use super::format::root::Root;
+use super::format::version::Version;
 use crate::base::units::{BLOCK_BYTES, MAX_BLOCKS, Slot};
 use crate::member::{Fault, Geometry, MAX_MEMBERS, Member, Outline};
 use crate::storage::shape::{Change, Origin, Shape};
@@ -39,6 +40,9 @@ pub(crate) struct LogPlan {
     /// Where the change has started from. Earlier releases did not record that.
     #[serde(skip)]
     pub origin: Option<Origin>,
+    /// Format 4 has this where format 3 has the array's UUID: in headers, leaves and manifests.
+    #[serde(skip)]
+    pub mark: Option<[u8; 16]>,
     #[serde(skip)]
     pub(super) elided: ElidedHeaders,
 }
@@ -81,6 +85,10 @@ impl LogPlan {
         data_columns(zones, self.shape.parity) * outline.footprint.zone_blocks
     }
 
+    pub fn format_version(&self) -> Version {
+        self.mark.map_or(Version::Third, |_| Version::Fourth)
+    }
+
     /// Whether both are plans of one array, at any times in its life.
     pub fn is_kin(&self, other: &Self) -> bool {
         self.salt == other.salt
@@ -88,7 +96,9 @@ impl LogPlan {
 
     pub(super) fn limits(&self, outline: &Outline, shape: &Shape) -> Limits {
         let zone_blocks = outline.footprint.zone_blocks;
-        Limits::new(shape, zone_blocks, outline.capacity, self.streams)
+        let mut limits = Limits::new(shape, zone_blocks, outline.capacity, self.streams);
+        limits.version = self.format_version();
+        limits
     }
 
     /// Makes a joining member's head that of a new array, or of no array.
@@ -101,7 +111,7 @@ impl LogPlan {
         Root::format(
             member,
             outline.footprint.zone_blocks,
-            is_new_array.then_some(self.salt),
+            is_new_array.then(|| (self.salt, self.format_version())),
         )
     }
 

@@ -15,7 +15,7 @@ const SPARE_FOR_STREAM: u64 = 16;
 /// Zones that are open besides those of sequential writers: other writes, cleaning, sync and map.
 pub(super) const OTHER_OPEN_ZONES: u64 = 4;
 
-/// Plans a log of format 3, or gives `None` for drives whose zones are too small or too many.
+/// Plans a log, or gives `None` for drives whose zones are too small or too many.
 /// Unless the user `insists`, the same goes for drives with very few zones.
 pub(crate) fn plan(request: &Request<'_>, insists: bool) -> Planned<Option<(Outline, LogPlan)>> {
     let (spare, drives, use_all) = (request.spare()?, request.drives, request.options.use_all);
@@ -67,6 +67,7 @@ pub(crate) fn plan(request: &Request<'_>, insists: bool) -> Planned<Option<(Outl
         shape: up_to(zones),
         change: None,
         origin: None,
+        mark: None,
         elided: ElidedHeaders::default(),
     };
     let footprint = Footprint {

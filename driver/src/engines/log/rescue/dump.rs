@@ -14,7 +14,7 @@ use crate::engines::log::extent::{Extent, Target};
 use crate::engines::log::format::blob::Pointer;
 use crate::engines::log::format::root::Root;
 use crate::engines::log::plan::LogPlan;
-use crate::engines::log::segment::{Kind, SegmentId, Zone};
+use crate::engines::log::segment::{Class, Kind, SegmentId, Zone};
 use crate::member::{Member, Members};
 
 /// It reads the leaves as it is serialized, so that a large map need not fit in memory.
@@ -36,6 +36,8 @@ struct SegmentRecord {
     id: SegmentId,
     stamp: String,
     kind: &'static str,
+    format: u32,
+    class: Class,
     parity: u8,
     /// `None` for a column whose drive is no member any more, or was not seen.
     columns: Vec<Option<Zone>>,
@@ -180,6 +182,8 @@ impl SegmentRecord {
                 Kind::Sync => "sync",
                 Kind::Map => "map",
             },
+            format: segment.version.number(),
+            class: segment.class,
             parity: segment.parity,
             columns: segment.zones.iter().map(known).collect(),
             absent_columns: draft.absent.iter().collect(),

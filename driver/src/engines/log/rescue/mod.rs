@@ -287,6 +287,9 @@ impl Rescue {
         }
         let mut state = scheduler.lock();
         (state.root.generation, state.next_serial) = (newest_generation, next_serial);
+        if let Some(root) = basis.root.as_ref().filter(|_| is_rooted) {
+            state.root.lineage = root.lineage.clone();
+        }
         state.map = Map::new(&store.limits, &leaves.good, &[]);
         install(store, &mut state, fitted, &overrides, is_rooted).ok_or(corrupt)?;
         // A repair leaves it to the operator to acknowledge missing writes.

@@ -8,6 +8,7 @@ use super::Ticker;
 use crate::base::units::{BLOCK_SIZE, DriveBlock, Row, Unit};
 use crate::engines::log::format::blob;
 use crate::engines::log::format::header::Label;
+use crate::engines::log::format::version::Version;
 use crate::engines::log::plan::{LEAST_ZONE_BLOCKS, MOST_ZONES, data_zones};
 use crate::engines::log::segment::{
     Column, Effort, Kind, MOST_HEIGHT, SegmentId, Serial, Stamp, Zone,
@@ -22,6 +23,7 @@ const LARGEST_ZONE_BLOCKS: u64 = 1 << 21;
 #[derive(Clone, Copy)]
 pub struct SeenZone {
     pub array: [u8; 16],
+    pub version: Version,
     pub(super) stamp: Stamp,
     pub(super) contents: Contents,
     /// No row from this one on is written.
@@ -42,8 +44,8 @@ pub(super) enum Contents {
 pub(super) struct Stripes {
     pub segment: SegmentId,
     pub column: u8,
-    /// The segment's kind, width and parity.
-    pub shape: (Kind, u8, u8),
+    /// The segment's kind, width, parity and format.
+    pub shape: (Kind, u8, u8, Version),
     /// That of its first stripe.
     pub serial: Serial,
 }
@@ -227,23 +229,31 @@ fn probe(column: Column<'_>, end: Row) -> Result<Option<SeenZone>, Fault> {
 
 /// What a block says of its zone, if it is a header or part of the map, and belongs in this row.
 fn sight(block: &[u8], row: Row, end: Row) -> Option<SeenZone> {
-    let (array, stamp, own_row, contents) = if let Some(label) = Label::peek(block) {
-        let stripes = Stripes {
-            segment: label.segment,
-            column: label.column,
-            shape: (label.kind, label.width, label.parity),
-            serial: label.serial,
+    let (array, version, stamp, own_row, contents) =
+        if let Some((version, label)) = Label::peek(block) {
+            let stripes = Stripes {
+                segment: label.segment,
+                column: label.column,
+                shape: (label.kind, label.width, label.parity, version),
+                serial: label.serial,
+            };
+            let contents = Contents::Stripes(stripes);
+            (label.array, version, label.stamp, label.row, contents)
+        } else {
+            let block = blob::peek(block)?;
+            let generation = block.mark.generation.get();
+            let contents = Contents::Map { generation };
+            (
+                block.mark.array,
+                block.version,
+                block.stamp,
+                block.row,
+                contents,
+            )
         };
-        let contents = Contents::Stripes(stripes);
-        (label.array, label.stamp, label.row, contents)
-    } else {
-        let block = blob::peek(block)?;
-        let generation = block.mark.generation.get();
-        let contents = Contents::Map { generation };
-        (block.mark.array, block.stamp, block.row, contents)
-    };
     (own_row == row).then_some(SeenZone {
         array,
+        version,
         stamp,
         contents,
         end,

@@ -143,9 +143,8 @@ impl Table {
             if segment.kind != Kind::Map || left.is_empty() {
                 return;
             }
-            let stamp = segment.stamp;
-            segment = Segment::new(segment.id, Kind::Map, left.len() - 1, left);
-            segment.stamp = stamp;
+            (segment.parity, segment.absent) = (left.len() as u8 - 1, 0.into());
+            segment.zones = left;
         }
         let listed = Listed {
             rows: listing.rows,
@@ -181,7 +180,7 @@ impl Table {
             }
         }
         let mut segment = Segment::new(segment, kind, parity, zones.into());
-        segment.stamp = stamp;
+        (segment.stamp, segment.version) = (stamp, shape.3);
         for (column, zone) in segment.zones.iter().enumerate() {
             segment.set_absent(column, zone.number == NOWHERE);
         }
@@ -239,7 +238,7 @@ impl Table {
                 continue;
             }
             fitted.unplaced.extend(is_needed.then_some(id));
-            fitted.keep_out(id, real)?;
+            fitted.keep_out(store, id, real)?;
             // Those that tell of trims go last, and the map's own not at all.
             if draft.segment.kind != Kind::Map {
                 fitted.needless.push((draft.has_trims, id));
@@ -247,7 +246,7 @@ impl Table {
         }
         fitted.needless.sort_unstable();
         for zone in self.homes {
-            fitted.keep_out(fitted.segments.next_id, vec![zone])?;
+            fitted.keep_out(store, fitted.segments.next_id, vec![zone])?;
         }
         Some(fitted)
     }
@@ -277,12 +276,15 @@ pub struct Fitted {
 
 impl Fitted {
     /// Keeps zones from being written, as a map segment in which nothing lives.
-    fn keep_out(&mut self, id: SegmentId, zones: Vec<Zone>) -> Option<()> {
+    fn keep_out(&mut self, store: &Store, id: SegmentId, zones: Vec<Zone>) -> Option<()> {
         let Some(parity) = zones.len().checked_sub(1) else {
             return Some(());
         };
         self.segments.restore(Listing {
-            segment: Arc::new(Segment::new(id, Kind::Map, parity, zones.into())),
+            segment: Arc::new(Segment {
+                version: store.limits.version,
+                ..Segment::new(id, Kind::Map, parity, zones.into())
+            }),
             rows: 0,
             live: 0,
             may_grow: false,

@@ -60,7 +60,10 @@ impl Segments {
         self.next_id = SegmentId(id.0.checked_add(1)?);
         zones.iter().for_each(|&zone| _ = self.claim(zone));
         let parity = if is_data { parity } else { zones.len() - 1 };
-        Some(Segment::new(id, kind, parity, zones))
+        Some(Segment {
+            version: self.limits.version,
+            ..Segment::new(id, kind, parity, zones)
+        })
     }
 
     /// Notes that a column's zone has refused a write. One that does so twice is retired, and so is

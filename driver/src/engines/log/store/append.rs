@@ -8,8 +8,7 @@ use crate::base::parity;
 use crate::base::stats::Purpose;
 use crate::base::units::{Address, Row, Unit, VolumeBlock, length};
 use crate::engines::log::extent::Placement;
-use crate::engines::log::format::header;
-use crate::engines::log::format::header::{MOST_TRIMS, Part, Run, Summary};
+use crate::engines::log::format::header::{self, MOST_TRIMS, Part, Run, Summary};
 use crate::engines::log::segment::{Columns, Segment, Serial};
 
 /// Blocks that follow each other in the volume.
@@ -301,14 +300,18 @@ impl Builder<'_> {
                 .map(|column| &mut column[rows.clone()]),
             parity_columns,
         );
-        let part = |(column, runs): (&Vec<u8>, Vec<Run>)| {
-            let checksums = self.unit.checksums(&column[rows.clone()]).collect();
+        let part = |(column, runs): (usize, Vec<Run>)| {
+            let (place, rows) = (
+                (column, self.appended.end + 1),
+                &self.columns[column][rows.clone()],
+            );
+            let checksums = self.segment.checksums(self.unit, place, rows).collect();
             Part {
                 checksums,
                 runs: runs.into(),
             }
         };
-        self.columns.iter().zip(runs).map(part).collect()
+        runs.into_iter().enumerate().map(part).collect()
     }
 
     fn finish(&mut self, height: u64, trims: Vec<Range<VolumeBlock>>, parts: Vec<Part>) {

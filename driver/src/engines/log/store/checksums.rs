@@ -7,7 +7,7 @@ use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 
 use crate::base::threads::Mutex;
-use crate::base::units::{Row, Unit};
+use crate::base::units::Row;
 use crate::engines::log::format::header::Summary;
 use crate::engines::log::segment::{Kind, Segment, SegmentId};
 
@@ -50,14 +50,13 @@ impl Checksums {
     }
 }
 
-/// The rows of `data` that do not match their checksums. It begins `offset` rows into its column.
+/// The rows whose checksums are not those of their column. They begin `offset` rows into it.
 pub fn mismatches<'a>(
-    unit: Unit,
     checksums: &'a [u32],
     offset: u64,
-    data: &'a [u8],
+    found: impl Iterator<Item = u32> + 'a,
 ) -> impl Iterator<Item = u64> + 'a {
-    let rows = (offset..).zip(unit.checksums(data));
+    let rows = (offset..).zip(found);
     rows.filter(|(row, sum)| checksums.get(*row as usize) != Some(sum))
         .map(|(row, _)| row)
 }

@@ -261,8 +261,8 @@ fn complete(store: &Store, request: &mut Request<'_>, spans: &Spans<'_>) -> Opti
             .copy_from_slice(read(chunk.column, chunk.rows())?);
     }
     let checksums = request.checksums.as_ref()?;
-    let mut wrong = mismatches(store.unit, checksums, chunk.offset, request.out);
-    request.is_wrong = wrong.next().is_some();
+    let found = segment.checksums(store.unit, (chunk.column, chunk.rows().start), request.out);
+    request.is_wrong = mismatches(checksums, chunk.offset, found).next().is_some();
     (!request.is_wrong).then_some(())
 }
 

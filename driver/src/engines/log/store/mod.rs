@@ -31,7 +31,7 @@ pub struct Store {
     pub members: Arc<Members>,
     pub limits: Limits,
     pub unit: Unit,
-    /// The array's UUID, which headers repeat, and the plan's salt, which roots do.
+    /// The array's mark, which headers repeat, and the plan's salt, which roots do.
     pub array: [u8; 16],
     pub salt: [u8; 8],
     checksums: Checksums,
@@ -53,7 +53,7 @@ impl Store {
             members: members.clone(),
             limits: plan.limits(&members.outline, &plan.shape),
             unit: members.unit,
-            array: members.superblock().array,
+            array: plan.mark.unwrap_or_else(|| members.superblock().array),
             salt: plan.salt,
             checksums: Checksums::default(),
             elided: plan.elided.clone(),

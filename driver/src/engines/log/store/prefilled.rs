@@ -25,8 +25,8 @@ pub fn summary(
 ) -> Option<Summary> {
     (row.0.is_multiple_of(limits.height + 1) && row.0 < limits.rows).then_some(())?;
     let (before, height) = stripe(limits, row, segment.data_columns() as u64);
-    let checksums: Arc<[u32]> = unit
-        .checksums(&unit.zeroed(1))
+    let checksums: Arc<[u32]> = segment
+        .checksums(unit, (0, row), &unit.zeroed(1))
         .flat_map(|sum| vec![sum; height as usize])
         .collect();
     let part = |column: usize| {

@@ -304,7 +304,13 @@ impl Scanner {
     }
 
     /// Notes a column's bad blocks in the stripe, and adds it to the rows that must do without it.
-    fn check_blocks(&self, unit: Unit, stripe: &mut Stripe, column: usize, erased: &mut [Columns]) {
+    fn check_blocks(
+        &self,
+        (unit, segment): (Unit, &Segment),
+        stripe: &mut Stripe,
+        column: usize,
+        erased: &mut [Columns],
+    ) {
         let (track, rows, top) = (&self.columns[column], stripe.rows(), stripe.row + 1);
         let end = track.end.filter(|_| !self.absent.has(column));
         let unwritten = end.unwrap_or(rows.end).clamp(rows.start, rows.end)..rows.end;
@@ -321,7 +327,7 @@ impl Scanner {
         for read in track.unread.gaps(&data) {
             let offsets = read.start - top..read.end - top;
             for offset in self
-                .wrong(unit, stripe, column, offsets)
+                .wrong((unit, segment), stripe, column, offsets)
                 .collect::<Vec<_>>()
             {
                 let row = top + offset;
@@ -360,7 +366,7 @@ impl Scanner {
     ) -> Stripe {
         let (top, mut erased, mut suspect) = (stripe.row + 1, stripe.lost.clone(), Columns::NONE);
         for column in 0..segment.width() {
-            self.check_blocks(unit, &mut stripe, column, &mut erased);
+            self.check_blocks((unit, segment), &mut stripe, column, &mut erased);
             if vouched.has(column) {
                 continue;
             }
@@ -388,8 +394,9 @@ impl Scanner {
                     unknown,
                 );
                 for column in unknown.iter() {
-                    let wrong: Vec<_> =
-                        self.wrong(unit, &stripe, column, offsets.clone()).collect();
+                    let wrong: Vec<_> = self
+                        .wrong((unit, segment), &stripe, column, offsets.clone())
+                        .collect();
                     wrong
                         .into_iter()
                         .for_each(|offset| stripe.lost[offset as usize].add(column));
@@ -402,7 +409,7 @@ impl Scanner {
     /// Those of a column's rows that fail their checksum, if it has any.
     fn wrong<'a>(
         &'a self,
-        unit: Unit,
+        (unit, segment): (Unit, &'a Segment),
         stripe: &'a Stripe,
         column: usize,
         offsets: Range<u64>,
@@ -412,7 +419,10 @@ impl Scanner {
             stripe.summary.parts[column].iter(),
             self.rows(unit, column, &rows),
         );
-        part.flat_map(move |part| mismatches(unit, &part.checksums, offsets.start, data))
+        part.flat_map(move |part| {
+            let found = segment.checksums(unit, (column, rows.start), data);
+            mismatches(&part.checksums, offsets.start, found)
+        })
     }
 }
 

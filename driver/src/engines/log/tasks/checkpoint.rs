@@ -211,18 +211,7 @@ fn write_manifest(store: &Store, state: &mut Guard<'_>) -> IoResult<Commit> {
     // A repair takes any whole manifest, so what it points to is durable before it is.
     flush_members(store, state, store.members.data_slots().collect())?;
 
-    let mut root = Root {
-        salt: store.salt,
-        generation: state.root.generation + 1,
-        records: store
-            .members
-            .superblock()
-            .records
-            .iter()
-            .map(|record| record.id)
-            .collect(),
-        ..Root::default()
-    };
+    let mut root = state.root.next(&store.members, store.salt);
     let (mut rest, mut mark) = (&bytes[..], Mark::of_manifest(&bytes));
     while !rest.is_empty() {
         let room = (map_room(store, state, 1)? * blob::PAYLOAD) as usize;

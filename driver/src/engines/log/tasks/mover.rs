@@ -13,7 +13,7 @@ use crate::engines::log::extent::Target;
 use crate::engines::log::leaves::live_among;
 use crate::engines::log::losses::{charge, name_lost};
 use crate::engines::log::map::Census;
-use crate::engines::log::segment::{Kind, MOST_HEIGHT, Segment, SegmentId, StripeAt};
+use crate::engines::log::segment::{Class, Kind, MOST_HEIGHT, Segment, SegmentId, StripeAt};
 use crate::engines::log::segments::{Entry, Lane, Stage};
 use crate::engines::log::space::Space;
 use crate::engines::log::state::{Guard, Phase, State};
@@ -229,7 +229,10 @@ impl Mover {
                 let Some(segment) = segment.flatten() else {
                     return Ok(false);
                 };
-                state.segments.add(segment, Some(Lane::Cleaning));
+                let class = Class(1);
+                state
+                    .segments
+                    .add(Segment { class, ..segment }, Some(Lane::Cleaning));
             }
             let Some((segment, row)) = state.segments.begin_append(Lane::Cleaning) else {
                 return Ok(false);

@@ -58,12 +58,14 @@ fn no_block_is_restored_from_what_two_rebuilds_could_not_restore() {
 }
 
 #[test]
-fn corruption_that_a_replacement_meets_on_another_drive_is_charged_to_that() {
+fn corruption_that_a_move_meets_is_charged_to_its_drive() {
     for shape in SHAPES {
         let (rig, array, workload) = shape.full();
         inject(&rig, 1, 8 * shape.zone_blocks..40 * shape.zone_blocks, true);
         let new = rig.disk(rig.add(&shape.drive())).unwrap();
-        array.begin_replace(0, new).unwrap();
+        let mut reshape = shingle_driver::Reshape::default();
+        reshape.add.push(new);
+        array.begin_reshape(&reshape).unwrap();
         assert!(array.reshape(|_| ControlFlow::Continue(())).unwrap());
         let mut errors = errors(&array);
         assert!((100..=32 * shape.zone_blocks).contains(&errors.remove(1)));

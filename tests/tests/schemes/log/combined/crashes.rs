@@ -229,7 +229,7 @@ fn blocks_under_a_stale_header_do_not_count_although_their_checksums_match() {
     for profile in [Profile::HmSmr, Profile::Cmr] {
         let mut case = Shape::of(3, 1).case();
         if profile == Profile::Cmr {
-            case.drives = shingle_tests::cases::Case::named("log3_on_512_byte_disks").drives;
+            case.drives = shingle_tests::cases::Case::named("log4_on_512_byte_disks").drives;
         }
         let rig = Rig::create(case);
         let array = rig.open(&[]).unwrap();

@@ -52,7 +52,7 @@ impl Shape {
     }
 
     fn drive(self) -> Config {
-        let mut config = Case::named("log3").drives.swap_remove(0);
+        let mut config = Case::named("log4").drives.swap_remove(0);
         config.zone_size = Some(self.zone_blocks * BLOCK);
         config.size = self.zones * self.zone_blocks * BLOCK;
         config.conventional_zones = Some(1);
@@ -60,7 +60,7 @@ impl Shape {
     }
 
     fn case(self) -> Case {
-        let mut case = Case::named("log3");
+        let mut case = Case::named("log4");
         (case.drives, case.parity) = (vec![self.drive(); self.drives], self.parity);
         case.options.parity = Some(self.parity);
         case

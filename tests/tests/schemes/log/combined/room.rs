@@ -172,7 +172,7 @@ fn the_space_that_a_bad_leaf_pointed_to_is_given_back() {
 
 /// A closed array of ordinary disks with 20 blocks, whose manifest gives their segment another count.
 fn miscounted(count: u8) -> Rig {
-    let rig = Rig::create(shingle_tests::cases::Case::named("log3_on_512_byte_disks"));
+    let rig = Rig::create(shingle_tests::cases::Case::named("log4_on_512_byte_disks"));
     let array = rig.open(&[]).unwrap();
     array.write(0, &contents(0..20, 1)).unwrap();
     array.close().unwrap();

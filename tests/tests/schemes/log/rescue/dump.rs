@@ -67,6 +67,6 @@ fn every_scheme_has_its_superblocks_dumped() {
         let scheme = rig.case.options.scheme.unwrap().name();
         assert_eq!(dump["array"]["scheme"], scheme, "{dump}");
         assert_eq!(list(&dump["array"]["seats"]).len(), rig.count());
-        assert_eq!(dump["log"].is_object(), rig.case.is_format_3(), "{dump}");
+        assert_eq!(dump["log"].is_object(), rig.case.is_elastic(), "{dump}");
     }
 }

@@ -1,6 +1,7 @@
 //! Salvage, repair and dump. The drives are instant toy ones unless a test says otherwise.
 
 mod dump;
+mod formats;
 mod repair;
 mod salvage;
 mod seeded;
@@ -19,7 +20,7 @@ use crate::damage::{find, spoil};
 const GENERATION_AT: Range<usize> = 44..52;
 
 fn shaped(width: usize, parity: usize) -> Case {
-    let mut case = Case::named("log3");
+    let mut case = Case::named("log4");
     case.drives = vec![case.drives[0].clone(); width];
     (case.parity, case.options.parity) = (parity, Some(parity));
     case

@@ -50,10 +50,10 @@ fn after(rig: &Rig, workload: &mut Workload, work: impl FnOnce(&mut Workload, &A
 #[test]
 fn segments_alone_bring_back_an_array_that_lacks_a_drive() {
     for name in [
-        "log3",
-        "log3_two_parities",
-        "log3_mirror",
-        "log3_on_512_byte_disks",
+        "log4",
+        "log4_two_parities",
+        "log4_mirror",
+        "log4_on_512_byte_disks",
     ] {
         let (rig, array, mut workload) = used(Case::named(name));
         workload.close(&array).unwrap();
@@ -226,7 +226,7 @@ fn a_rebuilt_leaf_does_not_take_trimmed_blocks_for_others_that_look_torn() {
 
 #[test]
 fn an_earlier_array_on_the_same_disks_stays_gone() {
-    let (rig, array, mut earlier) = used(Case::named("log3_on_512_byte_disks"));
+    let (rig, array, mut earlier) = used(Case::named("log4_on_512_byte_disks"));
     earlier.close(&array).unwrap();
     let uuid = Array::create(&rig.disks(&[]), &rig.case.options).unwrap();
     let array = rig.open(&[]).unwrap();
@@ -407,7 +407,9 @@ fn what_was_cleaned_away_under_a_bad_leaf_does_not_come_back_as_zeros() {
     let (rig, workload) = filled(shaped(5, 1));
     spoil_all(&rig, |block| block.starts_with(LEAF_MAGIC));
     let (array, new) = (rig.open(&[]).unwrap(), rig.add(&rig.case.drives[0]));
-    array.begin_replace(0, rig.disk(new).unwrap()).unwrap();
+    let mut reshape = shingle_driver::Reshape::default();
+    reshape.add.extend(rig.disk(new));
+    array.begin_reshape(&reshape).unwrap();
     let mut steps = 0..6;
     let some = |_| {
         steps

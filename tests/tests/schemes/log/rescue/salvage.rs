@@ -102,7 +102,7 @@ fn a_flush_that_lay_only_on_the_lost_drives_is_warned_of() {
 
 #[test]
 fn any_one_kind_of_metadata_may_be_gone() {
-    for case in [shaped(5, 1), Case::named("log3_on_512_byte_disks")] {
+    for case in [shaped(5, 1), Case::named("log4_on_512_byte_disks")] {
         let (whole, workload) = filled(case);
         for magic in [ROOT_MAGIC, MANIFEST_MAGIC, LEAF_MAGIC, b""] {
             let rig = whole.fork();
@@ -131,7 +131,7 @@ fn other_schemes_and_formats_are_refused_untouched() {
         let salvaged = without_writing(&rig, &[0, 1], |it| Array::salvage(it, &options(false)));
         for refusal in [salvaged.unwrap_err(), plan(&rig, &[], true).unwrap_err()] {
             let refusal = refusal.to_string();
-            assert!(refusal.contains("Only `log` of format 3"), "{refusal}");
+            assert!(refusal.contains("Only `log` of format 3 or 4"), "{refusal}");
         }
         wipe_all(&rig);
         let refusal = plan(&rig, &[], true).unwrap_err().to_string();

@@ -69,7 +69,7 @@ fn seeds(usual: u64) -> Range<u64> {
 
 fn case(seed: u64) -> Case {
     match seed % 7 {
-        6 => Case::named("log3_on_512_byte_disks"),
+        6 => Case::named("log4_on_512_byte_disks"),
         index => shaped([3, 5, 7][index as usize / 2], 1 + index as usize % 2),
     }
 }
@@ -228,7 +228,7 @@ fn a_repair_survives_power_cuts_and_names_all_that_it_loses() {
 
 #[test]
 fn forged_structures_cause_no_panic_in_a_rescue() {
-    let forgery = Forgery::new(Case::named("log3_on_512_byte_disks"));
+    let forgery = Forgery::new(Case::named("log4_on_512_byte_disks"));
     let attempt = |&seed: &u64| {
         let (mut rng, index) = (Rng::with_seed(seed), seed as usize);
         let mut edits = vec![0; 4 * rng.usize(1..3)];
