@@ -76,6 +76,9 @@ fn exercise(drive: &Drive) {
     show(drive.read(last, &mut block));
     show(drive.zone_op(ZoneOp::Reset, ZoneTarget::At(last)));
     show(drive.flush());
+    show(drive.identity().map(drop));
+    show(drive.health_if_awake().map(drop));
+    show(drive.recovery_limit().map(drop));
     let _ = shingle_driver::identify(drive);
 }
 

@@ -11,7 +11,7 @@ use crate::wire::domains::{MAX_ZONE_COUNT, feature};
 use crate::wire::report::{self, Report};
 use crate::wire::scsi::{ALL, URSWRZ};
 use crate::wire::{padded, text};
-use crate::{Attachment, Caching, Cdb, Data, Error, Info, Lba, Model, Protocol};
+use crate::{Attachment, Caching, Cdb, Data, Error, Identity, Info, Lba, Model, Protocol};
 use crate::{DomainControls, ErrorKind, ZoneKind, ZoneOp, ZoneTarget};
 
 const IDENTIFY: &str = "IDENTIFY DEVICE";
@@ -43,7 +43,7 @@ pub(crate) fn report(link: &Link, start: Lba, options: u8, bytes: usize) -> Resu
     report::decode::<LittleEndian>(&reply).map_err(Error::bad_reply(NAME))
 }
 
-fn read_log(link: &Link, address: u8, page: u8) -> Result<Option<Vec<u8>>, Error> {
+pub(crate) fn read_log(link: &Link, address: u8, page: u8) -> Result<Option<Vec<u8>>, Error> {
     let lba = u16::from_le_bytes([address, page]).into();
     let cdb = PassThrough::new(command::READ_LOG_EXT, Phase::PioIn, 0, 1, lba);
     optional(link.fetch("READ LOG EXT", &Cdb::new(&cdb), PAGE))
@@ -62,17 +62,30 @@ pub(crate) fn listed_log(link: &Link, address: u8) -> Result<Option<Vec<u8>>, Er
     }
 }
 
-fn identify_device(link: &Link) -> Result<Identify, Error> {
+pub(crate) fn identify_device(link: &Link) -> Result<Identify, Error> {
     let cdb = PassThrough::new(command::IDENTIFY_DEVICE, Phase::PioIn, 0, 1, 0);
     Ok(padded(&link.fetch(IDENTIFY, &Cdb::new(&cdb), PAGE)?))
 }
 
-fn zoned_page(link: &Link) -> Result<Option<ZonedPage>, Error> {
+/// A page of the IDENTIFY DEVICE data log, if the drive lists it.
+pub(crate) fn identify_page(link: &Link, page: u8) -> Result<Option<Vec<u8>>, Error> {
     let list: PageList = padded(&listed_log(link, log::IDENTIFY)?.unwrap_or_default());
-    if !list.pages[..list.count.into()].contains(&log::PAGE_ZONED) {
+    if !list.has(page) {
         return Ok(None);
     }
-    Ok(read_log(link, log::IDENTIFY, log::PAGE_ZONED)?.map(|page| padded(&page)))
+    read_log(link, log::IDENTIFY, page)
+}
+
+/// A word of that log, or 0 if it holds no value.
+pub(crate) fn valid(word: u64) -> u64 {
+    if word & log::VALID == 0 { 0 } else { word }
+}
+
+pub(crate) fn identity(link: &Link) -> Result<Identity, Error> {
+    let words = identify_device(link)?;
+    let is_named = words.supported[2] & Identify::WORLD_WIDE_NAME != 0;
+    let name = is_named.then(|| swap_pairs(words.world_wide_name));
+    Ok(Identity::of_ata(name, text(&swap_pairs(words.serial))))
 }
 
 pub(crate) fn caching(link: &Link) -> Result<Caching, Error> {
@@ -117,9 +130,9 @@ pub(crate) fn identify(link: &Link, mut info: Info) -> Result<Info, Error> {
     let translated_model = info.model;
     info.model = Model::from_zoned_field(words.additional.get() as u8);
     if info.model == Model::Conventional
-        && let Some(zoned) = zoned_page(link)?
+        && let Some(zoned) = identify_page(link, log::PAGE_ZONED)?
     {
-        let valid = |word: u64| if word & log::VALID == 0 { 0 } else { word };
+        let zoned: ZonedPage = padded(&zoned);
         info.zone_domains = valid(zoned.extensions.get()) & ZonedPage::DOMAINS_OR_REALMS != 0;
         info.model = if info.zone_domains || translated_model == Model::HostManaged {
             Model::HostManaged

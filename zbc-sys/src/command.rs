@@ -180,6 +180,7 @@ fn ata(command: u8, feature: u8) -> Option<Entry> {
         (0xB4, _) => changes("SANITIZE DEVICE"),
         (0xC8, _) => reads("READ DMA"),
         (0xE0, _) => changes("STANDBY IMMEDIATE"),
+        (0xE1, 0x00) => reads("IDLE IMMEDIATE"),
         (0xE1, _) => changes("IDLE IMMEDIATE"),
         (0xE5, _) => reads("CHECK POWER MODE"),
         (0xE7, _) => reads("FLUSH CACHE"),

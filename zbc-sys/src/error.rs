@@ -1,6 +1,7 @@
 //! Why a command failed.
 
 use std::io;
+use std::time::Duration;
 
 use crate::{Lba, Model, Sense, SenseCode, Status, TransportError};
 
@@ -71,6 +72,12 @@ pub enum Error {
         "the drive is {model} and shows no zones: only host-managed and host-aware drives do, while a drive-managed one is shingled inside but is used like a conventional disk"
     )]
     NotZoned { model: Model },
+    /// The drive does not offer what was asked of it.
+    #[error("the drive or its adapter lacks {feature}")]
+    Lacks { feature: &'static str },
+    /// A limit on error recovery does not fit the drive's field for it.
+    #[error("the drive takes no limit above {most:?}")]
+    LimitTooLong { most: Duration },
     /// The device is a tape, an enclosure or the like.
     #[error("the device is not a disk (SCSI device type {device_type:02X}h)")]
     NotADisk { device_type: u8 },
@@ -133,11 +140,12 @@ impl Error {
             Self::BadReply { .. } | Self::ShortTransfer { .. } => ErrorKind::BadReply,
             Self::LostWrite => ErrorKind::Medium,
             Self::NotAtPointer { .. } => ErrorKind::UnalignedWrite,
-            Self::PartialBlock { .. } => ErrorKind::InvalidRequest,
+            Self::PartialBlock { .. } | Self::LimitTooLong { .. } => ErrorKind::InvalidRequest,
             Self::OutOfRange { .. } => ErrorKind::OutOfRange,
-            Self::NotZoned { .. } | Self::NotADisk { .. } | Self::ZoneDomains => {
-                ErrorKind::Unsupported
-            }
+            Self::NotZoned { .. }
+            | Self::NotADisk { .. }
+            | Self::ZoneDomains
+            | Self::Lacks { .. } => ErrorKind::Unsupported,
         }
     }
 

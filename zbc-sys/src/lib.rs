@@ -24,6 +24,8 @@ mod command;
 mod domain;
 mod drive;
 mod error;
+mod health;
+mod identity;
 mod info;
 mod link;
 mod retry;
@@ -42,8 +44,10 @@ pub use command::Command;
 pub use domain::{
     Activation, ActivationTarget, Domain, DomainControls, DomainId, Realm, Unmet, ZoneChange,
 };
-pub use drive::{Drive, ZoneDomains};
+pub use drive::{Drive, Power, ZoneDomains};
 pub use error::{Error, ErrorKind};
+pub use health::{Celsius, Head, HeadId, HeadState, Health};
+pub use identity::Identity;
 pub use info::{Attachment, Caching, Info, Model, Protocol};
 pub use link::Trouble;
 pub use sense::{AtaRegisters, Sense, SenseCode, SenseFormat};

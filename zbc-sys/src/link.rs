@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use crate::drive::{FLUSH_ATA, FLUSH_SCSI, WRITE};
 use crate::retry::{Retries, Stumble};
 use crate::wire::ata::{self, PassThrough, Phase, command};
-use crate::wire::scsi::opcode;
+use crate::wire::scsi::{Cdb6, START, opcode};
 use crate::{AtaRegisters, Cdb, Data, Error, Lba, Reply, Sense, SenseCode, Status};
 use crate::{Transport, TransportError, scsi};
 
@@ -22,6 +22,9 @@ pub struct Trouble {
     /// Events after which cached writes may be gone: the errors, resets, and spin-ups. Behind a
     /// SATA translator, a link error may be all that shows of a loss of power.
     pub cache_warnings: u64,
+    /// How often the drive has predicted its own failure in the sense of a command (5D/xx), also
+    /// while it was being identified. SATA drives tell that only to [`crate::Drive::health`].
+    pub predictions: u64,
 }
 
 #[derive(Default)]
@@ -30,6 +33,7 @@ struct Tally {
     errors: AtomicU64,
     deferred_errors: AtomicU64,
     cache_warnings: AtomicU64,
+    predictions: AtomicU64,
     failed_writes: Mutex<Vec<Option<Lba>>>,
     /// Whether a write has failed since the last flush.
     lost_write: AtomicBool,
@@ -40,6 +44,8 @@ pub(crate) struct Link {
     pub transport: Arc<dyn Transport>,
     /// Whether timeouts and obscure answers are retried too.
     pub persistent: bool,
+    /// Whether a timeout is only counted, and never retried.
+    pub impatient: bool,
     tally: Arc<Tally>,
 }
 
@@ -48,7 +54,27 @@ impl Link {
         Self {
             transport,
             persistent: false,
+            impatient: false,
             tally: Arc::default(),
+        }
+    }
+
+    /// The same link, with no count of anything but predictions.
+    pub fn restarted(&self) -> Self {
+        let (link, predictions) = (
+            Self::new(self.transport.clone()),
+            self.trouble().predictions,
+        );
+        link.tally.predictions.store(predictions, Ordering::Relaxed);
+        link
+    }
+
+    /// The same link for optional commands, whose refusal must not count as the drive's error.
+    pub fn polling(&self) -> Self {
+        Self {
+            persistent: false,
+            impatient: true,
+            ..self.clone()
         }
     }
 
@@ -63,6 +89,7 @@ impl Link {
             cache_warnings: self.tally.cache_warnings.load(Ordering::Acquire),
             errors: self.tally.errors.load(Ordering::Relaxed),
             deferred_errors: self.tally.deferred_errors.load(Ordering::Relaxed),
+            predictions: self.tally.predictions.load(Ordering::Relaxed),
         }
     }
 
@@ -81,6 +108,17 @@ impl Link {
             cause.fetch_add(1, Ordering::Relaxed);
         }
         self.tally.cache_warnings.fetch_add(1, Ordering::Release);
+    }
+
+    /// Counts an error that the kernel has dealt with by sending a command again.
+    pub fn note_reissue(&self) {
+        self.warn(&[&self.tally.errors]);
+    }
+
+    fn note_prediction(&self, code: SenseCode) {
+        if code.asc == SenseCode::PREDICTION_ASC {
+            self.tally.predictions.fetch_add(1, Ordering::Relaxed);
+        }
     }
 
     /// Sends a command once and returns the bytes moved.
@@ -117,18 +155,70 @@ impl Link {
 
     /// Runs a command whose only purpose is to be answered, so a refusal or "not ready" will do.
     pub fn ping(&self, name: &'static str, cdb: &[u8]) -> Result<(), Error> {
-        self.repeat(|| match self.attempt_whole(name, cdb, Data::None) {
+        let attempt = || self.attempt_whole(name, cdb, Data::None);
+        self.poll(|| attempt().map(|()| SenseCode::NONE)).map(drop)
+    }
+
+    /// The drive's present state, unless it refuses to tell. The command also takes from the drive
+    /// the unit attentions and deferred errors that another would have got, so these are counted.
+    pub fn request_sense(&self) -> Result<Option<SenseCode>, Error> {
+        const NAME: &str = "REQUEST SENSE";
+        const LENGTH: u16 = 96;
+        let cdb = Cdb::new(&Cdb6::new(opcode::REQUEST_SENSE, 0, 0, LENGTH));
+        self.poll(|| {
+            let mut raw = vec![0; LENGTH.into()];
+            let moved = match self.attempt(NAME, &cdb, Data::In(&mut raw)) {
+                // Linux's translator answers with CHECK CONDITION and a sense of "no error".
+                Err(Error::Sense { sense, .. }) if sense.code().key == 0 => return Ok(sense.code()),
+                moved => moved?,
+            };
+            let sense = Sense::parse(raw[..moved].to_vec());
+            let code = sense.code();
+            // Other errors may be left over from a command that has been dealt with.
+            if [SenseCode::ATTENTION_KEY, SenseCode::NOT_READY_KEY].contains(&code.key)
+                || code == SenseCode::NO_SUCH_UNIT
+                || sense.is_deferred()
+            {
+                self.judge(NAME, &cdb, Ok(Reply::check_condition(sense.raw().into())))?;
+            }
+            self.note_prediction(code);
+            Ok(code)
+        })
+    }
+
+    /// Retries as usual, but neither starts a drive nor waits for it. A refusal gives `None`.
+    fn poll(
+        &self,
+        attempt: impl Fn() -> Result<SenseCode, Error>,
+    ) -> Result<Option<SenseCode>, Error> {
+        self.repeat(|| match attempt() {
             Err(error)
                 if matches!(
                     Stumble::of(&error),
                     Some(Stumble::Stopped | Stumble::NotReady)
                 ) =>
             {
-                Ok(())
+                Ok(error.sense().map(Sense::code))
             }
-            Err(error) if error.is_refusal() => Ok(()),
-            outcome => outcome,
+            outcome => optional(outcome),
         })
+    }
+
+    /// Runs an ATA command that answers in its registers, if the translator returns them.
+    pub fn registers(
+        &self,
+        name: &'static str,
+        cdb: &PassThrough,
+        mut data: Data<'_>,
+    ) -> Result<Option<AtaRegisters>, Error> {
+        const DEVICE_READY: u8 = 0x40;
+        let cdb = Cdb::new(cdb);
+        let reply = self.repeat(|| {
+            let outcome = self.transport.execute(&cdb, data.slice(0..data.len()));
+            self.judge(name, &cdb, outcome)
+        })?;
+        let registers = Sense::parse(reply.sense).ata_registers();
+        Ok(registers.filter(|registers| registers.status & DEVICE_READY != 0))
     }
 
     /// Runs a command that returns up to `length` bytes.
@@ -153,12 +243,23 @@ impl Link {
     /// Returns when it is time to send a failed command again, or gives the error back.
     #[cold]
     pub fn await_retry(&self, retries: &mut Retries, error: Error) -> Result<Stumble, Error> {
-        let wanted = |stumble: &Stumble| {
-            self.persistent || !matches!(stumble, Stumble::Timeout | Stumble::Obscure)
-        };
-        let Some(stumble) = Stumble::of(&error).filter(wanted) else {
+        let Some(stumble) = Stumble::of(&error) else {
             return Err(error);
         };
+        let is_wanted = match stumble {
+            Stumble::Timeout => self.persistent && !self.impatient,
+            Stumble::Obscure => self.persistent,
+            _ => true,
+        };
+        if !is_wanted {
+            // The link may have been reset, and the user of an impatient handle carries on.
+            match stumble {
+                _ if !self.impatient => {}
+                Stumble::Timeout => self.warn(&[&self.tally.errors]),
+                _ => self.warn(&[]),
+            }
+            return Err(error);
+        }
         let Some(pause) = retries.take(stumble, self.transport.timeout()) else {
             return Err(error);
         };
@@ -170,7 +271,7 @@ impl Link {
         }
         if stumble == Stumble::Stopped {
             // If this fails, so does the retry, and that is the error to report.
-            let _ = self.attempt("START STOP UNIT", &scsi::start(), Data::None);
+            let _ = self.attempt("START STOP UNIT", &scsi::start_stop(START), Data::None);
         }
         std::thread::sleep(pause);
         Ok(stumble)
@@ -210,6 +311,7 @@ impl Link {
             return Err(Error::Status { command, status });
         }
         let mut sense = Sense::parse(reply.sense.clone());
+        self.note_prediction(sense.code());
         if sense.is_deferred() {
             return Err(self.deferred(command, sense));
         }
@@ -218,8 +320,8 @@ impl Link {
         let failed_ata = sense.ata_registers().filter(|registers| {
             is_ata && registers.status & (ata::STATUS_ERROR | ata::STATUS_FAULT) != 0
         });
-        let harmless =
-            code.key == SenseCode::RECOVERED_KEY || (code.key == 0 && status == Status::GOOD);
+        let is_remark = status == Status::GOOD || code.is_warning() || has_registers(code);
+        let harmless = code.key == SenseCode::RECOVERED_KEY || (code.key == 0 && is_remark);
         if harmless && failed_ata.is_none() {
             return Ok(reply);
         }
@@ -268,6 +370,10 @@ impl Link {
         (registers.status & ata::STATUS_ERROR == 0 && code.key > SenseCode::RECOVERED_KEY)
             .then_some(code)
     }
+}
+
+fn has_registers(code: SenseCode) -> bool {
+    (code.asc, code.ascq) == (SenseCode::ATA_REGISTERS.asc, SenseCode::ATA_REGISTERS.ascq)
 }
 
 /// Turns the refusal of an optional command into `None`, and keeps real failures.

@@ -68,8 +68,8 @@ impl Stumble {
     fn of_sense(code: SenseCode, kind: ErrorKind, refused_by_ata: bool) -> Option<Self> {
         /// The data does not match its protection information, and would not next time.
         const PROTECTION: u8 = 0x10;
-        /// The drive has already tried all it can to read or find the block.
-        const BAD_BLOCK: [u8; 3] = [0x11, 0x13, 0x14];
+        /// The drive has already tried all it can to read or find the block, or its list of defects.
+        const BAD_BLOCK: [u8; 5] = [0x11, 0x13, 0x14, 0x19, 0x1C];
         Some(match code.key {
             _ if code == SenseCode::START_REQUIRED => Self::Stopped,
             _ if kind == ErrorKind::Timeout => Self::Timeout,

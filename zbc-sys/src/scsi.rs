@@ -30,25 +30,25 @@ pub(crate) fn zone_op(op: ZoneOp, target: ZoneTarget) -> Cdb {
     Cdb::new(&Cdb16::new(opcode::ZBC_OUT, op.code(), lba, 0, options))
 }
 
-pub(crate) fn start() -> Cdb {
-    start_stop(START)
-}
-
-pub(crate) fn test_unit_ready() -> Cdb {
-    Cdb::new(&Cdb6::new(opcode::TEST_UNIT_READY, 0, 0, 0))
-}
-
-fn start_stop(flags: u8) -> Cdb {
+pub(crate) fn start_stop(flags: u8) -> Cdb {
     Cdb::new(&Cdb6::new(opcode::START_STOP_UNIT, 0, 0, flags.into()))
 }
 
-pub(crate) fn standby(link: &Link) -> Result<(), Error> {
-    let send = |flags| link.run("START STOP UNIT", &start_stop(flags), Data::None);
-    // Translators refuse power conditions, and take a plain stop for standby.
-    if optional(send(POWER_STANDBY))?.is_none() {
-        send(0)?;
-    }
-    Ok(())
+/// Whether the device lists a command that has a service action.
+pub(crate) fn supports(link: &Link, code: u8, action: u8) -> Result<bool, Error> {
+    const ONE_WITH_ACTION: u8 = 2;
+    const SUPPORTED: u8 = 3;
+    const LENGTH: u8 = 32;
+    let cdb = Cdb::new(&Cdb12 {
+        opcode: opcode::MAINTENANCE_IN,
+        flags: REPORT_OPCODES,
+        lba: [ONE_WITH_ACTION, code, 0, action].into(),
+        length: u32::from(LENGTH).into(),
+        ..Cdb12::new_zeroed()
+    });
+    let reply = link.fetch("REPORT SUPPORTED OPERATION CODES", &cdb, LENGTH.into());
+    let [_, support]: [u8; 2] = padded(&optional(reply)?.unwrap_or_default());
+    Ok(support & 0x07 == SUPPORTED)
 }
 
 /// ZBC makes the 16-byte form mandatory; other disks may know only the 10-byte one.
@@ -194,18 +194,14 @@ pub(crate) fn prefer_for_data(link: &Link, info: &mut Info) -> Result<(), Error>
     Ok(())
 }
 
-/// Reads the caching mode page, by the 10-byte command or else the 6-byte one.
-pub(crate) fn caching(link: &Link) -> Result<Caching, Error> {
-    const PAGE: u8 = 0x08;
-    const PAGE_MASK: u8 = 0x3F;
+/// A mode page with its header, by the 10-byte command or else the 6-byte one. It is empty if the
+/// device lacks it.
+pub(crate) fn mode_page(link: &Link, code: u8) -> Result<Vec<u8>, Error> {
     const LENGTH: u16 = 192;
-    /// WCE in byte 2 of the page, and DRA in byte 12.
-    const WRITE_CACHE_ON: (usize, u8) = (2, 0x04);
-    const LOOK_AHEAD_OFF: (usize, u8) = (12, 0x20);
     let ask = |cdb: Cdb| optional(link.fetch("MODE SENSE", &cdb, LENGTH.into()));
     let long = Cdb10 {
         opcode: opcode::MODE_SENSE_10,
-        lba: [PAGE, 0, 0, 0].into(),
+        lba: [code, 0, 0, 0].into(),
         length: LENGTH.into(),
         ..Cdb10::new_zeroed()
     };
@@ -214,17 +210,26 @@ pub(crate) fn caching(link: &Link) -> Result<Caching, Error> {
         let [.., high, low] = padded::<[u8; 8]>(&reply);
         (reply, 8 + usize::from(u16::from_be_bytes([high, low])))
     } else {
-        let short = Cdb6::new(opcode::MODE_SENSE_6, 0, PAGE, LENGTH);
+        let short = Cdb6::new(opcode::MODE_SENSE_6, 0, code, LENGTH);
         let reply = ask(Cdb::new(&short))?.unwrap_or_default();
         let [.., descriptors] = padded::<[u8; 4]>(&reply);
         (reply, 4 + usize::from(descriptors))
     };
-    let page = reply.get(start..).unwrap_or_default();
-    let [code, length] = padded::<[u8; 2]>(page);
-    let flag = |(byte, mask): (usize, u8)| {
-        let present = code & PAGE_MASK == PAGE && byte < 2 + usize::from(length);
-        Some(page.get(byte).filter(|_| present)? & mask != 0)
-    };
+    Ok(match reply.get(start..) {
+        Some(&[found, length, ref body @ ..]) if found & PAGE_MASK == code => {
+            [&[code, length], &body[..body.len().min(length.into())]].concat()
+        }
+        _ => Vec::new(),
+    })
+}
+
+pub(crate) fn caching(link: &Link) -> Result<Caching, Error> {
+    const PAGE: u8 = 0x08;
+    /// WCE in byte 2 of the page, and DRA in byte 12.
+    const WRITE_CACHE_ON: (usize, u8) = (2, 0x04);
+    const LOOK_AHEAD_OFF: (usize, u8) = (12, 0x20);
+    let page = mode_page(link, PAGE)?;
+    let flag = |(byte, mask): (usize, u8)| Some(page.get(byte)? & mask != 0);
     Ok(Caching {
         write_cache: flag(WRITE_CACHE_ON),
         look_ahead: flag(LOOK_AHEAD_OFF).map(|off| !off),
@@ -243,7 +248,7 @@ fn control_page(link: &Link) -> Result<Vec<u8>, Error> {
     let [code, subpage] = ControlPage::CODES;
     let cdb = Cdb10 {
         opcode: opcode::MODE_SENSE_10,
-        lba: [code & 0x3F, subpage, 0, 0].into(),
+        lba: [code & PAGE_MASK, subpage, 0, 0].into(),
         length: LENGTH.into(),
         ..Cdb10::new_zeroed()
     };
@@ -266,12 +271,17 @@ pub(crate) fn domain_controls(link: &Link) -> Result<DomainControls, Error> {
 }
 
 pub(crate) fn set_domain_controls(link: &Link, controls: DomainControls) -> Result<(), Error> {
-    const PAGE_FORMAT: u8 = 0x10;
     let mut page = control_page(link)?;
     let mut fields: ControlPage = padded(&page);
     fields.set(controls);
     page[..ControlPage::USED].copy_from_slice(&fields.as_bytes()[..ControlPage::USED]);
-    let list = [&[0; MODE_HEADER], &page[..]].concat();
+    select_page(link, &page)
+}
+
+/// Changes a mode page until the device loses power.
+pub(crate) fn select_page(link: &Link, page: &[u8]) -> Result<(), Error> {
+    const PAGE_FORMAT: u8 = 0x10;
+    let list = [&[0; MODE_HEADER], page].concat();
     let cdb = Cdb10 {
         opcode: opcode::MODE_SELECT_10,
         flags: PAGE_FORMAT,

@@ -37,8 +37,10 @@ macro_rules! codes {
 codes! {
     NONE = 0x0 0x00 0x00 "no error",
     ATA_REGISTERS = 0x1 0x00 0x1D "success, with ATA registers attached",
+    FAILURE_PREDICTED = 0x1 0x5D 0x10 "success, and the drive predicts its own failure",
     BECOMING_READY = 0x2 0x04 0x01 "the drive is still spinning up",
     START_REQUIRED = 0x2 0x04 0x02 "the drive is stopped",
+    REMOVING_HEAD = 0x2 0x04 0x24 "the drive is removing a head; wait until it is done",
     WRITE_ERROR = 0x3 0x0C 0x00 "medium error: the write failed",
     UNREADABLE = 0x3 0x11 0x00 "medium error: a block is unreadable",
     PARAMETER_LIST_LENGTH = 0x5 0x1A 0x00 "parameter list length error",
@@ -70,6 +72,7 @@ impl SenseCode {
     pub(crate) const ILLEGAL_KEY: u8 = 0x5;
     pub(crate) const ATTENTION_KEY: u8 = 0x6;
     pub(crate) const ABORTED_KEY: u8 = 0xB;
+    pub(crate) const PREDICTION_ASC: u8 = 0x5D;
 
     /// Any code.
     pub const fn new(key: u8, asc: u8, ascq: u8) -> Self {
@@ -80,6 +83,11 @@ impl SenseCode {
     /// only the connection.
     pub(crate) fn is_reset(self) -> bool {
         Self { ascq: 0, ..self } == Self::POWER_ON && self.ascq <= 0x04
+    }
+
+    /// Whether it is a prediction of failure or a lesser warning, and no verdict on a command.
+    pub(crate) fn is_warning(self) -> bool {
+        [Self::PREDICTION_ASC, 0x0B].contains(&self.asc)
     }
 
     /// Whether the drive is not ready for a reason that passes by itself: spinning up or waiting

@@ -22,6 +22,7 @@ use nix::sys::stat::{major, minor};
 use crate::bindings::{SG_DXFER_FROM_DEV, SG_DXFER_NONE, SG_DXFER_TO_DEV, SG_MAX_QUEUE, sg_io_hdr};
 use crate::transport::DEFAULT_TIMEOUT;
 use crate::turns::Turns;
+use crate::wire::health::RecoveryControl;
 use crate::{Command, Data, Reply, Status, Transport, TransportError};
 
 mod ioctl {
@@ -253,7 +254,10 @@ impl Transport for SgIo {
     fn execute(&self, cdb: &[u8], data: Data<'_>) -> Result<Reply, TransportError> {
         let (bytes, limit) = (data.len(), self.max_transfer);
         // The kernel lets anything through for root, and on a node that is open for writing.
-        let changes = || matches!(data, Data::Out(_)) || Command::of(cdb).changes;
+        let changes = || match data {
+            Data::Out(bytes) => !RecoveryControl::is_query(cdb, bytes),
+            _ => Command::of(cdb).changes,
+        };
         if self.access == Access::ReadOnly && changes() {
             return Err(io::Error::from(Errno::EPERM).into());
         }

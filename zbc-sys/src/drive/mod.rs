@@ -1,6 +1,10 @@
 //! The safe handle to a drive.
 
 mod domains;
+mod heads;
+mod health;
+mod power;
+mod recovery;
 mod write;
 
 use std::fmt;
@@ -8,12 +12,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 pub use self::domains::ZoneDomains;
+pub use self::power::Power;
 use crate::link::Link;
 use crate::wire::ata::{PAGE, PassThrough, Phase, command};
 use crate::wire::report::{ENTRY, PARTIAL, Report};
-use crate::wire::scsi::opcode;
+use crate::wire::scsi::{opcode, vpd};
 use crate::{Attachment, Caching, Cdb, Data, Error, ErrorKind, Info, Lba, Protocol, Transport};
-use crate::{Trouble, Zone, ZoneFilter, ZoneOp, ZoneTarget, ata, scsi};
+use crate::{Identity, Trouble, Zone, ZoneFilter, ZoneOp, ZoneTarget, ata, scsi};
 
 pub(crate) const WRITE: &str = "WRITE";
 pub(crate) const FLUSH_SCSI: &str = "SYNCHRONIZE CACHE";
@@ -49,8 +54,8 @@ impl fmt::Debug for Drive {
 
 impl Drive {
     /// Identifies the device without writing to it. A SATA drive is spoken to in ATA if its
-    /// translator lets that through, and everything else in SCSI. Its reads and writes go by SCSI
-    /// too where they can: see [`Info::data_protocol`].
+    /// translator lets that through, and everything else in SCSI. Its reads, writes and zone
+    /// commands go by SCSI too where they can: see [`Info::data_protocol`].
     pub fn new(transport: Arc<dyn Transport>) -> Result<Self, Error> {
         Self::identify(transport, None)
     }
@@ -102,7 +107,7 @@ impl Drive {
         info.max_transfer = (info.max_transfer.min(countable) / unit * unit).max(physical);
         Ok(Self {
             // A reset from before this handle existed lost nothing that was written through it.
-            link: Link::new(link.transport),
+            link: link.restarted(),
             inner: Arc::new(Inner {
                 info,
                 id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
@@ -119,6 +124,24 @@ impl Drive {
     pub fn persistent(mut self) -> Self {
         self.link.persistent = true;
         self
+    }
+
+    /// Makes this handle give up on a command at its first timeout, for a caller that has another
+    /// source of the data. The timeout counts in [`Self::trouble`]. Other clones are not affected.
+    #[must_use]
+    pub fn impatient(mut self) -> Self {
+        self.link.impatient = true;
+        self
+    }
+
+    /// Asks the drive which one it is. Over ATA that is its own answer, and not a bridge's.
+    pub fn identity(&self) -> Result<Identity, Error> {
+        if self.info().protocol == Protocol::Ata {
+            return ata::identity(&self.link);
+        }
+        let list = scsi::listed_vpd(&self.link, vpd::IDENTIFICATION)?.unwrap_or_default();
+        let serial = self.info().serial.clone();
+        Ok(Identity::from_designators(&list, serial))
     }
 
     /// The drive's identity and limits.
@@ -199,35 +222,33 @@ impl Drive {
         Ok(())
     }
 
-    /// Spins the drive down. The next access to the medium spins it up again.
-    pub fn standby(&self) -> Result<(), Error> {
-        match self.info().protocol {
-            Protocol::Scsi => scsi::standby(&self.link),
-            Protocol::Ata => {
-                self.order("STANDBY IMMEDIATE", &ata::plain(command::STANDBY_IMMEDIATE))
-            }
-        }
-    }
-
-    /// Finds out whether the drive still answers. It is not spun up, nor started if it is stopped.
-    pub fn ping(&self) -> Result<(), Error> {
-        let (name, cdb) = match self.info().protocol {
-            Protocol::Scsi => ("TEST UNIT READY", scsi::test_unit_ready()),
-            Protocol::Ata => ("CHECK POWER MODE", ata::plain(command::CHECK_POWER_MODE)),
-        };
-        self.link.ping(name, &cdb)
-    }
-
     /// Opens, closes, finishes, resets or sequentializes zones.
     pub fn zone_op(&self, op: ZoneOp, target: ZoneTarget) -> Result<(), Error> {
         self.require_zones()?;
         if let ZoneTarget::At(lba) = target {
             self.check_range(lba, 1)?;
         }
-        match self.info().protocol {
+        self.zone_command(|protocol| match protocol {
             Protocol::Scsi => self.order(op.name(), &scsi::zone_op(op, target)),
             Protocol::Ata => self.order(op.name(), &ata::zone_op(op, target)),
+        })
+    }
+
+    /// Leaves a SATA drive's zone command to a translator that shows the zones, since that can
+    /// queue it beside reads and writes. What it takes for invalid is put to the drive itself.
+    fn zone_command<T>(&self, send: impl Fn(Protocol) -> Result<T, Error>) -> Result<T, Error> {
+        let info = self.info();
+        if (info.protocol, info.data_protocol) == (Protocol::Ata, Protocol::Scsi)
+            && info.attachment == Attachment::Translated
+            && !info.zone_domains
+        {
+            let invalid = [ErrorKind::Unsupported, ErrorKind::InvalidRequest];
+            match send(Protocol::Scsi) {
+                Err(error) if invalid.contains(&error.kind()) => {}
+                outcome => return outcome,
+            }
         }
+        send(info.protocol)
     }
 
     /// Up to `limit` zones, from the one that holds `start`, in as many reports as it takes.
@@ -284,10 +305,10 @@ impl Drive {
     }
 
     fn report(&self, start: Lba, options: u8, bytes: usize) -> Result<Report, Error> {
-        match self.info().protocol {
+        self.zone_command(|protocol| match protocol {
             Protocol::Scsi => scsi::report(&self.link, start, options, bytes),
             Protocol::Ata => ata::report(&self.link, start, options, bytes),
-        }
+        })
     }
 
     /// For extensions: the body of VPD page `number` (SCSI) or the first page of log `number`

@@ -14,7 +14,8 @@ impl Drive {
     ///
     /// A sequential write that failed on the way goes on from wherever a zone report puts the
     /// write pointer. If it is given up, its zone is reported before the next write, and a write
-    /// that would miss the pointer is not sent.
+    /// that would miss the pointer is not sent. A [persistent](Self::persistent) handle also goes
+    /// on with a write that is refused because its own first part is there already.
     pub fn write(&self, lba: Lba, data: &[u8]) -> Result<(), Error> {
         self.write_data(lba, Data::Out(data))
     }
@@ -60,10 +61,17 @@ impl Drive {
                 error.kind(),
                 ErrorKind::UnalignedWrite | ErrorKind::InvalidRequest
             );
-            if refused && retries.any() && self.landed(lba, &piece).ok() == Some(piece.len()) {
-                return Ok(());
-            }
-            if self.link.await_retry(&mut retries, error)?.may_have_run() {
+            // So may one that the kernel cut short and sent again unasked. Only an array knows
+            // that it does not write the same data twice.
+            let may_be_reissued = self.link.persistent && matches!(piece, Data::Out(_));
+            if refused
+                && (retries.any() || may_be_reissued)
+                && let Ok(landed) = self.landed(lba, &piece)
+                && landed > done
+            {
+                self.link.note_reissue();
+                done = landed;
+            } else if self.link.await_retry(&mut retries, error)?.may_have_run() {
                 done = self.landed(lba, &piece)?;
             }
             if done == piece.len() {

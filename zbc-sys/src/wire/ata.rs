@@ -8,6 +8,7 @@ use crate::ZoneOp;
 
 pub mod command {
     pub const REQUEST_SENSE_DATA_EXT: u8 = 0x0B;
+    pub const ELEMENT_STATUS: u8 = 0x12;
     pub const READ_SECTORS_EXT: u8 = 0x24;
     pub const READ_DMA_EXT: u8 = 0x25;
     pub const READ_LOG_EXT: u8 = 0x2F;
@@ -19,8 +20,10 @@ pub mod command {
     pub const ZAC_IN: u8 = 0x4A;
     pub const READ_FPDMA_QUEUED: u8 = 0x60;
     pub const WRITE_FPDMA_QUEUED: u8 = 0x61;
+    pub const REMOVE_ELEMENT: u8 = 0x7E;
     pub const EXECUTE_DEVICE_DIAGNOSTIC: u8 = 0x90;
     pub const ZAC_OUT: u8 = 0x9F;
+    pub const SMART: u8 = 0xB0;
     pub const STANDBY_IMMEDIATE: u8 = 0xE0;
     pub const IDLE_IMMEDIATE: u8 = 0xE1;
     pub const CHECK_POWER_MODE: u8 = 0xE5;
@@ -33,7 +36,9 @@ pub mod command {
 /// Log addresses, and the pages of the IDENTIFY DEVICE data log.
 pub mod log {
     pub const DIRECTORY: u8 = 0x00;
+    pub const STATISTICS: u8 = 0x04;
     pub const IDENTIFY: u8 = 0x30;
+    pub const SCT: u8 = 0xE0;
 
     pub const PAGE_LIST: u8 = 0x00;
     pub const PAGE_COPY: u8 = 0x01;
@@ -67,6 +72,8 @@ pub enum Phase {
     /// No data, and the registers come back in the sense.
     Registers,
     PioIn,
+    /// The registers come back too.
+    PioOut,
     DmaIn,
     DmaOut,
 }
@@ -112,11 +119,16 @@ layout! {
         pub sectors: le::U64,
         pub word_104: [le::U16; 2],
         pub sector_layout: le::U16,
-        pub word_107: [le::U16; 10],
+        pub word_107: le::U16,
+        /// Its bytes are swapped in pairs, like those of text.
+        pub world_wide_name: [u8; 8],
+        pub word_112: [le::U16; 5],
         pub sector_words: le::U32,
         pub more_supported: le::U16,
         pub more_enabled: le::U16,
-        pub word_121: [le::U16; 96],
+        pub word_121: [le::U16; 85],
+        pub sct: le::U16,
+        pub word_207: [le::U16; 10],
         pub rotation_rate: le::U16,
         pub word_218: [le::U16; 12],
         pub extended_sectors: le::U64,
@@ -124,7 +136,7 @@ layout! {
         pub integrity: [u8; 2],
     }
 
-    /// Page 00h of the IDENTIFY DEVICE data log.
+    /// Page 00h of the IDENTIFY DEVICE data log, and of the statistics.
     pub struct PageList {
         pub header: le::U64,
         pub count: u8,
@@ -155,17 +167,28 @@ impl Identify {
     /// In `additional`.
     pub const EXTENDED_SECTORS: u16 = 1 << 3;
     /// In `supported[0]` and `enabled[0]`.
+    pub const SMART: u16 = 1 << 0;
     pub const WRITE_CACHE: u16 = 1 << 5;
     pub const LOOK_AHEAD: u16 = 1 << 6;
     /// In `supported[1]`.
     pub const LBA_48: u16 = 1 << 10;
     /// In `supported[2]`.
     pub const LOGGING: u16 = 1 << 5;
+    pub const WORLD_WIDE_NAME: u16 = 1 << 8;
+    /// In `sct`.
+    pub const SCT: u16 = 1 << 0;
+    pub const SCT_RECOVERY: u16 = 1 << 3;
     /// In `sector_layout`.
     pub const LONG_LOGICAL: u16 = 1 << 12;
     pub const LONG_PHYSICAL: u16 = 1 << 13;
     /// In `more_supported` and `more_enabled`.
     pub const SENSE_REPORTING: u16 = 1 << 6;
+}
+
+impl PageList {
+    pub fn has(&self, page: u8) -> bool {
+        self.pages[..self.count.into()].contains(&page)
+    }
 }
 
 impl ZonedPage {
@@ -226,6 +249,7 @@ impl PassThrough {
             Phase::None => (3, 0),
             Phase::Registers => (3, Self::CHECK_CONDITION),
             Phase::PioIn => (4, Self::FROM_DEVICE | Self::COUNT_IS_BLOCKS),
+            Phase::PioOut => (5, Self::CHECK_CONDITION | Self::COUNT_IS_BLOCKS),
             Phase::DmaIn => (6, Self::FROM_DEVICE | Self::COUNT_IS_BLOCKS),
             Phase::DmaOut => (6, Self::COUNT_IS_BLOCKS),
         };

@@ -17,6 +17,7 @@ macro_rules! layout {
 
 pub mod ata;
 pub mod domains;
+pub mod health;
 pub mod report;
 pub mod scsi;
 pub(crate) mod sense;

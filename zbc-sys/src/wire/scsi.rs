@@ -34,6 +34,7 @@ pub mod opcode {
     pub const MAINTENANCE_IN: u8 = 0xA3;
     pub const READ_12: u8 = 0xA8;
     pub const WRITE_12: u8 = 0xAA;
+    pub const READ_DEFECT_DATA_12: u8 = 0xB7;
 }
 
 pub mod vpd {
@@ -52,6 +53,9 @@ pub const TYPE_HOST_MANAGED: u8 = 0x14;
 pub const ACTION_MASK: u8 = 0x1F;
 pub const READ_CAPACITY_16: u8 = 0x10;
 pub const REPORT_ZONES: u8 = 0x00;
+pub const REPORT_OPCODES: u8 = 0x0C;
+/// The code in the first byte of a mode page or a log page.
+pub const PAGE_MASK: u8 = 0x3F;
 pub const EVPD: u8 = 0x01;
 pub const FUA: u8 = 0x08;
 /// In a zone command, on both protocols: every zone.
@@ -59,6 +63,7 @@ pub const ALL: u8 = 0x01;
 /// In START STOP UNIT.
 pub const START: u8 = 0x01;
 pub const POWER_STANDBY: u8 = 0x30;
+pub const POWER_DRIVE_DECIDES: u8 = 0x70;
 /// In READ CAPACITY: the last LBA is the whole drive's, not that of its conventional zones.
 pub const RC_BASIS_WHOLE: u8 = 0x10;
 pub const RC_BASIS_MASK: u8 = 0x30;

@@ -69,6 +69,9 @@ fn arbitrary_replies_cause_no_panic_and_no_impossible_zone() {
         let _ = (
             drive.count_zones(Lba(0), ZoneFilter::Full),
             drive.listed_page(0xB6),
+            drive.identity(),
+            drive.health_if_awake(),
+            drive.recovery_limit(),
             drive.zones(Lba(0), usize::MAX),
         );
         for zone in drive.zones(Lba(0), 4).unwrap_or_default() {

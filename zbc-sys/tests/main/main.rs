@@ -2,6 +2,7 @@
 
 mod bindings;
 mod captures;
+mod health;
 mod hostile;
 mod identity;
 mod libata;
