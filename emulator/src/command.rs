@@ -56,6 +56,7 @@ impl Session<'_> {
             scsi::execute(self, cdb, data)
         };
         if self.aftermath.link_broke {
+            self.state.vitals.link_errors = self.state.vitals.link_errors.saturating_add(1);
             return Ok(scsi::failure(self, LINK_ERROR, None));
         }
         outcome

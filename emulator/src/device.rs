@@ -12,6 +12,7 @@ use crate::cache::{Cache, Fate};
 use crate::command::Aftermath;
 use crate::fault::Faults;
 use crate::geometry::Geometry;
+use crate::health::Vitals;
 use crate::image::Image;
 use crate::memory::Memory;
 use crate::pace::{Pacer, Timeline, Work};
@@ -74,6 +75,7 @@ pub(crate) struct State {
     /// When a slow drive will have answered all its commands so far.
     pub slow_until: Option<Instant>,
     pub counters: Counters,
+    pub vitals: Vitals,
     pub timeline: Timeline,
     /// As in [`Config::pace`].
     pub pace: Option<f64>,
@@ -114,6 +116,7 @@ impl Device {
             vanishings: Vec::new(),
             slow_until: None,
             counters: Counters::default(),
+            vitals: Vitals::default(),
             timeline: Timeline::new(config.timing, geometry.capacity << geometry.shift),
             pace: config.pace,
             write_cache: config.write_cache,
@@ -299,12 +302,14 @@ impl<'a> Session<'a> {
 
     pub fn adopt_faults(&mut self, faults: Faults) {
         // A zone that fails gives up its open slot.
-        for (zone, _) in faults.0.iter().filter_map(|fault| fault.zone()) {
-            let state = self.state.zones.get(zone as usize);
+        let (failed, all) = (faults.0.iter(), 0..self.geometry.zones);
+        for zone in failed.filter_map(|it| it.zones(&all)).flat_map(|it| it.0) {
+            let state = self.state.zones.get(zone);
             if state != state.closed() {
-                self.state.zones.set(zone as usize, state.closed());
+                self.state.zones.set(zone, state.closed());
             }
         }
+        self.state.vitals.has_predicted &= faults.0.contains(&Fault::PredictsFailure);
         if faults.slowness().is_none() {
             self.state.slow_until = None;
         }
@@ -337,6 +342,7 @@ impl<'a> Session<'a> {
         state.zones.close_all();
         state.deferred = None;
         state.stopped = false;
+        state.vitals.recovery_limits = Default::default();
         Ok(())
     }
 }

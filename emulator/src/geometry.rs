@@ -197,6 +197,11 @@ impl Geometry {
         self.model == Model::HostManaged && self.domains.is_none()
     }
 
+    /// Whether the drive reports its heads, and can lose one.
+    pub fn has_heads(&self) -> bool {
+        self.model.is_zoned() && self.domains.is_none()
+    }
+
     /// The length of the table of states: the zones', then any of realms.
     pub fn entries(&self) -> usize {
         self.zones + self.domains.map_or(0, |plan| plan.entries())

@@ -31,6 +31,7 @@ mod domains;
 mod error;
 mod fault;
 mod geometry;
+mod health;
 mod image;
 mod medium;
 mod memory;

@@ -5,11 +5,11 @@ use std::ops::Range;
 use ftwrite_ext::{OUTSIDE_FREE_TRACK, PARTIAL_PHYSICAL_BLOCK};
 use zbc_sys::{Data, SenseCode, TransportError, ZoneKind};
 
-use crate::Progress;
 use crate::device::{Answer, Refusal, Session};
 use crate::geometry::overlap;
 use crate::memory::fill_unwritten;
 use crate::pace::Work;
+use crate::{Fault, Progress};
 
 /// Where the head, which is two tracks wide, stands while it writes a track.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -81,7 +81,10 @@ impl Session<'_> {
         let bytes = geometry.bytes(&range);
         self.state.timeline.read(&bytes);
         self.aftermath.work = Some(Work::Read(bytes));
-        if faulty && let Some(bad) = self.state.faults.first_unreadable(&range) {
+        if faulty && let Some((bad, keeps_trying)) = self.state.faults.first_unreadable(&range) {
+            if keeps_trying && self.state.vitals.recovery_limits[0].is_zero() {
+                return Err(Refusal::Transport(TransportError::Timeout));
+            }
             return Err(Refusal::Sense(SenseCode::UNREADABLE, Some(bad)));
         }
         self.state.counters.reads += 1;
@@ -159,7 +162,11 @@ impl Session<'_> {
             Head::Forward => self.state.zones.check_write(zone, &range)?,
             Head::ShiftedBack => self.check_free_track(zone, &range)?,
         }
-        let timed_out = faulty && self.cut_short(&mut range)?;
+        let cut = if faulty {
+            self.cut_short(&mut range)?
+        } else {
+            None
+        };
         if !range.is_empty() {
             let write = Write {
                 zone,
@@ -177,10 +184,10 @@ impl Session<'_> {
                 }
             }
         }
-        if timed_out {
-            Err(Refusal::Transport(TransportError::Timeout))
-        } else {
-            Ok(length)
+        match cut {
+            None => Ok(length),
+            Some(Fault::Reissue(_)) => self.write(lba, blocks, data, head, fua),
+            Some(_) => Err(Refusal::Transport(TransportError::Timeout)),
         }
     }
 
@@ -196,14 +203,15 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Uses up a pending timeout, if there is one, and shortens the write to what gets done.
+    /// Uses up a pending timeout or reissue, if there is one, and shortens the write to what gets done.
     #[cold]
-    fn cut_short(&mut self, range: &mut Range<u64>) -> Result<bool, Refusal> {
-        let Some((_, progress)) = self.state.faults.next_timeout() else {
-            return Ok(false);
+    fn cut_short(&mut self, range: &mut Range<u64>) -> Result<Option<Fault>, Refusal> {
+        let Some((place, progress)) = self.state.faults.next_cut() else {
+            return Ok(None);
         };
+        let fault = self.state.faults.0[place];
         self.change_faults(|faults| {
-            if let Some((place, _)) = faults.next_timeout() {
+            if let Some((place, _)) = faults.next_cut() {
                 faults.0.remove(place);
             }
         })?;
@@ -215,7 +223,7 @@ impl Session<'_> {
             }
             Progress::Done => range.end,
         };
-        Ok(true)
+        Ok(Some(fault))
     }
 
     /// Carries out a write.

@@ -1,6 +1,7 @@
 //! The ATA command decoder, reached through ATA PASS-THROUGH.
 
 pub(crate) mod pages;
+mod smart;
 
 use ftwrite_ext::wire as ftwrite;
 use zbc_sys::wire::ata::{self, PAGE, PassThrough, SplitLba, command};
@@ -8,7 +9,8 @@ use zbc_sys::wire::domains::feature;
 use zbc_sys::wire::padded;
 use zbc_sys::wire::scsi::{ALL, opcode};
 use zbc_sys::{
-    AtaRegisters, Data, Protocol, Reply, Sense, SenseCode, SenseFormat, Status, TransportError,
+    AtaRegisters, Data, HeadId, Protocol, Reply, Sense, SenseCode, SenseFormat, Status,
+    TransportError,
 };
 use zerocopy::{IntoBytes, LittleEndian};
 
@@ -74,6 +76,7 @@ pub(crate) fn execute(
         Err(Refusal::Transport(error)) => return Err(error),
         Err(Refusal::Sense(code, information)) => {
             drive.state.ata_sense = code;
+            drive.state.vitals.count_refusal(code);
             registers.status |= ata::STATUS_ERROR | ata::STATUS_SENSE;
             registers.lba = information.unwrap_or(0);
             registers.error = match code {
@@ -165,7 +168,19 @@ fn dispatch(
         command::IDENTIFY_DEVICE => Ok(deliver(pages::identify(drive).as_bytes(), PAGE, data)),
         command::READ_LOG_EXT | command::READ_LOG_DMA_EXT => {
             let reply = pages::read_log(drive, lba, count).ok_or(SenseCode::INVALID_FIELD)?;
+            if lba as u8 == ata::log::STATISTICS {
+                drive.wake();
+            }
             Ok(deliver(&reply, reply.len(), data))
+        }
+        command::SMART => smart::execute(drive, task, data, registers),
+        command::ELEMENT_STATUS => {
+            let mut reply = drive.element_status::<LittleEndian>(lba, options)?;
+            reply.resize(data.len().min(usize::from(count) * PAGE), 0);
+            Ok(deliver(&reply, reply.len(), data))
+        }
+        command::REMOVE_ELEMENT => {
+            drive.remove_head(HeadId(u32::from(feature) << u16::BITS | u32::from(count)))
         }
         command::STANDBY_IMMEDIATE => drive.standby(),
         command::SET_FEATURES => set_features(drive, feature, count, lba),

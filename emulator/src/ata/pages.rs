@@ -2,10 +2,12 @@
 
 use ftwrite_ext::wire as ftwrite;
 use zbc_sys::wire::ata::{self, Identify, PAGE, log, swap_pairs};
+use zbc_sys::wire::health::{DEPOPULATION_WORD, MODIFIES_ZONES};
 use zbc_sys::wire::scsi::{ZONED_DRIVE_MANAGED, ZONED_HOST_AWARE};
 use zbc_sys::{AtaRegisters, Model};
 use zerocopy::{FromZeros, IntoBytes};
 
+use super::smart;
 use crate::device::Session;
 
 pub(crate) const REVISION: &str = "0001";
@@ -17,6 +19,16 @@ pub(crate) fn field<const N: usize>(text: &str) -> [u8; N] {
 
 pub(crate) fn product(drive: &Session<'_>) -> String {
     format!("emulated {}", drive.config.profile.name())
+}
+
+/// A locally assigned NAA name, made from the serial number.
+pub(crate) fn world_wide_name(drive: &Session<'_>) -> [u8; 8] {
+    const LOCALLY_ASSIGNED: u64 = 3 << 60;
+    let (head, tail) = drive.serial().as_bytes().split_at(drive.serial().len() / 2);
+    let name = LOCALLY_ASSIGNED
+        | u64::from(crc_fast::crc32_iscsi(head) >> 4) << 32
+        | u64::from(crc_fast::crc32_iscsi(tail));
+    name.to_be_bytes()
 }
 
 pub(crate) fn rotation_rate(drive: &Session<'_>) -> u16 {
@@ -77,8 +89,9 @@ pub(crate) fn identify(drive: &Session<'_>) -> Identify {
     const LOG_DMA: u16 = 1 << 3;
     const INTEGRITY_SIGNATURE: u8 = 0xA5;
     let capacity = drive.geometry.stated_capacity();
+    let first = Identify::SMART | POWER_MANAGEMENT | Identify::LOOK_AHEAD;
     let second = Identify::LBA_48 | BOTH_FLUSHES;
-    let third = Identify::VALID | Identify::LOGGING | WRITE_FUA;
+    let third = Identify::VALID | Identify::LOGGING | Identify::WORLD_WIDE_NAME | WRITE_FUA;
     let more = (Identify::VALID | Identify::SENSE_REPORTING | LOG_DMA).into();
     let mut words = Identify {
         serial: swap_pairs(field(drive.serial())),
@@ -89,15 +102,13 @@ pub(crate) fn identify(drive: &Session<'_>) -> Identify {
         additional: (Identify::EXTENDED_SECTORS | u16::from(zoned_field(drive))).into(),
         major_version: ATA_8_TO_ACS_4.into(),
         supported: [
-            POWER_MANAGEMENT | Identify::LOOK_AHEAD | Identify::WRITE_CACHE,
+            first | Identify::WRITE_CACHE,
             Identify::VALID | second,
             third,
         ]
         .map(Into::into),
         enabled: [
-            POWER_MANAGEMENT
-                | Identify::LOOK_AHEAD
-                | (u16::from(drive.state.write_cache) * Identify::WRITE_CACHE),
+            first | (u16::from(drive.state.write_cache) * Identify::WRITE_CACHE),
             second,
             third,
         ]
@@ -107,6 +118,8 @@ pub(crate) fn identify(drive: &Session<'_>) -> Identify {
         sector_words: (drive.config.sector.logical() / 2).into(),
         more_supported: more,
         more_enabled: more,
+        world_wide_name: swap_pairs(world_wide_name(drive)),
+        sct: (Identify::SCT | Identify::SCT_RECOVERY).into(),
         rotation_rate: rotation_rate(drive).into(),
         extended_sectors: capacity.into(),
         integrity: [INTEGRITY_SIGNATURE, 0],
@@ -140,6 +153,8 @@ pub(super) fn read_log(drive: &Session<'_>, lba: u64, count: u16) -> Option<Vec<
             log::DIRECTORY => (0..=u8::MAX)
                 .flat_map(|log| log_pages(drive, log).to_le_bytes())
                 .collect(),
+            log::STATISTICS => smart::statistics_page(drive, page as u8),
+            log::SCT => smart::sct_status(drive),
             log::IDENTIFY => identify_page(drive, page as u8).unwrap_or_default(),
             _ => free_tracks(drive).as_bytes().to_vec(),
         });
@@ -151,7 +166,8 @@ pub(super) fn read_log(drive: &Session<'_>, lba: u64, count: u16) -> Option<Vec<
 /// For the directory itself this doubles as its version.
 fn log_pages(drive: &Session<'_>, address: u8) -> u16 {
     match address {
-        log::DIRECTORY => 1,
+        log::DIRECTORY | log::SCT => 1,
+        log::STATISTICS => smart::STATISTICS_PAGES,
         log::IDENTIFY => u16::from(log::PAGE_ZONED) + 1,
         ftwrite::PAGE => (drive.geometry.track > 0).into(),
         _ => 0,
@@ -165,6 +181,7 @@ fn identify_page(drive: &Session<'_>, page: u8) -> Option<Vec<u8>> {
     /// In the first word of the capabilities: sense data, both flushes and 48-bit addresses.
     const CAPABILITIES: u64 = 1 << 22 | 1 << 20 | 1 << 19 | 1 << 16;
     const ZONED_CAPABILITIES_WORD: usize = 13;
+    const REPORTS_ELEMENTS: u64 = 1 << 1;
     const SENSE_DATA_ENABLED: u64 = 1 << 10;
     const WRITE_CACHE_ENABLED: u64 = 1 << 13;
     let geometry = drive.geometry;
@@ -195,9 +212,11 @@ fn identify_page(drive: &Session<'_>, page: u8) -> Option<Vec<u8>> {
             ])
         }
         log::PAGE_CAPABILITIES => {
-            let mut capabilities = [0; ZONED_CAPABILITIES_WORD];
+            let mut capabilities = [0; DEPOPULATION_WORD];
             capabilities[..3].copy_from_slice(&[CAPABILITIES, 0, rotation_rate(drive).into()]);
             capabilities[ZONED_CAPABILITIES_WORD - 1] = zoned_field(drive).into();
+            capabilities[DEPOPULATION_WORD - 1] =
+                u64::from(geometry.has_heads()) * REPORTS_ELEMENTS;
             words(&capabilities)
         }
         log::PAGE_SETTINGS => {
@@ -226,7 +245,8 @@ fn identify_page(drive: &Session<'_>, page: u8) -> Option<Vec<u8>> {
             let [optimal_open, optimal_non_sequential, max_open] =
                 open_limits(drive).map(u64::from);
             let limits = [
-                reads_anywhere(drive).into(),
+                u64::from(reads_anywhere(drive))
+                    | (u64::from(geometry.has_heads()) * MODIFIES_ZONES),
                 0,
                 optimal_open,
                 optimal_non_sequential,

@@ -4,20 +4,22 @@ mod stumbles;
 mod writes;
 
 use std::fmt;
+use std::iter::StepBy;
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
-use zbc_sys::{Lba, ZoneCondition};
+use zbc_sys::{HeadId, Lba, ZoneCondition};
 
 pub(crate) use self::stumbles::LINK_ERROR;
 pub use self::writes::Mishap;
 use crate::Error;
 use crate::geometry::{Geometry, overlap};
+use crate::health::HEADS;
 
 /// The most that [`Fault::Slow`] may add to a command.
 const SLOWEST: Duration = Duration::from_secs(3600);
 
-/// How much of a write that times out is carried out.
+/// How much of a write that is cut short is carried out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Progress {
     /// Nothing.
@@ -26,6 +28,16 @@ pub enum Progress {
     HalfDone,
     /// All of it.
     Done,
+}
+
+impl Progress {
+    fn name(self) -> &'static str {
+        match self {
+            Self::NotDone => "not done",
+            Self::HalfDone => "half done",
+            Self::Done => "done",
+        }
+    }
 }
 
 /// Something wrong with a drive.
@@ -86,6 +98,40 @@ pub enum Fault {
         /// Whether it reports a unit attention on its return.
         announced: bool,
     },
+    /// Reads of these blocks time out, until each is written again. With a limit on error
+    /// recovery they fail with a medium error instead.
+    ReadTimeout {
+        /// The first block.
+        lba: Lba,
+        /// How many.
+        blocks: u64,
+    },
+    /// The next valid write or `FTWrite` is cut short and arrives again, as when the kernel repeats
+    /// it unasked. A sequential zone whose pointer has moved then refuses it. It happens once.
+    Reissue(Progress),
+    /// The drive predicts its own failure. A SCSI drive also says so once, with a read or write.
+    PredictsFailure,
+    /// The drive has replaced blocks with spares. Such faults add up, and harm no data.
+    Defects {
+        /// How many at the time `since`.
+        count: u32,
+        /// How many more in each minute of real time from then on.
+        per_minute: u16,
+        /// When.
+        since: SystemTime,
+    },
+    /// The drive reports this age and temperature.
+    Worn {
+        /// Its hours with power.
+        hours: u32,
+        /// Its temperature, up to 127.
+        celsius: u8,
+    },
+    /// One of the 20 heads has failed. Head `h` has every twentieth zone from index `h - 1` on,
+    /// conventional ones included, and these are offline. A drive with zone domains has no heads.
+    LostHead(HeadId),
+    /// The same zones are offline, because the host has removed the head.
+    RemovedHead(HeadId),
 }
 
 impl Fault {
@@ -124,9 +170,9 @@ impl Fault {
 
     fn blocks(self) -> Option<Range<u64>> {
         match self {
-            Self::Unreadable { lba, blocks } | Self::Corrupt { lba, blocks } => {
-                Some(lba.0..lba.0.saturating_add(blocks))
-            }
+            Self::Unreadable { lba, blocks }
+            | Self::Corrupt { lba, blocks }
+            | Self::ReadTimeout { lba, blocks } => Some(lba.0..lba.0.saturating_add(blocks)),
             _ => None,
         }
     }
@@ -135,16 +181,39 @@ impl Fault {
         let (lba, blocks) = (Lba(range.start), range.end - range.start);
         match self {
             Self::Corrupt { .. } => Self::Corrupt { lba, blocks },
+            Self::ReadTimeout { .. } => Self::ReadTimeout { lba, blocks },
             _ => Self::Unreadable { lba, blocks },
         }
     }
 
-    pub(crate) fn zone(self) -> Option<(u64, ZoneCondition)> {
+    fn zone(self) -> Option<(u64, ZoneCondition)> {
         match self {
             Self::ReadOnlyZone(zone) => Some((zone, ZoneCondition::ReadOnly)),
             Self::OfflineZone(zone) => Some((zone, ZoneCondition::Offline)),
             _ => None,
         }
+    }
+
+    fn head(self) -> Option<HeadId> {
+        match self {
+            Self::LostHead(head) | Self::RemovedHead(head) => Some(head),
+            _ => None,
+        }
+    }
+
+    /// For a fault that makes zones fail: which of those `among`, and their condition.
+    pub(crate) fn zones(
+        self,
+        among: &Range<usize>,
+    ) -> Option<(StepBy<Range<usize>>, ZoneCondition)> {
+        if let Some(HeadId(head)) = self.head() {
+            let (heads, lowest) = (HEADS as usize, head as usize - 1);
+            let first = lowest + among.start.saturating_sub(lowest).next_multiple_of(heads);
+            return Some(((first..among.end).step_by(heads), ZoneCondition::Offline));
+        }
+        let (zone, condition) = self.zone()?;
+        let only = among.start.max(zone as usize)..among.end.min(zone as usize + 1);
+        Some((only.step_by(1), condition))
     }
 
     pub(crate) fn check(self, geometry: &Geometry) -> Result<(), Error> {
@@ -158,6 +227,9 @@ impl Fault {
             (_, Some(_)) if !geometry.model.is_zoned() => "the drive has no zones".into(),
             (_, Some((zone, _))) if zone >= geometry.zones as u64 => {
                 format!("the last zone is {}", geometry.zones - 1)
+            }
+            _ if self.head().is_some() && !geometry.has_heads() => {
+                "only a zoned drive without zone domains has heads to lose".into()
             }
             _ => match self.impossible_number(geometry.capacity) {
                 Some(problem) => problem,
@@ -191,6 +263,13 @@ impl Fault {
             Self::Vanish { until, .. } if unix_nanoseconds(until).is_none() => {
                 Some("it must come back between the years 1970 and 2554".into())
             }
+            Self::Defects { since, .. } if unix_nanoseconds(since).is_none() => {
+                Some("they must begin between the years 1970 and 2554".into())
+            }
+            Self::Worn { celsius: 128.., .. } => Some("the temperature is at most 127 °C".into()),
+            Self::LostHead(head) | Self::RemovedHead(head) if !(1..=HEADS).contains(&head.0) => {
+                Some(format!("the heads are 1 to {HEADS}"))
+            }
             _ => None,
         }
     }
@@ -217,9 +296,20 @@ impl fmt::Display for Fault {
             Self::Corrupt { lba, blocks } => write!(f, "{blocks} corrupt block(s) at {lba}"),
             Self::ReadOnlyZone(zone) => write!(f, "zone {zone} is read-only"),
             Self::OfflineZone(zone) => write!(f, "zone {zone} is offline"),
-            Self::Timeout(Progress::NotDone) => f.write_str("the next write times out, not done"),
-            Self::Timeout(Progress::HalfDone) => f.write_str("the next write times out, half done"),
-            Self::Timeout(Progress::Done) => f.write_str("the next write times out, done"),
+            Self::Timeout(progress) => write!(f, "the next write times out, {}", progress.name()),
+            Self::Reissue(progress) => {
+                write!(f, "the next write arrives again, {}", progress.name())
+            }
+            Self::ReadTimeout { lba, blocks } => {
+                write!(f, "reads of {blocks} block(s) at {lba} time out")
+            }
+            Self::PredictsFailure => f.write_str("the drive predicts its failure"),
+            Self::Defects {
+                count, per_minute, ..
+            } => write!(f, "{count} grown defect(s), and {per_minute} more a minute"),
+            Self::Worn { hours, celsius } => write!(f, "{hours} hours of use, at {celsius} °C"),
+            Self::LostHead(HeadId(head)) => write!(f, "head {head} is lost"),
+            Self::RemovedHead(HeadId(head)) => write!(f, "head {head} is removed"),
             Self::Dead => f.write_str("the drive is dead"),
             Self::Write {
                 after,
@@ -261,10 +351,13 @@ impl Faults {
         !self.0.is_empty()
     }
 
-    /// Faults that are used up add up; the others count once.
+    /// Defects and faults that are used up add up; the others count once.
     pub fn add(&mut self, mut fault: Fault) {
-        let is_used_up = matches!(fault, Fault::Timeout(_)) || fault.countdown().is_some();
-        if is_used_up || !self.0.contains(&fault) {
+        let adds_up = matches!(
+            fault,
+            Fault::Timeout(_) | Fault::Reissue(_) | Fault::Defects { .. }
+        );
+        if adds_up || fault.countdown().is_some() || !self.0.contains(&fault) {
             self.0.push(fault);
         }
     }
@@ -305,8 +398,8 @@ impl Faults {
 
     /// The worst failed condition among these zones.
     pub fn condition(&self, zones: &Range<usize>) -> Option<ZoneCondition> {
-        let failed = self.0.iter().filter_map(|fault| fault.zone());
-        let inside = failed.filter(|&(zone, _)| zones.contains(&(zone as usize)));
+        let failed = self.0.iter().filter_map(|fault| fault.zones(zones));
+        let inside = failed.filter(|(zones, _)| zones.len() > 0);
         inside
             .map(|(_, condition)| condition)
             .max_by_key(|condition| condition.code())
@@ -327,11 +420,15 @@ impl Faults {
         self.touching(range).next().is_some()
     }
 
-    pub fn first_unreadable(&self, range: &Range<u64>) -> Option<u64> {
+    /// The first block that cannot be read, and whether the drive keeps trying.
+    pub fn first_unreadable(&self, range: &Range<u64>) -> Option<(u64, bool)> {
         let unreadable = self
             .touching(range)
-            .filter(|(fault, _)| matches!(fault, Fault::Unreadable { .. }));
-        unreadable.map(|(_, shared)| shared.start).min()
+            .filter_map(|(fault, shared)| match fault {
+                Fault::Corrupt { .. } => None,
+                _ => Some((shared.start, matches!(fault, Fault::ReadTimeout { .. }))),
+            });
+        unreadable.min()
     }
 
     /// Spoils what was read from `range`.
@@ -370,12 +467,13 @@ impl Faults {
         }
     }
 
-    pub fn next_timeout(&self) -> Option<(usize, Progress)> {
+    /// The place of the oldest fault that cuts a write short, and how far that write gets.
+    pub fn next_cut(&self) -> Option<(usize, Progress)> {
         self.0
             .iter()
             .enumerate()
             .find_map(|(place, fault)| match fault {
-                Fault::Timeout(progress) => Some((place, *progress)),
+                Fault::Timeout(progress) | Fault::Reissue(progress) => Some((place, *progress)),
                 _ => None,
             })
     }

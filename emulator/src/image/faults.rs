@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use nix::errno::Errno;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
-use zbc_sys::Lba;
+use zbc_sys::{HeadId, Lba};
 
 use super::format::position;
 use crate::clock::nanoseconds;
@@ -76,6 +76,21 @@ pub fn encode(fault: Fault) -> [u64; 2] {
             u64::from(loses_cache) | u64::from(announced) << 1,
             unix_nanoseconds(until).unwrap_or_default(),
         ),
+        Fault::ReadTimeout { lba, blocks } => (16, lba.0, blocks),
+        Fault::Reissue(progress) => (17, position(PROGRESSES, &progress).into(), 0),
+        Fault::PredictsFailure => (18, 0, 0),
+        Fault::Defects {
+            count,
+            per_minute,
+            since,
+        } => (
+            19,
+            u64::from(per_minute) << u32::BITS | u64::from(count),
+            unix_nanoseconds(since).unwrap_or_default(),
+        ),
+        Fault::Worn { hours, celsius } => (20, hours.into(), celsius.into()),
+        Fault::LostHead(head) => (21, head.0.into(), 0),
+        Fault::RemovedHead(head) => (22, head.0.into(), 0),
     };
     [kind << KIND_SHIFT | value, second]
 }
@@ -85,6 +100,7 @@ fn decode_one(first: u64, second: u64) -> Option<Fault> {
     let value = first & VALUE_MASK;
     let (lba, blocks) = (Lba(value), second);
     let (after, count) = ((second >> u32::BITS) as u32, second as u32);
+    let time = SystemTime::UNIX_EPOCH.checked_add(Duration::from_nanos(second));
     let write = |mishap| Fault::Write {
         after,
         count,
@@ -113,10 +129,24 @@ fn decode_one(first: u64, second: u64) -> Option<Fault> {
         },
         14 => Fault::Slow(Duration::from_nanos(second)),
         15 => Fault::Vanish {
-            until: SystemTime::UNIX_EPOCH.checked_add(Duration::from_nanos(second))?,
+            until: time?,
             loses_cache: value & 1 != 0,
             announced: value & 2 != 0,
         },
+        16 => Fault::ReadTimeout { lba, blocks },
+        17 => Fault::Reissue(*PROGRESSES.get(value as usize)?),
+        18 => Fault::PredictsFailure,
+        19 => Fault::Defects {
+            count: value as u32,
+            per_minute: (value >> u32::BITS) as u16,
+            since: time?,
+        },
+        20 => Fault::Worn {
+            hours: value.try_into().ok()?,
+            celsius: second.try_into().ok()?,
+        },
+        21 => Fault::LostHead(HeadId(value.try_into().ok()?)),
+        22 => Fault::RemovedHead(HeadId(value.try_into().ok()?)),
         _ => return None,
     })
 }

@@ -129,15 +129,10 @@ fn page(drive: &Session<'_>, number: u8) -> Option<Vec<u8>> {
 fn identification(drive: &Session<'_>) -> Vec<u8> {
     const BINARY_NAA: [u8; 3] = [0x01, 0x03, 0];
     const ASCII_T10: [u8; 3] = [0x02, 0x01, 0];
-    const LOCALLY_ASSIGNED: u64 = 3 << 60;
-    let (head, tail) = drive.serial().as_bytes().split_at(drive.serial().len() / 2);
-    let name = LOCALLY_ASSIGNED
-        | u64::from(crc_fast::crc32_iscsi(head) >> 4) << 32
-        | u64::from(crc_fast::crc32_iscsi(tail));
     let vendor = [&field::<8>(VENDOR), drive.serial().as_bytes()].concat();
     let designator = |kind: [u8; 3], body: &[u8]| [&kind[..], &[body.len() as u8], body].concat();
     [
-        designator(BINARY_NAA, &name.to_be_bytes()),
+        designator(BINARY_NAA, &pages::world_wide_name(drive)),
         designator(ASCII_T10, &vendor),
     ]
     .concat()

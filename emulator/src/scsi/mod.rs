@@ -1,16 +1,19 @@
 //! The SCSI command decoder. For an ATA drive it stands for the translator.
 
 mod inquiry;
+mod logs;
 mod mode;
 mod supported;
 
 use ftwrite_ext::wire as ftwrite;
 use zbc_sys::wire::domains::action;
+use zbc_sys::wire::health::{ELEMENT_STATUS, REMOVE_ELEMENT};
 use zbc_sys::wire::padded;
 use zbc_sys::wire::scsi::{
     self, ACTION_MASK, Capacity10, Capacity16, Cdb6, Cdb10, Cdb12, Cdb16, opcode,
 };
-use zbc_sys::{Data, Protocol, Reply, Sense, SenseCode, SenseFormat, TransportError, ZoneOp};
+use zbc_sys::{Data, HeadId, Protocol, Reply, Sense, SenseCode, SenseFormat, Status};
+use zbc_sys::{TransportError, ZoneOp};
 use zerocopy::{BigEndian, FromBytes, FromZeros, IntoBytes};
 
 pub(crate) use self::inquiry::device_type;
@@ -55,9 +58,16 @@ pub(crate) fn execute(
     data: Data<'_>,
 ) -> Result<Reply, TransportError> {
     match dispatch(drive, cdb, data) {
+        Ok(moved) if drive.state.faults.any() && drive.takes_prediction() => {
+            let sense = failure(drive, SenseCode::FAILURE_PREDICTED, None).sense;
+            Ok(Reply::new(Status::CHECK_CONDITION, moved, sense))
+        }
         Ok(moved) => Ok(Reply::good(moved)),
         Err(Refusal::Transport(error)) => Err(error),
-        Err(Refusal::Sense(code, information)) => Ok(failure(drive, code, information)),
+        Err(Refusal::Sense(code, information)) => {
+            drive.state.vitals.count_refusal(code);
+            Ok(failure(drive, code, information))
+        }
     }
 }
 
@@ -213,13 +223,7 @@ fn dispatch_rare(drive: &mut Session<'_>, code: u8, cdb: &[u8], data: Data<'_>) 
             };
             (reply.as_bytes().to_vec(), size_of::<Capacity10>())
         }
-        opcode::SERVICE_ACTION_IN_16 => {
-            let cdb = with_action(cdb, scsi::READ_CAPACITY_16)?;
-            (
-                capacity(drive).as_bytes().to_vec(),
-                cdb.length.get() as usize,
-            )
-        }
+        opcode::SERVICE_ACTION_IN_16 => service_action(drive, parse(cdb)?)?,
         opcode::ZBC_IN if drive.config.scsi_shows_zones() => zbc_in(drive, parse(cdb)?)?,
         // A list of eight bytes, holding LUN 0.
         opcode::REPORT_LUNS => (
@@ -232,12 +236,11 @@ fn dispatch_rare(drive: &mut Session<'_>, code: u8, cdb: &[u8], data: Data<'_>) 
         }
         opcode::LOG_SENSE => {
             let cdb: Cdb10 = parse(cdb)?;
-            let [page, subpage, ..] = cdb.lba.to_bytes();
-            if page & mode::PAGE_MASK != 0 || subpage != 0 {
-                return invalid();
-            }
-            // The only log page is the list of log pages.
-            (vec![0, 0, 0, 1, 0], cdb.length.get().into())
+            (logs::sense(drive, cdb)?, cdb.length.get().into())
+        }
+        opcode::READ_DEFECT_DATA_12 => {
+            let cdb: Cdb12 = parse(cdb)?;
+            (logs::defects(drive, cdb)?, cdb.length.get() as usize)
         }
         _ => return Err(SenseCode::INVALID_OPCODE.into()),
     };
@@ -270,13 +273,18 @@ fn zbc_in(drive: &mut Session<'_>, cdb: Cdb16) -> Result<(Vec<u8>, usize), Refus
     Ok((reply, allowed))
 }
 
-fn with_action(cdb: &[u8], action: u8) -> Result<Cdb16, Refusal> {
-    let cdb: Cdb16 = parse(cdb)?;
-    if cdb.flags & ACTION_MASK == action {
-        Ok(cdb)
-    } else {
-        invalid()
-    }
+/// The reply, and the length that the host allows it.
+fn service_action(drive: &mut Session<'_>, cdb: Cdb16) -> Result<(Vec<u8>, usize), Refusal> {
+    let reply = match cdb.flags & ACTION_MASK {
+        scsi::READ_CAPACITY_16 => capacity(drive).as_bytes().to_vec(),
+        ELEMENT_STATUS => {
+            let first = cdb.lba.get() & u64::from(u32::MAX);
+            drive.element_status::<BigEndian>(first, cdb.options)?
+        }
+        REMOVE_ELEMENT => (drive.remove_head(HeadId(cdb.length.get()))).map(|_| Vec::new())?,
+        _ => return invalid(),
+    };
+    Ok((reply, cdb.length.get() as usize))
 }
 
 fn power_sense(drive: &Session<'_>) -> SenseCode {
@@ -318,6 +326,8 @@ fn start_stop(drive: &mut Session<'_>, cdb: Cdb6) -> Answer {
         ),
         POWER_ACTIVE | POWER_IDLE if is_scsi => (true, false),
         scsi::POWER_STANDBY if is_scsi => (false, false),
+        // The drive has no timers of its own.
+        scsi::POWER_DRIVE_DECIDES if is_scsi => return Ok(0),
         _ => return invalid(),
     };
     drive.state.stopped = stopped;

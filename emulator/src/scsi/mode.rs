@@ -1,25 +1,81 @@
-//! MODE SENSE and MODE SELECT. A host can switch the write cache and the sense format, and
-//! change the settings of a drive with zone domains.
+//! MODE SENSE and MODE SELECT. A host can switch the write cache and the sense format, limit a
+//! SCSI drive's error recovery, and change the settings of a drive with zone domains.
+
+use std::time::Duration;
 
 use zbc_sys::wire::domains::{ControlPage, MAX_ZONE_COUNT};
+use zbc_sys::wire::health::{RECOVERY_LIMIT, RECOVERY_PAGE};
 use zbc_sys::wire::padded;
-use zbc_sys::wire::scsi::{Cdb6, Cdb10, opcode};
-use zbc_sys::{Data, DomainControls, SenseCode};
+use zbc_sys::wire::scsi::{Cdb6, Cdb10, PAGE_MASK, opcode};
+use zbc_sys::{Data, DomainControls, Protocol, SenseCode};
 use zerocopy::IntoBytes;
 
 use super::{invalid, parse};
 use crate::device::{Answer, Refusal, Session};
 
-pub(super) const PAGE_MASK: u8 = 0x3F;
 const ALL_PAGES: u8 = 0x3F;
 const ALL_SUBPAGES: u8 = 0xFF;
-const ERROR_RECOVERY: u8 = 0x01;
 const CACHING: u8 = 0x08;
 const CONTROL: u8 = 0x0A;
-/// Each page's code and the length of its body.
-const PAGES: [(u8, u8); 3] = [(ERROR_RECOVERY, 10), (CACHING, 18), (CONTROL, 10)];
+const EXCEPTIONS: u8 = 0x1C;
 /// In the first byte of a body: WCE on the caching page, `D_SENSE` on the control page.
 const SWITCH: u8 = 0x04;
+
+/// What a host can change in the pages without a subpage.
+#[derive(Clone, Copy)]
+struct Settings {
+    write_cache: bool,
+    descriptor_sense: bool,
+    recovery_ms: u16,
+}
+
+impl Settings {
+    /// Like Linux's translator, that of an ATA drive shows no limit on recovery, and takes none.
+    fn of(drive: &Session<'_>) -> Self {
+        let limit = drive.state.vitals.recovery_limits[0];
+        Self {
+            write_cache: drive.state.write_cache,
+            descriptor_sense: drive.state.descriptor_sense,
+            recovery_ms: limit.as_millis() as u16 & Self::changeable(drive).recovery_ms,
+        }
+    }
+
+    fn changeable(drive: &Session<'_>) -> Self {
+        Self {
+            write_cache: true,
+            descriptor_sense: true,
+            recovery_ms: u16::from(drive.config.protocol == Protocol::Scsi) * u16::MAX,
+        }
+    }
+
+    /// Each page with its header. `is_mask` leaves out what cannot be changed.
+    fn pages(self, is_mask: bool) -> [Vec<u8>; 4] {
+        /// MRIE: a prediction comes as a recovered error.
+        const AS_RECOVERED_ERROR: u8 = 4;
+        let page = |code, length: u8, offset: usize, field: &[u8]| {
+            let mut page = vec![0; 2 + usize::from(length)];
+            page[..2].copy_from_slice(&[code, length]);
+            page[offset..][..field.len()].copy_from_slice(field);
+            page
+        };
+        [
+            page(
+                RECOVERY_PAGE,
+                10,
+                RECOVERY_LIMIT,
+                &self.recovery_ms.to_be_bytes(),
+            ),
+            page(CACHING, 18, 2, &[u8::from(self.write_cache) * SWITCH]),
+            page(CONTROL, 10, 2, &[u8::from(self.descriptor_sense) * SWITCH]),
+            page(
+                EXCEPTIONS,
+                10,
+                3,
+                &[u8::from(!is_mask) * AS_RECOVERED_ERROR],
+            ),
+        ]
+    }
+}
 
 /// The fields that the 6- and 10-byte commands share.
 struct Request {
@@ -67,26 +123,22 @@ pub(super) fn sense(drive: &Session<'_>, cdb: &[u8]) -> Result<(Vec<u8>, usize),
     const WRITE_PROTECTED: u8 = 0x80;
     let request = Request::parse(cdb)?;
     // Page control: current, changeable, default or saved values.
-    let (write_cache, descriptor_sense) = match request.page >> 6 {
-        0 => (drive.state.write_cache, drive.state.descriptor_sense),
-        1 => (true, true),
-        2 => (
-            drive.config.write_cache,
-            drive.config.sense_format == Some(zbc_sys::SenseFormat::Descriptor),
-        ),
+    let settings = match request.page >> 6 {
+        0 => Settings::of(drive),
+        1 => Settings::changeable(drive),
+        2 => Settings {
+            write_cache: drive.config.write_cache,
+            descriptor_sense: drive.config.sense_format == Some(zbc_sys::SenseFormat::Descriptor),
+            recovery_ms: 0,
+        },
         _ => return Err(SenseCode::SAVING_UNSUPPORTED.into()),
     };
     let wanted = request.page & PAGE_MASK;
-    let mut pages = Vec::new();
-    for (code, length) in PAGES
-        .into_iter()
-        .filter(|&(code, _)| wanted == code || wanted == ALL_PAGES)
+    let mut pages: Vec<u8> = (settings.pages(request.page >> 6 == 1).into_iter())
+        .filter(|page| wanted == page[0] || wanted == ALL_PAGES)
         .filter(|_| matches!(request.subpage, 0 | ALL_SUBPAGES))
-    {
-        let on = (code == CACHING && write_cache) || (code == CONTROL && descriptor_sense);
-        pages.extend([code, length, u8::from(on) * SWITCH]);
-        pages.resize(pages.len() + usize::from(length) - 1, 0);
-    }
+        .flatten()
+        .collect();
     if let Some(page) = control_page(drive, &request) {
         pages.extend(page.as_bytes());
     }
@@ -163,8 +215,7 @@ pub(super) fn select(drive: &mut Session<'_>, cdb: &[u8], data: &Data<'_>) -> An
         _ => return Err(CUT_SHORT.into()),
     };
     let mut pages = rest.get(described.into()..).ok_or(CUT_SHORT)?;
-    let (mut write_cache, mut descriptor_sense) =
-        (drive.state.write_cache, drive.state.descriptor_sense);
+    let (mut settings, changeable) = (Settings::of(drive), Settings::changeable(drive));
     let mut controls = None;
     while let [code, length, rest @ ..] = pages {
         if pages.starts_with(&ControlPage::CODES) {
@@ -174,25 +225,29 @@ pub(super) fn select(drive: &mut Session<'_>, cdb: &[u8], data: &Data<'_>) -> An
             continue;
         }
         let (body, later) = rest.split_at_checked((*length).into()).ok_or(CUT_SHORT)?;
-        let code = code & PAGE_MASK;
-        let changeable = if code == ERROR_RECOVERY { 0 } else { SWITCH };
-        if !PAGES.contains(&(code, *length))
-            || body[0] & !changeable != 0
-            || body[1..].iter().any(|&byte| byte != 0)
-        {
-            return Err(SenseCode::INVALID_PARAMETER.into());
-        }
-        match code {
-            CACHING => write_cache = body[0] != 0,
-            CONTROL => descriptor_sense = body[0] != 0,
+        let page = [&[code & PAGE_MASK, *length], body].concat();
+        match page[..] {
+            [CACHING, _, flags, ..] => settings.write_cache = flags != 0,
+            [CONTROL, _, flags, ..] => settings.descriptor_sense = flags != 0,
+            [RECOVERY_PAGE, _, .., high, low] => {
+                settings.recovery_ms = u16::from_be_bytes([high, low]) & changeable.recovery_ms;
+            }
             _ => {}
+        }
+        // Nothing else may differ from what the drive sends.
+        if !settings.pages(false).contains(&page) {
+            return Err(SenseCode::INVALID_PARAMETER.into());
         }
         pages = later;
     }
     if let Some(controls) = controls {
         drive.change_domain_controls(|current| *current = controls)?;
     }
-    drive.state.descriptor_sense = descriptor_sense;
-    drive.set_write_cache(write_cache)?;
+    if changeable.recovery_ms != 0 {
+        drive.state.vitals.recovery_limits =
+            [Duration::from_millis(settings.recovery_ms.into()); 2];
+    }
+    drive.state.descriptor_sense = settings.descriptor_sense;
+    drive.set_write_cache(settings.write_cache)?;
     Ok(request.length)
 }

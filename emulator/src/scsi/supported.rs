@@ -2,13 +2,12 @@
 
 use ftwrite_ext::wire as ftwrite;
 use zbc_sys::wire::domains::action;
-use zbc_sys::wire::scsi::{self, ACTION_MASK, Cdb12, opcode};
+use zbc_sys::wire::health::{ELEMENT_STATUS, REMOVE_ELEMENT};
+use zbc_sys::wire::scsi::{self, ACTION_MASK, Cdb12, REPORT_OPCODES, opcode};
 use zbc_sys::{Model, ZoneOp};
 
 use super::{cdb_length, has_ftwrite, invalid};
 use crate::device::{Refusal, Session};
-
-const REPORT_OPCODES: u8 = 0x0C;
 
 /// Each command that the drive answers, with its service action if it has one.
 fn commands(drive: &Session<'_>) -> Vec<(u8, Option<u8>)> {
@@ -38,6 +37,7 @@ fn commands(drive: &Session<'_>) -> Vec<(u8, Option<u8>)> {
         opcode::REPORT_LUNS,
         opcode::READ_12,
         opcode::WRITE_12,
+        opcode::READ_DEFECT_DATA_12,
     ];
     if drive.config.passes_ata() {
         plain.extend([opcode::ATA_PASS_THROUGH_12, opcode::ATA_PASS_THROUGH_16]);
@@ -47,6 +47,10 @@ fn commands(drive: &Session<'_>) -> Vec<(u8, Option<u8>)> {
         (opcode::SERVICE_ACTION_IN_16, scsi::READ_CAPACITY_16),
         (opcode::MAINTENANCE_IN, REPORT_OPCODES),
     ];
+    if drive.geometry.has_heads() {
+        actions
+            .extend([ELEMENT_STATUS, REMOVE_ELEMENT].map(|it| (opcode::SERVICE_ACTION_IN_16, it)));
+    }
     if drive.config.scsi_shows_zones() {
         actions.push((opcode::ZBC_IN, scsi::REPORT_ZONES));
         actions.extend(

@@ -46,7 +46,7 @@ fn no_command_gets_a_wrong_sense_code_or_length() {
         ("12 01 d7 00 ff 00", Code::INVALID_FIELD, 0),
         ("1a 08 08 00 ff 00", Code::NONE, 24),
         ("1a 08 c8 00 ff 00", Code::SAVING_UNSUPPORTED, 0),
-        ("5a 00 3f 00 00 00 00 01 00 00", Code::NONE, 60),
+        ("5a 00 3f 00 00 00 00 01 00 00", Code::NONE, 72),
         ("25 00 00 00 00 00 00 00 00 00", Code::NONE, 8),
         ("a0 00 00 00 00 00 00 00 01 00 00 00", Code::NONE, 16),
         ("08 00 00 08 01 00", Code::NONE, 512),
@@ -227,7 +227,7 @@ fn ata_replies_are_not_at_other_offsets_than_hosts_expect() {
             word(3, 104),
             word(4, 8) >> 10 & 1
         ],
-        [1, 3, 1024, 1 << 62 | 3 << 16, 0, 1]
+        [3, 3, 1024, 1 << 62 | 3 << 16, 0, 1]
     );
     let report = ask(&rig, "85 0d 0e 00 00 00 01 00 80 00 00 00 00 40 4a 00").1;
     assert_eq!(

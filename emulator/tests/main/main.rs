@@ -5,6 +5,7 @@ mod domains;
 mod faults;
 mod field_reports;
 mod free_tracks;
+mod health;
 mod images;
 mod lies;
 mod loads;
