@@ -27,6 +27,8 @@ same "$(ata_commands read /dev/sg0 --lba 2048 --blocks 8)" "ATA_CMD_FPDMA_READ A
 says FPDMA_WRITE ata_commands write /dev/sg0 --lba 8 --input 4k --yes
 says ATA_CMD_READ_EXT ata_commands read /dev/sg0 --lba 2048 --blocks 8 --protocol ata
 refused "shows no zones" shingle zones /dev/sg0
+says "no failure is predicted" shingle health /dev/sg0
+says "does not say" shingle health /dev/sg0 --protocol scsi
 
 mkfs.ext4 -qF /dev/sda
 mkdir mounted

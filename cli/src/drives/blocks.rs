@@ -158,7 +158,7 @@ impl Write {
         )?;
 
         // The drive sees the write in pieces, and would accept those before the one at fault.
-        if info.zone_domains {
+        if info.model.is_zoned() {
             refuse_unusable(&device, &range)?;
         }
         if let Some(zone) = zone {

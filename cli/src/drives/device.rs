@@ -1,20 +1,18 @@
 //! From a DEV argument to a drive.
 
 use std::fmt::{self, Display};
-use std::fs::{self, File, Metadata};
+use std::fs::{self, Metadata};
 use std::io;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nix::fcntl::OFlag;
 use shingle_emulator::Emulator;
-use zbc_sys::{
-    Access, Attachment, Data, Drive, ErrorKind, Protocol, Reply, SgIo, Transport, TransportError,
-};
+use zbc_sys::{Access, Attachment, Drive, ErrorKind, Identity, Power, Protocol, SgIo, Transport};
 
 use super::machine::{self, Sysfs};
+use super::paths::{Claimed, Paths, Route, if_distinct};
 use crate::failure::{Failure, Outcome};
 
 const PERMISSION: &str =
@@ -181,7 +179,29 @@ impl Dev {
 
 impl Link {
     pub fn open(&self, path: &Path, access: Access) -> Result<Device, OpenError> {
-        open_device(path, access, self).map_err(|problem| problem.at(path))
+        open_device(path, access, self, true).map_err(|problem| problem.at(path))
+    }
+
+    /// Opens a DEV for reading. A sleeping disk is not read to see whether it holds an emulator.
+    pub(super) fn open_without_waking(&self, path: &Path) -> Result<Device, OpenError> {
+        let may_read = self.sleeping(path).is_none();
+        open_device(path, Access::ReadOnly, self, may_read).map_err(|problem| problem.at(path))
+    }
+
+    /// The power condition of the device at `path` if it is asleep, which it then stays.
+    pub(super) fn sleeping(&self, path: &Path) -> Option<Power> {
+        if Sysfs::of(&fs::metadata(path).ok()?).is_suspended() {
+            return Some(Power::Stopped);
+        }
+        let mut node = SgIo::open(path, Access::ReadOnly).ok()?;
+        node.set_timeout(self.timeout());
+        Power::of(Arc::new(node), self.protocol)
+            .ok()?
+            .filter(|it| it.is_asleep())
+    }
+
+    fn timeout(self) -> Duration {
+        Duration::from_secs(self.timeout.unwrap_or(60).into())
     }
 
     /// Opens a DEV for an array, which would look for its data in the wrong places if it took a
@@ -238,31 +258,32 @@ pub fn open_all(paths: &[PathBuf], access: Access) -> Outcome<Vec<Device>> {
     Link::default().open_all(paths, access)
 }
 
-pub(super) fn refuse_repeats(paths: &[PathBuf]) -> Outcome {
-    let identity = |path: &PathBuf| {
-        let metadata = fs::metadata(path).ok()?;
+/// Refuses a drive that is named twice: by two names, by both its nodes or by two paths.
+pub fn refuse_repeats(paths: &[PathBuf]) -> Outcome {
+    let mut seen = Vec::<(&PathBuf, _, Option<Identity>)>::new();
+    for path in paths {
+        let Ok(metadata) = fs::metadata(path) else {
+            continue;
+        };
         let sysfs = Sysfs::of(&metadata);
-        Some(if sysfs.is_known() {
-            (sysfs, 0, 0)
-        } else {
-            (sysfs, metadata.dev(), metadata.ino())
-        })
-    };
-    let identities: Vec<_> = paths.iter().map(identity).collect();
-    for (later, identity) in identities
-        .iter()
-        .enumerate()
-        .filter(|(_, identity)| identity.is_some())
-    {
-        if let Some(earlier) = identities[..later]
-            .iter()
-            .position(|other| other == identity)
-        {
-            let (earlier, later) = (paths[earlier].display(), paths[later].display());
+        let identity = sysfs.identity();
+        let inode = (!sysfs.is_known()).then(|| (metadata.dev(), metadata.ino()));
+        let key = (sysfs, inode);
+        for (earlier, its_key, its_identity) in &seen {
+            let both = identity.as_ref().zip(its_identity.as_ref());
+            let remedy = match both {
+                _ if key == *its_key => "; name each drive once".into(),
+                Some((a, b)) if a.is_same_unit(b) => {
+                    format!(", by two paths; name each drive once. {}", if_distinct())
+                }
+                _ => continue,
+            };
+            let (earlier, later) = (earlier.display(), path.display());
             return Err(Failure::usage(format!(
-                "{earlier} and {later} are the same drive; name each drive once"
+                "{earlier} and {later} are the same drive{remedy}"
             )));
         }
+        seen.push((path, key, identity));
     }
     Ok(())
 }
@@ -283,7 +304,12 @@ pub(super) fn check_unused(path: &Path, metadata: &Metadata) -> Result<(), Probl
     usage.map_or(Ok(()), |usage| Err(Problem(Cause::InUse, usage)))
 }
 
-fn open_device(path: &Path, access: Access, link: &Link) -> Result<Device, Problem> {
+fn open_device(
+    path: &Path,
+    access: Access,
+    link: &Link,
+    may_read: bool,
+) -> Result<Device, Problem> {
     let metadata = fs::metadata(path)?;
     let sysfs = Sysfs::of(&metadata);
     if access == Access::Exclusive {
@@ -297,23 +323,28 @@ fn open_device(path: &Path, access: Access, link: &Link) -> Result<Device, Probl
     };
     let image = match disk {
         _ if metadata.is_file() => Some(path.to_owned()),
-        Some(disk) if !sysfs.is_zoned() && Emulator::is_image(&disk).unwrap_or(false) => Some(disk),
+        Some(disk)
+            if may_read && !sysfs.is_zoned() && Emulator::is_image(&disk).unwrap_or(false) =>
+        {
+            Some(disk)
+        }
         _ => None,
     };
     let emulator = image
         .map(|image| Emulator::open(image, access))
         .transpose()?;
-    let transport: Arc<dyn Transport> = if let Some(emulator) = &emulator {
-        Arc::new(emulator.clone())
-    } else {
-        let mut claimed = Claimed::open(path, is_block, &sysfs, access)?;
-        if let Some(seconds) = link.timeout {
-            claimed
-                .node
-                .set_timeout(Duration::from_secs(seconds.into()));
-        }
-        Arc::new(claimed)
+    let timeout = link.timeout();
+    let used = match &emulator {
+        Some(emulator) => Route::Emulated(emulator.clone()),
+        None => Claimed::open(path, is_block, &sysfs, access, timeout)
+            .map(Route::Node)
+            .map_err(|error| explain_unopened(error, is_block, &sysfs))?,
     };
+    let others = match access {
+        Access::Exclusive => own_other_paths(&sysfs, timeout)?,
+        Access::ReadOnly => Vec::new(),
+    };
+    let transport = Paths::transport(used, others);
     let drive = match link.protocol {
         None => Drive::new(transport.clone())?,
         Some(protocol) => Drive::with_protocol(transport.clone(), protocol).map_err(|error| match error.kind() {
@@ -331,76 +362,48 @@ fn open_device(path: &Path, access: Access, link: &Link) -> Result<Device, Probl
     })
 }
 
-/// One node of a SCSI disk, with a claim on its other node, so that the name does not matter.
-struct Claimed {
-    node: SgIo,
-    _other: Option<File>,
-}
-
-impl Claimed {
-    fn open(path: &Path, is_block: bool, sysfs: &Sysfs, access: Access) -> Result<Self, Problem> {
-        let node = SgIo::open(path, access).map_err(|error| match error.kind() {
-            io::ErrorKind::Unsupported => {
-                let remedy = match (is_block, sysfs.is_zoned()) {
-                    (true, true) => "only SCSI and SATA zoned drives are supported",
-                    (true, false) => "to use it as a drive, put an emulator on it with `shingle emu create`, which erases it",
-                    (false, _) => "name an sg node, a disk or an emulator image",
-                };
-                Problem(Cause::NotADrive, format!("{error}; {remedy}"))
-            }
-            _ => error.into(),
-        })?;
-        let other = if is_block {
-            sysfs.sg_node()
-        } else {
-            sysfs.disk_node()
+/// Owns the other paths to a drive, and waits for what an earlier owner has left in flight on any.
+fn own_other_paths(sysfs: &Sysfs, timeout: Duration) -> Result<Vec<Claimed>, Problem> {
+    let (others, mut claims) = (sysfs.other_paths(), Vec::new());
+    for other in &others {
+        let in_use = |usage: &str| {
+            let node = other.node().unwrap_or_default();
+            let problem = format!(
+                "{} is another path to it, and {usage}. {}",
+                node.display(),
+                if_distinct()
+            );
+            Problem(Cause::InUse, problem)
         };
-        let other = other
-            .filter(|_| access == Access::Exclusive)
-            .map(|other| claim(&other, !is_block));
-        match other.transpose() {
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Err(error.into()),
-            // A node that cannot be opened, as in a container that was given only the other, is
-            // one that nobody else here can use either.
-            other => Ok(Self {
-                node,
-                _other: other.unwrap_or(None),
-            }),
+        if let Some(usage) = other.kernel_use() {
+            return Err(in_use(&usage));
         }
+        claims.extend(Claimed::own(other, timeout).map_err(|_| in_use(OWNED))?);
     }
+    (others.iter().chain([sysfs])).for_each(|path| path.await_idle(timeout));
+    Ok(claims)
 }
 
-/// Claims a node as [`SgIo`] would.
-pub(super) fn claim(node: &Path, is_block: bool) -> io::Result<File> {
-    let flags = if is_block {
-        OFlag::O_NONBLOCK | OFlag::O_EXCL
-    } else {
-        OFlag::O_NONBLOCK
+fn explain_unopened(error: io::Error, is_block: bool, sysfs: &Sysfs) -> Problem {
+    if error.kind() == io::ErrorKind::ResourceBusy
+        && let Some(other) = sysfs.other_paths().iter().find_map(Sysfs::node)
+    {
+        let problem = format!(
+            "{OWNED}. {} is another path to it. {}",
+            other.display(),
+            if_distinct()
+        );
+        return Problem(Cause::InUse, problem);
+    }
+    if error.kind() != io::ErrorKind::Unsupported {
+        return error.into();
+    }
+    let remedy = match (is_block, sysfs.is_zoned()) {
+        (true, true) => "only SCSI and SATA zoned drives are supported",
+        (true, false) => {
+            "to use it as a drive, put an emulator on it with `shingle emu create`, which erases it"
+        }
+        (false, _) => "name an sg node, a disk or an emulator image",
     };
-    let file = File::options()
-        .read(true)
-        .custom_flags(flags.bits())
-        .open(node)?;
-    if !is_block && matches!(file.try_lock(), Err(fs::TryLockError::WouldBlock)) {
-        return Err(io::ErrorKind::ResourceBusy.into());
-    }
-    Ok(file)
-}
-
-impl Transport for Claimed {
-    fn execute(&self, cdb: &[u8], data: Data<'_>) -> Result<Reply, TransportError> {
-        self.node.execute(cdb, data)
-    }
-
-    fn max_transfer(&self) -> usize {
-        self.node.max_transfer()
-    }
-
-    fn timeout(&self) -> Duration {
-        self.node.timeout()
-    }
-
-    fn name(&self) -> String {
-        self.node.name()
-    }
+    Problem(Cause::NotADrive, format!("{error}; {remedy}"))
 }

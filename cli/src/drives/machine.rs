@@ -97,6 +97,38 @@ impl Sysfs {
         self.generic.as_deref().map(node_of)
     }
 
+    /// The sg node where there is one.
+    pub fn node(&self) -> Option<PathBuf> {
+        self.sg_node().or_else(|| self.disk_node())
+    }
+
+    /// The folder of the device that the nodes belong to.
+    pub fn device(&self) -> Option<PathBuf> {
+        let folder = self.generic.as_ref().or(self.block.as_ref())?;
+        fs::canonicalize(folder.join("device")).ok()
+    }
+
+    fn device_attribute(&self, name: &str) -> Option<String> {
+        attribute(&self.device()?, name)
+    }
+
+    /// Whether the device has commands that it has not answered.
+    pub fn is_busy(&self) -> bool {
+        self.device_attribute("device_busy")
+            .is_some_and(|count| count != "0")
+    }
+
+    /// Whether the kernel has powered the device down. Opening a node would undo that.
+    pub fn is_suspended(&self) -> bool {
+        self.device_attribute("power/runtime_status")
+            .is_some_and(|it| it == "suspended")
+    }
+
+    fn is_running(&self) -> bool {
+        self.device_attribute("state")
+            .is_some_and(|it| it == "running")
+    }
+
     fn block_attribute(&self, name: &str) -> Option<String> {
         attribute(self.block.as_ref()?, name)
     }
@@ -113,8 +145,7 @@ impl Sysfs {
 
     /// How many commands the kernel hands the drive at once.
     pub fn queue_depth(&self) -> Option<u32> {
-        let folder = self.generic.as_ref().or(self.block.as_ref())?;
-        attribute(folder, "device/queue_depth")?.parse().ok()
+        self.device_attribute("queue_depth")?.parse().ok()
     }
 
     pub fn is_on_usb(&self) -> bool {
@@ -227,6 +258,25 @@ fn given_nodes() -> impl Iterator<Item = PathBuf> {
         .map_while(|number| Some(std::env::var_os(format!("{NODE_VARIABLE}{number}"))?.into()))
 }
 
+/// Each path to a SCSI or SATA disk.
+pub(super) fn scsi_devices() -> impl Iterator<Item = Sysfs> {
+    let folders = entries("/sys/class/scsi_device").into_iter();
+    (folders.filter(|it| is_disk(it))).map(|folder| Sysfs::around(&folder, false))
+}
+
+/// Whether a device is the first working path to its drive, or the first of all if none works.
+fn is_preferred_path(folder: &Path) -> bool {
+    let rank = |path: &Sysfs| {
+        let node = path.node().unwrap_or_default();
+        (!path.is_running(), node.as_os_str().len(), node)
+    };
+    let own = Sysfs::around(folder, false);
+    let others = own.other_paths();
+    others
+        .iter()
+        .all(|other| other.node().is_none() || rank(&own) < rank(other))
+}
+
 /// The nodes of the machine's SCSI and SATA disks, sg nodes first. This reads only sysfs.
 pub fn scsi_disks() -> Vec<PathBuf> {
     let folders = ["/sys/class/scsi_generic", "/sys/class/block"].map(entries);
@@ -235,7 +285,7 @@ pub fn scsi_disks() -> Vec<PathBuf> {
     nodes.chain(given_nodes()).collect()
 }
 
-/// One path for each of the machine's disks, the sg node where there is one, and one for each
+/// One node for each of the machine's disks, the sg node where there is one, and one for each
 /// partition or virtual disk that holds an emulator. Arrays' own volumes are left out.
 pub fn machine_drives() -> Vec<PathBuf> {
     let generic = entries("/sys/class/scsi_generic")
@@ -252,6 +302,7 @@ pub fn machine_drives() -> Vec<PathBuf> {
     });
     generic
         .chain(others)
+        .filter(|folder| is_preferred_path(folder))
         .map(|folder| node_of(&folder))
         .chain(given_nodes())
         .collect()

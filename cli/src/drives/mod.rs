@@ -9,17 +9,24 @@ mod device;
 mod domains;
 mod emu;
 mod guard;
+mod head;
+mod health;
 mod machine;
 mod map;
+mod paths;
 mod probe;
 mod raw;
+mod recovery;
 mod zone;
 mod zones;
 
-pub use device::{Cause, Device, Link, OpenError, open, open_all};
+pub use device::{Cause, Device, Link, OpenError, open, open_all, refuse_repeats};
 pub use guard::{confirm, confirm_overwrite};
 pub use machine::{cached_serial, machine_drives, scsi_disks, sysfs_folder};
+pub use paths::{cached_identity, other_paths};
 pub use zbc_sys::Access;
+
+use std::time::Duration;
 
 use crate::failure::Outcome;
 
@@ -30,6 +37,13 @@ pub enum Command {
     Emu(emu::Command),
     /// Identify drives; all of the machine's when none is named. Never writes
     Probe(probe::Probe),
+    /// Show what drives know of their own state. Never writes, and leaves a sleeping drive asleep
+    Health(health::Health),
+    /// Show or set how long a drive tries to read a bad block
+    RecoveryLimit(recovery::RecoveryLimit),
+    /// Remove a bad head
+    #[command(subcommand)]
+    Head(head::Command),
     /// Test a drive against the standard and Shingle's assumptions, using only its empty zones
     Check(check::Check),
     /// Report a drive's zones
@@ -58,6 +72,9 @@ impl Command {
         match self {
             Self::Emu(command) => command.run(json),
             Self::Probe(command) => command.run(json),
+            Self::Health(command) => command.run(json),
+            Self::RecoveryLimit(command) => command.run(json),
+            Self::Head(command) => command.run(json),
             Self::Check(command) => command.run(json),
             Self::Zones(command) => command.run(json),
             Self::Domains(command) => command.run(json),
@@ -82,4 +99,12 @@ fn one_of<T: Copy + Send + Sync + 'static>(
         let found = choices.iter().find(|choice| choice.0 == name);
         found.map(|choice| choice.1).ok_or("unknown name")
     })
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    const DAY: f64 = 86_400.0;
+    match text.parse() {
+        Ok(seconds) if (0.0..=DAY).contains(&seconds) => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err("give a number of seconds, from 0 to 86400"),
+    }
 }

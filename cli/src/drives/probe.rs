@@ -1,13 +1,16 @@
 //! `shingle probe`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ftwrite_ext::FtWrite;
 use serde::Serialize;
 use serde_json::json;
-use zbc_sys::{Access, Attachment, Caching, Drive, Lba, Model, Protocol, ZoneFilter, ZoneKind};
+use zbc_sys::{
+    Access, Attachment, Caching, Drive, Lba, Model, Power, Protocol, ZoneFilter, ZoneKind,
+};
 
 use super::device::Link;
+use super::machine::Sysfs;
 use super::{Device, machine_drives};
 use crate::failure::{Failure, Outcome};
 use crate::say;
@@ -18,6 +21,9 @@ pub struct Probe {
     /// sg nodes, disk nodes, /dev/disk/by-id links, emulator images, or disks holding one
     #[arg(value_name = "DEV")]
     paths: Vec<PathBuf>,
+    /// Read the label of a sleeping drive too, which spins it up
+    #[arg(long)]
+    wake: bool,
     #[command(flatten)]
     link: Link,
 }
@@ -38,10 +44,14 @@ pub(super) struct Description {
     product: String,
     revision: String,
     serial: String,
+    designator: Option<String>,
+    power: Option<String>,
     emulated: bool,
     nodes: Vec<String>,
+    other_paths: Vec<String>,
     zone_size_bytes: Option<u64>,
     conventional_zones: usize,
+    gap_zones: usize,
     max_open_zones: Option<u32>,
     unrestricted_reads: bool,
     track_size_bytes: Option<u64>,
@@ -54,29 +64,55 @@ pub(super) struct Description {
     notes: Vec<String>,
 }
 
+/// A named drive that does not answer.
+#[derive(Serialize)]
+pub(super) struct Unusable {
+    path: String,
+    problem: String,
+}
+
+impl Unusable {
+    pub fn new(path: &Path, problem: String) -> Self {
+        let path = path.display().to_string();
+        Self { path, problem }
+    }
+}
+
+pub(super) fn refuse_unusable(unusable: &[Unusable]) -> Outcome {
+    let describe = |Unusable { path, problem }: &Unusable| format!("{path}: {problem}");
+    let problems: Vec<_> = unusable.iter().map(describe).collect();
+    if problems.is_empty() {
+        return Ok(());
+    }
+    Err(Failure::device(problems.join("\nshingle: ")))
+}
+
 impl Probe {
     pub fn run(self, json: bool) -> Outcome {
         let named = !self.paths.is_empty();
         let (mut drives, mut unusable) = (Vec::new(), Vec::new());
         for path in if named { self.paths } else { machine_drives() } {
-            let described = match self.link.open(&path, Access::ReadOnly) {
-                Ok(device) => Description::of(&device).map_err(|error| error.to_string()),
+            let opened = if self.wake {
+                self.link.open(&path, Access::ReadOnly)
+            } else {
+                self.link.open_without_waking(&path)
+            };
+            let described = match opened {
+                Ok(device) => {
+                    Description::of(&device, self.wake).map_err(|error| error.to_string())
+                }
                 Err(error) => Err(error.problem),
             };
             match described {
                 Ok(description) => drives.push(description),
-                Err(problem) => unusable.push((path.display().to_string(), problem)),
+                Err(problem) => unusable.push(Unusable::new(&path, problem)),
             }
         }
         if json {
-            let unusable: Vec<_> = unusable
-                .iter()
-                .map(|(path, problem)| json!({ "path": path, "problem": problem }))
-                .collect();
             say!("{}", json!({ "drives": drives, "unusable": unusable }));
         } else {
             drives.iter().try_for_each(Description::print)?;
-            for (path, problem) in unusable.iter().filter(|_| !named) {
+            for Unusable { path, problem } in unusable.iter().filter(|_| !named) {
                 say!("{path}: cannot be used\n  {problem}");
             }
             if !named && drives.iter().all(|drive| drive.zone_count == 0) {
@@ -87,29 +123,18 @@ impl Probe {
                 );
             }
         }
-        if !named || unusable.is_empty() {
-            return Ok(());
-        }
-        let problems: Vec<_> = unusable
-            .iter()
-            .map(|(path, problem)| format!("{path}: {problem}"))
-            .collect();
-        Err(Failure::device(problems.join("\nshingle: ")))
+        refuse_unusable(if named { &unusable } else { &[] })
     }
 }
 
 impl Description {
-    pub fn of(device: &Device) -> Result<Self, zbc_sys::Error> {
+    pub fn of(device: &Device, wake: bool) -> Result<Self, zbc_sys::Error> {
         let (drive, info) = (&device.drive, device.drive.info());
         let bytes = |blocks: u64| blocks * u64::from(info.logical_block_size);
         let zoned = info.model.is_zoned();
-        let count = |filter| {
-            if zoned {
-                drive.count_zones(Lba(0), filter)
-            } else {
-                Ok(0)
-            }
-        };
+        let zone_count = zoned
+            .then(|| drive.count_zones(Lba(0), ZoneFilter::All))
+            .transpose()?;
         let caching = drive.caching().unwrap_or_default();
         let is_real = device.emulator.is_none();
         let queue_depth = device.sysfs.queue_depth().filter(|_| is_real);
@@ -119,7 +144,20 @@ impl Description {
             notes.push(error.to_string());
             None
         });
+        let power = drive.power().unwrap_or_default();
+        let may_read = wake || !power.is_some_and(Power::is_asleep);
+        if !may_read {
+            notes.push(
+                "The drive is asleep, so its label was not read. Add --wake to read it.".into(),
+            );
+        }
+        let (conventional_zones, gap_zones) = zones_without_pointer(drive);
+        let others = device.sysfs.other_paths();
+        let others = others.iter().filter_map(Sysfs::node);
         Ok(Self {
+            other_paths: others.map(|node| node.display().to_string()).collect(),
+            designator: drive.identity().ok().and_then(|it| it.designator),
+            power: power.map(|power| power.to_string()),
             path: device.path.display().to_string(),
             model: if info.zone_domains {
                 "zone-domains".into()
@@ -131,7 +169,7 @@ impl Description {
             logical_block_size: info.logical_block_size,
             physical_block_size: info.physical_block_size,
             capacity_bytes: info.capacity_bytes(),
-            zone_count: count(ZoneFilter::All)?,
+            zone_count: zone_count.unwrap_or(0),
             ftwrite: tracks.is_some(),
             vendor: info.vendor.clone(),
             product: info.product.clone(),
@@ -147,8 +185,8 @@ impl Description {
                 .then(|| drive.zone_at(Lba(0)))
                 .transpose()?
                 .map(|zone| bytes(zone.length)),
-            conventional_zones: count(ZoneFilter::NotWritePointer)
-                .map_or(0, |count| count.saturating_sub(gaps(drive))),
+            conventional_zones,
+            gap_zones,
             max_open_zones: info.max_open_zones,
             unrestricted_reads: info.unrestricted_reads,
             track_size_bytes: tracks.map(|tracks| bytes(tracks.track_blocks.into())),
@@ -157,7 +195,7 @@ impl Description {
             write_cache: caching.write_cache,
             look_ahead: caching.look_ahead,
             queue_depth,
-            array: device.array_membership(),
+            array: may_read.then(|| device.array_membership()).flatten(),
             notes,
         })
     }
@@ -178,6 +216,9 @@ impl Description {
         );
         if !self.nodes.is_empty() {
             say!("  nodes     {}", self.nodes.join(", "));
+        }
+        if !self.other_paths.is_empty() {
+            say!("  also at   {}", self.other_paths.join(", "));
         }
         let data = (self.data_protocol != self.protocol)
             .then(|| format!(" with data by {}", self.data_protocol));
@@ -209,8 +250,10 @@ impl Description {
             let open = self
                 .max_open_zones
                 .map_or("any number".into(), |limit| format!("at most {limit}"));
+            let gaps = (self.gap_zones > 0).then(|| format!(", {} gap(s)", self.gap_zones));
+            let gaps = gaps.unwrap_or_default();
             say!(
-                "  zones     {} of {}, {} conventional, {open} open",
+                "  zones     {} of {}, {} conventional{gaps}, {open} open",
                 self.zone_count,
                 format_size(size),
                 self.conventional_zones
@@ -234,16 +277,12 @@ impl Description {
     }
 }
 
-/// How many gap zones a drive with zone domains has. Like conventional ones, they have no pointer.
-fn gaps(drive: &Drive) -> usize {
-    let listed = drive
-        .zone_domains()
-        .map(|_| drive.zones_matching(Lba(0), usize::MAX, ZoneFilter::NotWritePointer));
-    let zones = listed.and_then(Result::ok).unwrap_or_default();
-    zones
-        .iter()
-        .filter(|zone| zone.kind == ZoneKind::Gap)
-        .count()
+/// How many conventional zones there are, and how many gap zones.
+fn zones_without_pointer(drive: &Drive) -> (usize, usize) {
+    let listed = drive.zones_matching(Lba(0), usize::MAX, ZoneFilter::NotWritePointer);
+    let zones = listed.unwrap_or_default();
+    let gaps = zones.iter().filter(|it| it.kind == ZoneKind::Gap).count();
+    (zones.len() - gaps, gaps)
 }
 
 /// Settings that slow a drive down, and how to change them.

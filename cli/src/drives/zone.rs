@@ -103,7 +103,9 @@ impl Arguments {
         let sent = chosen.iter().enumerate().try_for_each(send);
         sent.and(drive.flush().map_err(failed))?;
         let mut rows = Vec::new();
-        for ((index, _), zone) in chosen.iter().zip(device.walk(chosen[0].1.start)) {
+        let after = device.walk(chosen[0].1.start);
+        let after = after.filter(|zone| !matches!(zone, Ok(zone) if zone.kind == ZoneKind::Gap));
+        for ((index, _), zone) in chosen.iter().zip(after) {
             let condition = zone?.condition;
             if json {
                 rows.push(json!({ "index": index, "condition": condition.to_string() }));
@@ -159,6 +161,7 @@ fn objection(op: ZoneOp, zone: &Zone) -> Option<String> {
 
 impl Which {
     /// The `wanted` zones from the one that was named, with their indices, if `op` suits them all.
+    /// Gap zones after the first zone are passed over.
     fn find(
         &self,
         device: &Device,
@@ -185,9 +188,13 @@ impl Which {
             Some(lba) => Lba(lba),
             None => nth_zone(device, first)?.start,
         };
-        let mut zones = Vec::new();
+        let (mut zones, mut gaps) = (Vec::new(), 0);
         for (index, zone) in (first..=last).zip(device.walk(start)) {
             let zone = zone?;
+            if zone.kind == ZoneKind::Gap && index > first {
+                gaps += 1;
+                continue;
+            }
             if let Some(problem) = objection(op, &zone) {
                 return Err(device.failure(format_args!("zone {index} {problem}")));
             }
@@ -199,7 +206,7 @@ impl Which {
             }
             zones.push((index, zone));
         }
-        if zones.len() < wanted {
+        if zones.len() + gaps < wanted {
             return Err(device.failure(FEWER_ZONES));
         }
         Ok(Some(zones))

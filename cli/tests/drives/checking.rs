@@ -185,3 +185,79 @@ fn an_interrupted_check_leaves_no_zone_in_use() {
     assert_eq!(child.wait().unwrap().code(), Some(1));
     assert_eq!(folder.ok("zones d"), before);
 }
+
+const BEFORE: &str = "check --power-cycle before d";
+const AFTER: &str = "check --power-cycle after d";
+const CUT: &str = "emu fault d vanish --seconds 0 --lose-cache";
+
+/// The names of the checks that fail in the second step of a power cycle.
+fn failures_after(folder: &Folder) -> Vec<String> {
+    let output = folder.run(&format!("{AFTER} --json"), 1).stdout;
+    let report: serde_json::Value = serde_json::from_slice(&output).unwrap();
+    let checks = report["checks"].as_array().unwrap().iter();
+    let failed = checks.filter(|check| check["status"] == "failed");
+    failed
+        .map(|check| check["name"].as_str().unwrap().into())
+        .collect()
+}
+
+#[test]
+fn a_sound_drive_passes_a_power_cycle_and_keeps_its_data() {
+    for options in [
+        "--max-open 3",
+        "--profile hm-smr --protocol ata --sector 4096 --restricted-reads",
+        "--profile ha-smr",
+    ] {
+        let folder = Folder::with_drive(options);
+        let pointer = folder.zone(3)["write_pointer"].clone();
+        folder.ok(&format!("write d --lba {pointer} --input 4k"));
+        folder.ok("zone close d --all");
+        let zones = folder.ok("zones d");
+        folder.refused(AFTER, 1, "no record");
+        folder.refused(BEFORE, 1, "--yes");
+        // An image flushes when it is closed, so only the second cut takes the unflushed data.
+        for line in [
+            &format!("{BEFORE} --yes"),
+            &format!("{BEFORE} --yes"),
+            CUT,
+            AFTER,
+        ] {
+            folder.ok(line);
+        }
+        let node = "$S check $SHINGLE_DEV0 --power-cycle";
+        let script = format!("{node} before --yes; $S {CUT}; {node} after");
+        let report = crate::running::succeeds(&mut folder.script("d", &script));
+        assert!(report.contains("5 ok"), "{report}");
+        assert_eq!(folder.ok("zones d"), zones);
+    }
+}
+
+#[test]
+fn a_power_cycle_finds_open_zones_and_lost_writes_and_spares_foreign_data() {
+    for (fault, expected) in [
+        ("corrupt-write --after 1", "flushed data"),
+        ("lose-write --after 3", "unflushed data"),
+    ] {
+        let folder = Folder::with_drive("--profile hm-smr");
+        for line in [&format!("emu fault d {fault}"), BEFORE, CUT] {
+            folder.ok(line);
+        }
+        assert_eq!(failures_after(&folder)[0], expected);
+    }
+    let folder = Folder::with_drive("--profile hm-smr");
+    folder.ok(BEFORE);
+    assert_eq!(failures_after(&folder), ["no zone stayed open"]);
+    for line in [
+        BEFORE,
+        "write d --lba 8192 --input 4k",
+        "zone reset d --zone 3 --yes",
+        CUT,
+    ] {
+        folder.ok(line);
+    }
+    assert_eq!(
+        failures_after(&folder),
+        ["flushed data", "a flushed reset", "left as found"]
+    );
+    assert_eq!(folder.zone(4)["write_pointer"], 8200);
+}

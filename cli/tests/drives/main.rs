@@ -1,5 +1,6 @@
 //! The commands for single drives, run as a user runs them, on emulator images.
 
+mod ailing;
 mod checking;
 mod cloning;
 mod converting;

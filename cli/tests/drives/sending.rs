@@ -71,8 +71,8 @@ fn each_command_is_logged_by_name_with_its_bytes_outcome_and_time() {
         ("ata", "d: ATA REPORT ZONES EXT [85 "),
     ] {
         let folder = Folder::with_drive(&format!("--protocol {protocol}"));
-        let log = |line| String::from_utf8(folder.run(line, 0).stderr).unwrap();
-        let traced = log("zones d -vvv");
+        let log = |line: &str| String::from_utf8(folder.run(line, 0).stderr).unwrap();
+        let traced = log(&format!("zones d -vvv --protocol {protocol}"));
         let line = traced
             .lines()
             .find(|line| line.contains(name))

@@ -10,6 +10,12 @@ fn shingle_does_not_disagree_with_scsi_debug_or_tcmu_runner() {
 
 #[test]
 #[ignore = "boots a Linux guest"]
+fn a_second_path_is_locked_and_health_and_gap_zones_are_not_misread() {
+    script("shelf", &[]);
+}
+
+#[test]
+#[ignore = "boots a Linux guest"]
 fn outside_tools_do_not_find_fault_with_an_attached_emulator() {
     script("attached", &[]);
 }

@@ -10,10 +10,10 @@ use serde_json::json;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use zbc_sys::Access;
 
-use self::suite::Options;
-use super::confirm;
+use self::suite::{Options, power_cycle};
 use super::device::Dev;
 use super::guard::Consent;
+use super::{Device, confirm, one_of};
 use crate::failure::{Failure, Outcome};
 use crate::say;
 
@@ -28,22 +28,44 @@ pub struct Check {
     /// Fail on any departure from the standard, even one that Shingle does not depend on
     #[arg(long)]
     strict: bool,
+    /// Test a real loss of power instead: run `before`, cut and restore the drive's power, run `after`
+    #[arg(long, value_name = "STEP", value_parser = one_of([("before", Step::Before), ("after", Step::After)]))]
+    power_cycle: Option<Step>,
     #[command(flatten)]
     consent: Consent,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Before,
+    After,
 }
 
 impl Check {
     pub fn run(self, json: bool) -> Outcome {
         let device = self.dev.open(Access::Exclusive)?;
         self.consent.check_membership(&device)?;
+        let (is_zoned, is_second) = (
+            device.drive.info().model.is_zoned(),
+            self.power_cycle == Some(Step::After),
+        );
+        if self.power_cycle.is_some() && !is_zoned {
+            return Err(device.failure(
+                "--power-cycle needs a zoned drive, since it writes only to empty zones",
+            ));
+        }
         if !self.consent.yes
-            && device.drive.info().model.is_zoned()
+            && is_zoned
+            && !is_second
             && let Some(contents) = device.contents()?
         {
             let path = device.path.display();
             let danger =
                 format!("this writes to the empty zones of {path}, which holds {contents}");
             confirm(&danger, false)?;
+        }
+        if self.power_cycle == Some(Step::Before) {
+            return prepare(&device, json);
         }
         let mut options = Options {
             both_protocols: !self.dev.names_protocol(),
@@ -53,11 +75,16 @@ impl Check {
         if device.emulator.is_some() {
             options.stream_bytes = EMULATED_STREAM;
         }
-        for signal in [SIGTERM, SIGINT, SIGHUP] {
-            signal_hook::flag::register(signal, options.stop.clone()).map_err(Failure::device)?;
-        }
-        let report = suite::examine(&device.drive, &device.transport, &options, &mut progress())
-            .map_err(|error| device.failure(error))?;
+        let report = if is_second {
+            power_cycle::examine(&device.drive, &options)
+        } else {
+            for signal in [SIGTERM, SIGINT, SIGHUP] {
+                signal_hook::flag::register(signal, options.stop.clone())
+                    .map_err(Failure::device)?;
+            }
+            suite::examine(&device.drive, &device.transport, &options, &mut progress())
+        };
+        let report = report.map_err(|error| device.failure(error))?;
 
         let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
         let (version, kernel) = (env!("CARGO_PKG_VERSION"), kernel.trim());
@@ -80,6 +107,26 @@ impl Check {
             None => printed,
         }
     }
+}
+
+fn prepare(device: &Device, json: bool) -> Outcome {
+    let zones = power_cycle::prepare(&device.drive).map_err(|error| device.failure(error))?;
+    let path = device.path.display();
+    if json {
+        say!("{}", json!({ "zone_starts": zones.map(|start| start.0) }));
+    } else if device.emulator.is_some() {
+        say!(
+            "{path}: the test data is written. Cut the power with `shingle emu fault {path} vanish --seconds 0 --lose-cache`."
+        );
+    } else {
+        say!(
+            "{path}: the test data is written. Cut the drive's power now, without stopping it or shutting down, and restore it."
+        );
+    }
+    if !json {
+        say!("Then run `shingle check --power-cycle after` on the drive.");
+    }
+    Ok(())
 }
 
 /// A bar on a terminal, and otherwise a line for each check, on standard error.

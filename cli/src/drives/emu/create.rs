@@ -9,9 +9,10 @@ use shingle_emulator::{Config, Emulator, Profile, Sector, Translator};
 use zbc_sys::{Access, Protocol, SenseFormat};
 
 use super::failure;
-use crate::drives::device::{Problem, check_unused, claim, protocols};
+use crate::drives::device::{Problem, check_unused, protocols};
 use crate::drives::guard::Consent;
 use crate::drives::machine::Sysfs;
+use crate::drives::paths::claim;
 use crate::drives::probe::Description;
 use crate::drives::{Cause, confirm, contents, one_of, open};
 use crate::failure::{Failure, Outcome};
@@ -153,7 +154,7 @@ impl Create {
             })?,
         );
         let device = open(path, Access::ReadOnly)?;
-        let description = Description::of(&device).map_err(|error| device.failure(error))?;
+        let description = Description::of(&device, true).map_err(|error| device.failure(error))?;
         if json {
             say!("{}", serde_json::json!(description));
             return Ok(());

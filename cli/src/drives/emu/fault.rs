@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use shingle_emulator::{Emulator, Fault, Mishap, Progress};
-use zbc_sys::{Access, Lba};
+use zbc_sys::{Access, HeadId, Lba};
 
 use super::failure;
-use crate::drives::one_of;
+use crate::drives::{one_of, parse_seconds};
 use crate::failure::Outcome;
 use crate::say;
 
@@ -25,6 +25,34 @@ enum Action {
     Unreadable(Blocks),
     /// Make blocks read back wrong without an error, until they are written again
     Corrupt(Blocks),
+    /// Make reads of blocks time out, or fail with a limit on error recovery, until they are written again
+    ReadTimeout(Blocks),
+    /// Make a head fail, which takes a twentieth of the zones offline
+    LoseHead {
+        /// Which, from 1 to 20
+        #[arg(long, value_name = "N")]
+        head: u32,
+    },
+    /// Make the drive predict its own failure
+    PredictFailure,
+    /// Add to the defects that the drive has replaced with spare blocks
+    Defects {
+        /// How many now
+        #[arg(long, value_name = "N", default_value_t = 1)]
+        count: u32,
+        /// How many more each minute from now on
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        per_minute: u16,
+    },
+    /// Set the age and the temperature that the drive reports
+    Worn {
+        /// Its hours with power
+        #[arg(long, value_name = "N")]
+        hours: u32,
+        /// Its temperature
+        #[arg(long, value_name = "N")]
+        celsius: u8,
+    },
     /// Make a zone read-only
     ReadOnly(Zone),
     /// Take a zone offline
@@ -32,7 +60,13 @@ enum Action {
     /// Make the next write time out
     Timeout {
         /// How much of that write is carried out
-        #[arg(long, default_value = "not-done", value_parser = one_of([("done", Progress::Done), ("half-done", Progress::HalfDone), ("not-done", Progress::NotDone)]))]
+        #[arg(long, default_value = "not-done", value_parser = progresses())]
+        write: Progress,
+    },
+    /// Make the next write be cut short and sent again, as the kernel may do unasked
+    Reissue {
+        /// How much of that write is carried out the first time
+        #[arg(long, default_value = "half-done", value_parser = progresses())]
         write: Progress,
     },
     /// Make the next writes be acknowledged and not stored
@@ -131,12 +165,12 @@ impl Aim {
     }
 }
 
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    const DAY: f64 = 86_400.0;
-    match text.parse() {
-        Ok(seconds) if (0.0..=DAY).contains(&seconds) => Ok(Duration::from_secs_f64(seconds)),
-        _ => Err("give a number of seconds, from 0 to 86400"),
-    }
+fn progresses() -> impl clap::builder::TypedValueParser<Value = Progress> {
+    one_of([
+        ("done", Progress::Done),
+        ("half-done", Progress::HalfDone),
+        ("not-done", Progress::NotDone),
+    ])
 }
 
 impl Inject {
@@ -152,6 +186,19 @@ impl Inject {
                 lba: Lba(lba),
                 blocks,
             }),
+            Action::ReadTimeout(Blocks { lba, blocks }) => add(Fault::ReadTimeout {
+                lba: Lba(lba),
+                blocks,
+            }),
+            Action::LoseHead { head } => add(Fault::LostHead(HeadId(head))),
+            Action::PredictFailure => add(Fault::PredictsFailure),
+            Action::Defects { count, per_minute } => add(Fault::Defects {
+                count,
+                per_minute,
+                since: SystemTime::now(),
+            }),
+            Action::Worn { hours, celsius } => add(Fault::Worn { hours, celsius }),
+            Action::Reissue { write } => add(Fault::Reissue(write)),
             Action::ReadOnly(Zone { zone }) => add(Fault::ReadOnlyZone(zone)),
             Action::Offline(Zone { zone }) => add(Fault::OfflineZone(zone)),
             Action::Timeout { write } => add(Fault::Timeout(write)),

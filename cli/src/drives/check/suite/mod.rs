@@ -6,6 +6,7 @@ mod domains;
 mod free_tracks;
 mod limits;
 mod pattern;
+pub mod power_cycle;
 mod raw;
 mod report;
 mod site;
@@ -111,6 +112,18 @@ pub enum Error {
     NoOpenSlot,
     #[error("interrupted; the zones that it wrote to are empty again")]
     Interrupted,
+    #[error(
+        "the check needs three empty zones that can be open at once; `shingle zone reset` empties \
+         a zone whose data can go, and `shingle zone close` frees an open slot"
+    )]
+    NoRoomForPowerCycle,
+    #[error(
+        "it holds no record of `check --power-cycle before`. If that was run, and nothing has \
+         written to the drive since, the drive has lost flushed data: do not use it"
+    )]
+    NoPowerCycleRecord,
+    #[error("{0}")]
+    Drive(String),
 }
 
 /// Told before each check of its name, how many are done and how many there are.
@@ -129,7 +142,33 @@ struct Run<'a> {
     given_up: Option<&'static str>,
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    fn new(site: &'a Site, options: &'a Options, progress: Progress<'a>, total: usize) -> Self {
+        Self {
+            site,
+            options,
+            progress,
+            total,
+            checks: Vec::new(),
+            measurements: Vec::new(),
+            retries: 0,
+            given_up: None,
+        }
+    }
+
+    fn report(self, drive: &Drive, voices: &[Drive], track: u64) -> Report {
+        let (log_can_use, verdict) = verdict::on_log(drive, self.site, &self.checks);
+        Report {
+            passed: report::first_failure(&self.checks).is_none(),
+            log_can_use,
+            verdict,
+            drive: verdict::identity(drive, voices, self.site, track > 0),
+            notes: verdict::notes(drive, &self.measurements, self.retries),
+            checks: self.checks,
+            measurements: self.measurements,
+        }
+    }
+
     /// Runs a check and empties its zones. With `exact`, a deviation fails it.
     fn check(
         &mut self,
@@ -218,16 +257,8 @@ pub fn examine(
         (if has_domains { DOMAINS } else { &[] }, false),
     ];
     let each: usize = suites.iter().map(|(checks, _)| checks.len()).sum();
-    let mut run = Run {
-        site: &site,
-        options,
-        progress,
-        total: voices.len() * each + (voices.len() - 1) + 3,
-        checks: Vec::new(),
-        measurements: Vec::new(),
-        retries: 0,
-        given_up: None,
-    };
+    let total = voices.len() * each + (voices.len() - 1) + 3;
+    let mut run = Run::new(&site, options, progress, total);
     run.check(("zone report", None), drive, false, zone_report)?;
     if site.anomaly.is_some() {
         run.given_up = Some("without a sound zone report, nothing is known to be empty");
@@ -248,17 +279,7 @@ pub fn examine(
     run.check(("left as found", None), drive, false, |trial| {
         left_as_found(trial, track)
     })?;
-
-    let (log_can_use, verdict) = verdict::on_log(drive, &site, &run.checks);
-    Ok(Report {
-        passed: report::first_failure(&run.checks).is_none(),
-        log_can_use,
-        verdict,
-        drive: verdict::identity(drive, &voices, &site, track > 0),
-        notes: verdict::notes(drive, &run.measurements, run.retries),
-        checks: run.checks,
-        measurements: run.measurements,
-    })
+    Ok(run.report(drive, &voices, track))
 }
 
 /// The length of a free track, or 0, and the zones.
