@@ -8,8 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use ftwrite_ext::FtWrite;
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
 use shingle_emulator::{Config, Emulator, Profile};
-use zbc_sys::{Data, Drive, Lba, Protocol, Reply, Status, Transport, TransportError};
-use zbc_sys::{ZoneFilter, ZoneOp, ZoneTarget};
+use zbc_sys::{Data, Drive, Lba, Protocol, Reply, Status, Transport, TransportError, ZoneFilter, ZoneOp, ZoneTarget};
 
 /// Far more commands than the calls below need, however they are answered.
 const ENDLESS: usize = 100_000;
@@ -76,6 +75,9 @@ fn exercise(drive: &Drive) {
     show(drive.read(last, &mut block));
     show(drive.zone_op(ZoneOp::Reset, ZoneTarget::At(last)));
     show(drive.flush());
+    show(drive.identity().map(drop));
+    show(drive.health_if_awake().map(drop));
+    show(drive.recovery_limit().map(drop));
     let _ = shingle_driver::identify(drive);
 }
 

@@ -1,5 +1,5 @@
-//! No bytes make the decoder of a structure of format 3 panic. This needs no drives, so it is about
-//! a thousand times as quick as the `log` target. `STRUCTURE=root` picks one; otherwise all get each input.
+//! No bytes make the decoder of a structure of a log panic. `STRUCTURE=root` picks one; otherwise all
+//! get each input.
 #![no_main]
 
 use std::sync::LazyLock;

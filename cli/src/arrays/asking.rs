@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use shingle_driver::MemberState;
 
-use super::members::{Members, Purpose, refuse_repeats};
+use super::members::{Members, Purpose};
 use super::meter::Meter;
 use crate::control::{Answer, Circumstances, MemberName, Report, Request, Watcher};
-use crate::drives::confirm;
+use crate::drives::{confirm, refuse_repeats};
 use crate::failure::{Failure, Outcome};
 use crate::server::{OpenArray, Recording, Stop};
 

@@ -1,6 +1,6 @@
 //! From the drives or the UUID on a command line to an array's open drives.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -12,7 +12,7 @@ use shingle_driver::{Array, ArrayName, Label, OpenOptions, Status, identify};
 use uuid::Uuid;
 
 use crate::control::{Key, Remote};
-use crate::drives::{Access, Cause, Link, OpenError, holder, machine_drives};
+use crate::drives::{Access, Cause, Link, OpenError, holder, machine_drives, refuse_repeats};
 use crate::failure::{Failure, Outcome};
 use crate::server::{OpenDrive, Search, array_of_device, disks, find_unlisted, state_of};
 
@@ -267,19 +267,6 @@ impl Members {
         found.retain(|(_, label)| Some(label.uuid) == uuid);
         Ok(found)
     }
-}
-
-pub fn refuse_repeats(paths: &[PathBuf]) -> Outcome {
-    let mut seen = HashMap::new();
-    for path in paths {
-        if let Some(first) = Key::of_drive(path).and_then(|key| seen.insert(key, path)) {
-            let (first, second) = (first.display(), path.display());
-            return Err(Failure::Usage(format!(
-                "{first} and {second} are the same drive: name each drive once"
-            )));
-        }
-    }
-    Ok(())
 }
 
 /// The members of arrays in `directories`, or among the machine's drives. Never writes.

@@ -8,9 +8,9 @@ use nix::unistd::{Gid, Group};
 use shingle_driver::export::TlsCertificates;
 
 use super::manage::parse_rate;
-use super::members::{Members, Purpose, refuse_repeats};
+use super::members::{Members, Purpose};
 use super::stop::parse_wait;
-use crate::drives::{Access, confirm_overwrite};
+use crate::drives::{Access, confirm_overwrite, refuse_repeats};
 use crate::failure::{Failure, Outcome};
 use crate::server::{
     Exports, Hook, OpenArray, OpenDrive, Recording, Returns, Stop, Ublk, mark_as_storage_server,
