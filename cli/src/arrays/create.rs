@@ -6,7 +6,7 @@ use serde_json::json;
 use shingle_driver::{Array, ArrayName, CreateError, CreateOptions, Disk, Preview, Scheme};
 
 use super::parameters::Parameters;
-use crate::drives::{Access, Link, confirm_overwrite};
+use crate::drives::{Access, Device, Link, confirm_overwrite, shared_device};
 use crate::failure::{Failure, Outcome};
 use crate::say;
 use crate::server::disk_of;
@@ -90,6 +90,7 @@ impl Create {
         advice.iter().for_each(|sentence| log::warn!("{sentence}"));
         confirm_overwrite(&devices, self.yes)?;
         let uuid = Array::create(&disks, &options).map_err(refusal)?;
+        devices.iter().for_each(Device::announce_change);
 
         if json {
             let (uuid, scheme) = (uuid.to_string(), scheme.name());
@@ -110,7 +111,7 @@ impl Create {
 
 /// Where the array would be smaller or less safe than the user may expect.
 fn advice(disks: &[Disk], options: &CreateOptions, preview: &Preview, unused: u64) -> Vec<String> {
-    let mut advice = Vec::new();
+    let mut advice = Vec::from_iter(shared_device(disks.iter().map(Disk::name)));
     let members = &disks[..disks.len() - options.cache_devices];
     let sizes = members.iter().map(|it| it.drive().info().capacity_bytes());
     let is_elastic = preview.scheme.name() == "log" && preview.format >= 3;

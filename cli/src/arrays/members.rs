@@ -8,11 +8,12 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use nix::unistd::Pid;
-use shingle_driver::{Array, ArrayName, Label, OpenOptions, Status, identify};
+use shingle_driver::{Array, ArrayName, OpenOptions, Status};
 use uuid::Uuid;
 
+use super::labels::{Label, read_labels, scan};
 use crate::control::{Key, Remote};
-use crate::drives::{Access, Cause, Link, OpenError, holder, machine_drives, refuse_repeats};
+use crate::drives::{Access, Cause, Link, OpenError, holder, refuse_repeats};
 use crate::failure::{Failure, Outcome};
 use crate::server::{OpenDrive, Search, array_of_device, disks, find_unlisted, state_of};
 
@@ -267,41 +268,4 @@ impl Members {
         found.retain(|(_, label)| Some(label.uuid) == uuid);
         Ok(found)
     }
-}
-
-/// The members of arrays in `directories`, or among the machine's drives. Never writes.
-pub fn scan(directories: &[PathBuf], link: Link) -> Outcome<Vec<(PathBuf, Label)>> {
-    let mut paths = Vec::new();
-    for directory in directories {
-        let entries = fs::read_dir(directory).map_err(|error| {
-            Failure::Usage(format!("cannot scan {}: {error}", directory.display()))
-        })?;
-        paths.extend(entries.flatten().map(|entry| entry.path()));
-    }
-    paths.sort();
-    if directories.is_empty() {
-        paths = machine_drives();
-    }
-    Ok(read_labels(paths, link))
-}
-
-fn read_labels(mut paths: Vec<PathBuf>, link: Link) -> Vec<(PathBuf, Label)> {
-    let mut seen = HashSet::new();
-    paths.retain(|path| Key::of_drive(path).is_some_and(|key| seen.insert(key)));
-    // A member that --protocol does not suit must be found and refused, not taken for missing.
-    let open = |path: &Path, link| OpenDrive::open(path, Access::ReadOnly, link);
-    let label = |path: &Path| match open(path, link).or_else(|_| open(path, link.detecting())) {
-        Ok(drive) => identify(drive.disk.drive())
-            .inspect_err(|error| log::warn!("skipping {}: {error}", path.display()))
-            .ok()?,
-        Err(error) => {
-            log::info!("skipping a drive: {error}");
-            None
-        }
-    };
-    let labelled = paths.into_iter().filter_map(|path| {
-        let label = label(&path)?;
-        Some((path, label))
-    });
-    labelled.collect()
 }

@@ -4,6 +4,8 @@ mod asking;
 mod create;
 mod demo;
 mod dump;
+mod labels;
+mod locate;
 mod manage;
 mod members;
 mod meter;
@@ -51,6 +53,11 @@ pub enum ArrayCommand {
     Status(status::Status),
     /// List the arrays on this machine's drives; never writes
     Scan(status::Scan),
+    /// Tell where a member's drive sits, and light its bay
+    Locate(locate::Locate),
+    /// Print a member's label as udev's properties
+    #[command(hide = true)]
+    Udev(locate::Udev),
     /// Check parity and checksums, and repair what can be
     Scrub(manage::Scrub),
     /// Rebuild a missing member onto a drive
@@ -96,6 +103,8 @@ impl Command {
                 ArrayCommand::Create(create) => create.run(json),
                 ArrayCommand::Status(status) => status.run(json),
                 ArrayCommand::Scan(scan) => scan.run(json),
+                ArrayCommand::Locate(locate) => locate.run(json),
+                ArrayCommand::Udev(udev) => udev.run(),
                 ArrayCommand::Scrub(scrub) => scrub.run(json),
                 ArrayCommand::Rebuild(rebuild) => rebuild.run(json),
                 ArrayCommand::Replace(replace) => replace.run(json),

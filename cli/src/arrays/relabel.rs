@@ -62,7 +62,9 @@ impl Relabel {
         (relabel.name, relabel.new_uuid) = (self.name.clone(), self.new_uuid);
         let options = self.members.options(Purpose::Write);
         Array::relabel(&disks(&drives), &options, &relabel).map_err(Failure::device)?;
-        drop(drives);
+        drives
+            .into_iter()
+            .for_each(|it| it.device.announce_change());
         print(&inspect(&self.members)?, json)
     }
 }

@@ -70,6 +70,9 @@ pub struct Serve {
     /// Let rebuilds and other moves of data write at most this much a second
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     rebuild_rate: Option<u64>,
+    /// Spin the drives down once they have been idle this long
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
+    spin_down: Option<u32>,
     /// When the array has failed, wait this long for its drives to come back, and then exit with 1
     #[arg(long, value_name = "SECONDS", default_value_t = 30)]
     failed_wait: u32,
@@ -151,6 +154,9 @@ impl Serve {
         let open_array = OpenArray::open(drives, spares, &options, stop)?;
         open_array.stop().arm();
         open_array.limit_rebuilds(self.rebuild_rate.unwrap_or(0));
+        if let Some(seconds) = self.spin_down {
+            open_array.spin_down_after(Duration::from_secs(seconds.into()));
+        }
         self.members.warn_of_unlisted(&open_array.array().status());
         open_array.announce_to(hook);
         shortfalls

@@ -8,7 +8,8 @@ use serde::Serialize;
 use serde_json::json;
 use shingle_driver::{Array, Health};
 
-use super::members::{self, Members, Purpose};
+use super::labels;
+use super::members::{Members, Purpose};
 use crate::control::{Circumstances, Extent, Remote, Report};
 use crate::drives::{Link, holder};
 use crate::failure::{Failure, Outcome};
@@ -116,11 +117,11 @@ struct Sighting {
 impl Scan {
     pub fn run(&self, json: bool) -> Outcome {
         let mut arrays = BTreeMap::new();
-        for (path, label) in members::scan(&self.directories, self.link)? {
+        for (path, label) in labels::scan(&self.directories, self.link)? {
             let array = arrays.entry(label.uuid).or_insert_with(|| Sighting {
                 uuid: label.uuid.to_string(),
                 name: label.name.map(|it| it.to_string()),
-                scheme: label.scheme.to_string(),
+                scheme: label.scheme,
                 member_count: label.members,
                 drives: Vec::new(),
             });

@@ -26,6 +26,7 @@ impl Wipe {
         devices.iter().try_for_each(Device::check_wipe)?;
         confirm_overwrite(&devices, self.yes)?;
         devices.iter().try_for_each(Device::wipe)?;
+        devices.iter().for_each(Device::announce_change);
         let names: Vec<_> = self
             .drives
             .iter()

@@ -14,6 +14,8 @@ use nix::unistd::geteuid;
 use shingle_driver::export::PrivateSocket;
 use uuid::Uuid;
 
+use crate::drives::cached_identity;
+
 const SOCKET_PREFIX: &str = "control-";
 const OWNER_ONLY: u32 = 0o700;
 const WRITABLE_BY_OTHERS: u32 = 0o022;
@@ -31,6 +33,17 @@ impl Key {
             kind if kind.is_char_device() => "char",
             _ => return Some(Self(format!("file-{}-{}", file.dev(), file.ino()))),
         };
+        if let Some((designator, serial)) =
+            cached_identity(path).and_then(|it| Some((it.designator?, it.serial)))
+        {
+            // A serial number may hold anything, and this becomes a file's name.
+            let serial: String = serial
+                .chars()
+                .filter(char::is_ascii_alphanumeric)
+                .take(40)
+                .collect();
+            return Some(Self(format!("{designator}-{serial}")));
+        }
         let number = format!("{}:{}", major(file.rdev()), minor(file.rdev()));
         // The sg node and the disk node of one drive share its SCSI address.
         let addresses = fs::read_dir(format!("/sys/dev/{class}/{number}/device/scsi_device"));

@@ -118,6 +118,11 @@ impl fmt::Debug for Device {
 }
 
 impl Device {
+    /// Has udev look at the disk again, as is due when its label has changed.
+    pub fn announce_change(&self) {
+        self.sysfs.announce_change();
+    }
+
     /// A failure of this device, under its name.
     pub fn failure(&self, cause: impl Display) -> Failure {
         Failure::device(format_args!("{}: {cause}", self.path.display()))
@@ -189,7 +194,7 @@ impl Link {
     }
 
     /// The power condition of the device at `path` if it is asleep, which it then stays.
-    pub(super) fn sleeping(&self, path: &Path) -> Option<Power> {
+    pub fn sleeping(&self, path: &Path) -> Option<Power> {
         if Sysfs::of(&fs::metadata(path).ok()?).is_suspended() {
             return Some(Power::Stopped);
         }
@@ -344,7 +349,7 @@ fn open_device(
         Access::Exclusive => own_other_paths(&sysfs, timeout)?,
         Access::ReadOnly => Vec::new(),
     };
-    let transport = Paths::transport(used, others);
+    let transport = Paths::transport(used, &sysfs, others);
     let drive = match link.protocol {
         None => Drive::new(transport.clone())?,
         Some(protocol) => Drive::with_protocol(transport.clone(), protocol).map_err(|error| match error.kind() {

@@ -12,7 +12,7 @@ const DISK_TYPES: [&str; 2] = ["0", "20"];
 /// More block devices than anyone stacks on each other.
 const DEEPEST_STACK: u32 = 8;
 
-fn attribute(folder: &Path, name: &str) -> Option<String> {
+pub(super) fn attribute(folder: &Path, name: &str) -> Option<String> {
     Some(
         fs::read_to_string(folder.join(name))
             .ok()?
@@ -22,7 +22,7 @@ fn attribute(folder: &Path, name: &str) -> Option<String> {
 }
 
 /// A folder's entries, `sg2` before `sg10`.
-fn entries(folder: impl AsRef<Path>) -> Vec<PathBuf> {
+pub(super) fn entries(folder: impl AsRef<Path>) -> Vec<PathBuf> {
     let listing = fs::read_dir(folder).into_iter().flatten().flatten();
     let mut paths: Vec<_> = listing.map(|entry| entry.path()).collect();
     paths.sort_by_key(|path| (path.as_os_str().len(), path.clone()));
@@ -110,6 +110,13 @@ impl Sysfs {
 
     fn device_attribute(&self, name: &str) -> Option<String> {
         attribute(&self.device()?, name)
+    }
+
+    pub fn announce_change(&self) {
+        // Only root may, and nothing but `lsblk` depends on it.
+        self.block
+            .iter()
+            .for_each(|it| _ = fs::write(it.join("uevent"), "change"));
     }
 
     /// Whether the device has commands that it has not answered.

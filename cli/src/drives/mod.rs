@@ -1,6 +1,7 @@
 //! Commands for drives, and what the array commands need to open and guard them.
 
 mod activate;
+mod bay;
 mod blocks;
 pub mod check;
 mod clone;
@@ -22,11 +23,12 @@ mod wipe;
 mod zone;
 mod zones;
 
+pub use bay::Bay;
 pub use device::{Cause, Device, Link, OpenError, open, open_all, refuse_repeats};
 pub use guard::{confirm, confirm_on_terminal, confirm_overwrite};
 pub use holder::{holder, kernel_user};
 pub use machine::{cached_serial, machine_drives, scsi_disks, sysfs_folder};
-pub use paths::{cached_identity, other_paths};
+pub use paths::{cached_identity, other_paths, shared_device};
 pub use zbc_sys::Access;
 
 use std::time::Duration;

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use nix::fcntl::OFlag;
@@ -144,8 +144,13 @@ pub(super) fn claim(node: &Path, is_block: bool) -> io::Result<File> {
 
 /// What carries a drive's commands, and the claims that last as long.
 pub(super) struct Paths {
-    used: Route,
-    _others: Vec<Claimed>,
+    /// The path that was named.
+    first: Route,
+    identity: Option<Identity>,
+    /// Empty unless the drive had several when it was opened.
+    others: Mutex<Vec<Arc<Claimed>>>,
+    /// The one of those that has taken over.
+    current: RwLock<Option<Arc<Claimed>>>,
 }
 
 /// How commands reach a drive.
@@ -155,35 +160,112 @@ pub(super) enum Route {
 }
 
 impl Paths {
-    pub fn transport(used: Route, others: Vec<Claimed>) -> Arc<dyn Transport> {
+    pub fn transport(first: Route, sysfs: &Sysfs, others: Vec<Claimed>) -> Arc<dyn Transport> {
+        let has_others = matches!(first, Route::Node(_)) && !others.is_empty();
         Arc::new(Self {
-            used,
-            _others: others,
+            first,
+            identity: sysfs.identity().filter(|_| has_others),
+            others: Mutex::new(others.into_iter().map(Arc::new).collect()),
+            current: RwLock::default(),
         })
     }
 
-    fn used(&self) -> &dyn Transport {
-        match &self.used {
+    fn first(&self) -> &dyn Transport {
+        match &self.first {
             Route::Node(path) => &path.node,
             Route::Emulated(emulator) => emulator,
         }
     }
+
+    fn current(&self) -> Option<Arc<Claimed>> {
+        self.current
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+    }
+
+    /// Leaves a path that has failed for one that answers, and tells whether there is any.
+    fn fail_over(&self, failed: Option<&Arc<Claimed>>) -> bool {
+        let Some(identity) = &self.identity else {
+            return false;
+        };
+        let mut others = self.others.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.current().as_ref().map(Arc::as_ptr) != failed.map(Arc::as_ptr) {
+            return true;
+        }
+        // A path that has come back is a new device. Those that are held already cannot be claimed.
+        let paths =
+            scsi_devices().filter(|it| it.identity().is_some_and(|it| it.is_same_unit(identity)));
+        others.extend(paths.filter_map(|it| Claimed::own(&it, self.timeout()).ok()?.map(Arc::new)));
+        let is_other = |it: &&Arc<Claimed>| failed.is_none_or(|failed| !Arc::ptr_eq(it, failed));
+        let next = others
+            .iter()
+            .filter(is_other)
+            .find(|it| answers(&it.node))
+            .cloned();
+        if next.is_none() && (failed.is_none() || !answers(self.first())) {
+            return false;
+        }
+        let name = next
+            .as_ref()
+            .map_or_else(|| self.name(), |it| it.node.name());
+        log::warn!("{}: a path has failed, and {name} takes over", self.name());
+        *self.current.write().unwrap_or_else(PoisonError::into_inner) = next;
+        true
+    }
+}
+
+/// Sends INQUIRY, which takes no news from the drive and does not wake it.
+fn answers(path: &dyn Transport) -> bool {
+    const INQUIRY: [u8; 6] = [0x12, 0, 0, 0, 36, 0];
+    path.execute(&INQUIRY, Data::In(&mut [0; 36])).is_ok()
 }
 
 impl Transport for Paths {
     fn execute(&self, cdb: &[u8], data: Data<'_>) -> Result<Reply, TransportError> {
-        self.used().execute(cdb, data)
+        let current = self.current();
+        let path = current.as_ref().map_or(self.first(), |it| &it.node);
+        let outcome = path.execute(cdb, data);
+        let has_failed = match &outcome {
+            Err(TransportError::Gone) => true,
+            Err(TransportError::Timeout | TransportError::Adapter { .. }) => {
+                self.identity.is_some() && !answers(path)
+            }
+            _ => false,
+        };
+        // As after a reset, the command may be partly done. The caller repeats it, and checks the cache.
+        if has_failed && self.fail_over(current.as_ref()) {
+            return Err(TransportError::Reset);
+        }
+        outcome
     }
 
     fn max_transfer(&self) -> usize {
-        self.used().max_transfer()
+        let others = self.others.lock().unwrap_or_else(PoisonError::into_inner);
+        others
+            .iter()
+            .map(|it| it.node.max_transfer())
+            .fold(self.first().max_transfer(), usize::min)
     }
 
     fn timeout(&self) -> Duration {
-        self.used().timeout()
+        self.first().timeout()
     }
 
     fn name(&self) -> String {
-        self.used().name()
+        self.first().name()
     }
+}
+
+/// A warning if two of some drives are halves of one device.
+pub fn shared_device<'a>(nodes: impl Iterator<Item = &'a str>) -> Option<String> {
+    let known: Vec<_> = nodes
+        .filter_map(|node| Some((node, cached_identity(node.as_ref())?)))
+        .collect();
+    known.iter().find_map(|(one, identity)| {
+        let (other, _) = known.iter().find(|(_, it)| it.shares_device_with(identity))?;
+        Some(format!(
+            "{one} and {other} are parts of one device, such as a drive with two actuators, and will fail together"
+        ))
+    })
 }

@@ -102,6 +102,7 @@ impl OpenArray {
     pub(super) fn keep(&self, newcomers: Vec<OpenDrive>) {
         let mut drives = lock(&self.drives);
         for new in newcomers {
+            new.device.announce_change();
             let other =
                 |old: &OpenDrive| old.key() != new.key() && old.disk.name() != new.disk.name();
             drives.spares.retain(other);

@@ -1,6 +1,7 @@
 //! An array that this process has open, and the requests that it carries out on it.
 
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
 
 use nix::unistd::Gid;
 use shingle_driver::supervisor::Supervisor;
@@ -93,6 +94,10 @@ impl OpenArray {
     pub fn limit_rebuilds(&self, rate: u64) {
         self.rebuilding.limit_usually(rate);
         self.reshaping.limit_usually(rate);
+    }
+
+    pub fn spin_down_after(&self, idle: Duration) {
+        self.supervisor.spin_down_after(idle);
     }
 
     /// From now on, events are logged and told to the `hook`.

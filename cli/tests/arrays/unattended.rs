@@ -79,3 +79,31 @@ fn an_array_that_cleaning_slows_says_so() {
             .contains("`fstrim`")
     );
 }
+
+#[test]
+fn a_prediction_brings_its_event_its_metric_and_the_hot_spare() {
+    let rig = Rig::filled("log");
+    rig.add_drives("spare");
+    rig.inject("d2", Some(shingle_emulator::Fault::PredictsFailure));
+    rig.refuses(
+        1,
+        &format!("array status --check {ALL}"),
+        "predicts its own failure",
+    );
+    let metrics = rig.ok(&format!("shingle array status --prometheus {ALL}"));
+    let is_set =
+        |line: &&str| line.starts_with("shingle_member_predicted_failure") && line.ends_with(" 1");
+    assert_eq!(metrics.lines().filter(is_set).count(), 1, "{metrics}");
+    let serial = rig.status(ALL)["members"][2]["serial"].clone();
+    assert_eq!(
+        rig.json(&format!("array locate --member d2 {ALL}"))["serial"],
+        serial
+    );
+    rig.refuses(2, &format!("array locate --member 9 {ALL}"), "one member");
+    let _server = rig.serve(&format!("--hot-spare spare {} {ALL}", rig.recorder()));
+    for event in ["member-ailing", "spare-taken", "reshape-finished"] {
+        rig.await_event(event);
+    }
+    rig.ok("shingle array status --check d0");
+    rig.compare();
+}

@@ -45,3 +45,9 @@ fn slow_disks_are_not_dropped_for_stops_ublk_events_or_deep_queues() {
 fn ext4_on_ublk_loses_no_file_and_no_member_to_passing_errors() {
     tell("arrays-stumbles.sh");
 }
+
+#[test]
+#[ignore = "boots a Linux guest"]
+fn arrays_live_with_hung_reads_warnings_sleep_and_failing_paths() {
+    tell("arrays-shelf.sh");
+}

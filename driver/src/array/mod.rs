@@ -13,6 +13,7 @@ mod relabel;
 mod reshape;
 mod scrub;
 mod shared;
+mod sleep;
 mod status;
 mod target;
 mod volume;
@@ -22,6 +23,7 @@ use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
+use std::time::Duration;
 
 use uuid::Uuid;
 
@@ -372,8 +374,27 @@ impl Array {
         watch::revive(&self.shared, &self.volume, disks)
     }
 
-    /// Asks each member whether it is still there, and drops those that are not. It writes
-    /// nothing, and wakes no drive that sleeps.
+    /// Flushes, and spins the drives down. The next request spins them all up at once.
+    pub fn spin_down(&self) -> Result<(), IoError> {
+        self.shared
+            .work_if_written(|_, engine| self.volume.flush(engine))?;
+        let members = self.shared.inner.read().members.clone();
+        self.shared.sleep.begin(&members);
+        Ok(())
+    }
+
+    /// Does that if no drive has read or written for so long.
+    pub(crate) fn spin_down_if_idle(&self, idle: Duration) -> IoResult {
+        let members = self.shared.inner.read().members.clone();
+        if self.volume.is_durable() && sleep::is_due(&members, idle) {
+            self.spin_down()?;
+        }
+        Ok(())
+    }
+
+    /// Asks each member whether it is still there, and drops those that are not. Now and then it
+    /// also reads their [health](MemberStatus::health). Unless the array is read-only, it limits
+    /// their error recovery while there is parity to spare. It writes no data, and wakes no drive.
     pub fn probe(&self) {
         watch::probe(&self.shared);
     }

@@ -79,6 +79,11 @@ pub(super) fn rebuild(
     array: &Shared,
     mut watch: impl FnMut(Progress) -> ControlFlow<()>,
 ) -> Result<bool, ManageError> {
+    // An earlier server may have limited error recovery, and no supervisor may be running.
+    let members = array.inner.read().members.clone();
+    if !array.read_only && members.lost() >= members.outline.parity {
+        members.limit_recovery();
+    }
     let (mut bytes, mut fraction, mut recorded) = (0, 0.0_f64, (0, 0.0));
     // The members of this pass. The last leads it, and the engine takes the others along.
     let mut pass = Vec::new();

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU64;
 use zbc_sys::{ZoneOp, ZoneTarget};
 
 use super::assemble::Assembly;
+use super::sleep::Sleep;
 use super::status::Rejection;
 use super::target::{Next, Tickets};
 use crate::base::error::{IoError, IoResult, OpenError};
@@ -33,6 +34,7 @@ pub(super) struct Shared {
     /// What reports fall back on while a change has the array to itself.
     pub view: Mutex<View>,
     pub tickets: Mutex<Tickets>,
+    pub sleep: Sleep,
     pub turns: Turns,
     /// In bytes. It can only rise.
     pub capacity: AtomicU64,
@@ -98,6 +100,7 @@ impl Shared {
             rebuilding: Mutex::default(),
             view,
             tickets: Mutex::default(),
+            sleep: Sleep::default(),
             turns: Turns::default(),
             capacity: (inner.plan.outline.capacity * BLOCK_BYTES).into(),
             inner: RwLock::new(inner),
@@ -112,11 +115,20 @@ impl Shared {
             .map(|()| Next::of(&inner.plan, &inner.members))
     }
 
+    /// Spins the drives up together if they are asleep.
+    pub fn wake(&self) {
+        if self.sleep.is_asleep() {
+            let members = self.inner.read().members.clone();
+            self.sleep.end(&members);
+        }
+    }
+
     /// Runs a step of background work beside clients.
     pub fn work<T, E: From<IoError>>(
         &self,
         work: impl FnOnce(&Members, &dyn Engine) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.wake();
         let _step = self.background.read();
         // Only recovery needs the array to itself.
         if self.inner.read().phase == Phase::Untouched {
@@ -174,6 +186,7 @@ impl Shared {
         &self,
         work: impl FnOnce(&mut Inner) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.wake();
         let _alone = self.background.write();
         self.change(work)
     }

@@ -150,8 +150,10 @@ pub struct MemberStatus {
     pub failure: Option<String>,
     /// Whether it was dropped for good, by hand or by a repair, so that its drive cannot catch up.
     pub dismissed: bool,
-    /// What is wrong with a working drive that piles up errors or has turned slow.
+    /// What is wrong with a working drive that piles up errors, has turned slow or warns of itself.
     pub ailing: Option<String>,
+    /// What its drive last said of itself.
+    pub health: Option<zbc_sys::Health>,
     /// Whether one copy of its superblock is damaged. Opening the array for writing repairs that.
     pub damaged_superblock: bool,
     /// How far its rebuild has come, from 0 to 1.
@@ -208,6 +210,8 @@ pub struct Status {
     pub is_out_of_room: bool,
     /// Whether writes have been slowed down to the pace of cleaning within the last ten minutes.
     pub is_slowed_by_cleaning: bool,
+    /// Whether its drives have been [spun down](crate::Array::spin_down).
+    pub is_asleep: bool,
     /// Why the array takes no more writes, although it can be read.
     pub halted: Option<IoError>,
     /// The last scrub that reached the end.
@@ -220,6 +224,9 @@ pub(super) fn inspect(disks: &[Disk], options: &OpenOptions) -> Result<Status, O
     let assembly = assemble(disks, options).map_err(advise)?;
     let members = Arc::new(assembly.members);
     members.review_superblocks(false);
+    members.run(&mut members.working().collect::<Vec<_>>(), |(_, member)| {
+        member.check_up();
+    });
     Ok(match open_engine(&assembly.plan, &members) {
         Ok(engine) => of(&Shared::new(
             assembly.plan,
@@ -305,6 +312,7 @@ fn report(view: View) -> Status {
         may_miss_writes: view.trouble.may_miss_writes,
         is_out_of_room: view.trouble.is_out_of_room,
         is_slowed_by_cleaning: view.trouble.is_slowed_by_cleaning,
+        is_asleep: used.is_some() && members.working().all(|(_, it)| it.health.is_spun_down()),
         halted: view.trouble.halted,
         last_scrub: notes.last_scrub.map(ScrubRecord::of),
         scrub_paused_at: paused.filter(|fraction| (0.0..=1.0).contains(fraction)),
@@ -346,6 +354,7 @@ fn member_status(
         failure: member.and_then(|member| member.failure().map(String::from)),
         dismissed: record.state == SlotState::Dismissed
             || member.is_some_and(|it| it.is_dismissed()),
+        health: working.and_then(Member::last_checkup),
         ailing: working.and_then(|member| member.health.ailing()),
         damaged_superblock: working
             .is_some_and(|member| member.has_damaged_superblock.load(Relaxed)),

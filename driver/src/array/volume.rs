@@ -125,12 +125,13 @@ impl Volume {
         })
     }
 
-    /// `None` for a request of no bytes.
+    /// Checks a request, and wakes the drives for it. `None` for one of no bytes.
     fn bytes(&self, offset: u64, length: u64) -> IoResult<Option<Range<u64>>> {
         let end = offset
             .checked_add(length)
             .filter(|&end| end <= self.array.capacity.load(Acquire));
         let end = end.ok_or(IoError::OutOfRange)?;
+        self.array.wake();
         Ok((length > 0).then_some(offset..end))
     }
 

@@ -1,5 +1,5 @@
-//! What a server does to look after an array: noticing dead drives, checking spares, and carrying
-//! on when drives are back.
+//! What a server does to look after an array: noticing dead and ailing drives, checking spares, and
+//! carrying on when drives are back.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
@@ -26,7 +26,13 @@ pub(super) fn probe(array: &Shared) {
     let mut drives: Vec<_> = working
         .chain(replacement.as_ref().map(|it| &*it.drive))
         .collect();
-    members.run(&mut drives, |drive| drive.probe());
+    members.run(&mut drives, |drive| {
+        drive.probe();
+        drive.check_up();
+    });
+    if !array.read_only {
+        members.limit_recovery();
+    }
 }
 
 pub(super) fn check_spare(array: &Shared, disk: &Disk) -> Result<(), ManageError> {

@@ -70,6 +70,10 @@ CopiedFromParity,
 EarlyHandOver,
 /// A change turned back because a new drive was gone.
 TurnedBack,
+/// A salvage or repair had more leaves than memory holds.
+LeavesInScratch,
+/// A read that timed out was left to parity.
+ReadGivenUp,
 }
 
 #[cfg(feature = "simulator")]

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use zbc_sys::{Lba, Model, SenseCode, TransportError, Zone, ZoneCondition, ZoneTarget};
+use zbc_sys::{Drive, Lba, Model, SenseCode, TransportError, Zone, ZoneCondition, ZoneTarget};
 
 use super::health::Health;
 use super::read::KnownBad;
@@ -20,6 +20,8 @@ const REPORT_SPAN: u64 = 63;
 #[derive(Debug)]
 pub(crate) struct Device {
     pub disk: Disk,
+    /// The same drive, with no retry of a timeout.
+    pub(super) impatient: Drive,
     pub geometry: Geometry,
     pub health: Health,
     pub errors: AtomicU64,
@@ -42,6 +44,7 @@ impl Device {
     ) -> Self {
         Self {
             health: Health::new(&disk.name),
+            impatient: disk.drive.clone().impatient(),
             disk,
             geometry,
             errors: 0.into(),

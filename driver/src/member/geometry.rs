@@ -125,6 +125,11 @@ impl Geometry {
         let mut reached = 0;
         while reached < zones.regular {
             let batch = drive.zones(start(reached), 16 * REPORT_BATCH)?;
+            if reached == 0 && batch.get(1).is_some_and(|zone| zone.kind == ZoneKind::Gap) {
+                let reason =
+                    "it has gap zones between its zones, and arrays cannot use such drives";
+                return Err(DiskError::Unsupported(reason.into()));
+            }
             let regular = batch
                 .iter()
                 .zip(reached..zones.regular)

@@ -1,7 +1,8 @@
 //! Telling a drive that is on its way out from one that is merely busy.
 //!
-//! A member *ails* if it piles up errors or has turned slow, and its peers have not. It stays a
-//! member. Engines read around it where parity allows, and a server may replace it.
+//! A member *ails* if it piles up errors or has turned slow, and its peers have not, or if its
+//! drive warns of itself. It stays a member.
+//! Engines read around it where parity allows, and a server may replace it.
 //!
 //! Slowness goes by *service time*: from when a command was sent, or the one before it ended if
 //! that is later, until it ends. Time spent in a queue thus does not count, however deep that is.
@@ -28,8 +29,11 @@ const ALLOWANCE_BYTES: f64 = (1 << 20) as f64;
 const SAMPLES: usize = 16;
 /// After such a pause the drive may have to spin up, so its next answer is not looked at.
 const REST: Duration = Duration::from_secs(2);
+/// For so long after a read has timed out, reads go around the drive.
+const STALL: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Default)]
+#[allow(clippy::struct_excessive_bools)]
 struct Samples {
     /// When the present period ends, and its errors.
     errors: Option<(Duration, u64)>,
@@ -38,6 +42,12 @@ struct Samples {
     last_end: Option<Duration>,
     /// Service times, scaled to those of a small command. The latest comes last.
     costs: VecDeque<Duration>,
+    /// When it last read or wrote, and whether it has been spun down since.
+    last_transfer: Option<Duration>,
+    is_spun_down: bool,
+    stalled_until: Duration,
+    /// What the drive has said of itself.
+    warning: Option<String>,
     has_pile: bool,
     is_slow: bool,
     was_logged: bool,
@@ -59,6 +69,9 @@ impl Samples {
     /// `bytes` is given for a read or write that succeeded.
     fn end(&mut self, begun: Duration, now: Duration, bytes: Option<usize>) {
         self.running -= 1;
+        if bytes.is_some() {
+            (self.last_transfer, self.is_spun_down) = (Some(now), false);
+        }
         let Some((before, bytes)) = self.last_end.replace(now).zip(bytes) else {
             return;
         };
@@ -79,7 +92,9 @@ impl Samples {
 
     fn complaint(&self) -> Option<String> {
         let errors = self.recent_errors();
-        if self.has_pile && errors >= PILE {
+        if self.warning.is_some() {
+            return self.warning.clone();
+        } else if self.has_pile && errors >= PILE {
             return Some(format!("it has had {errors} errors or more within a day"));
         }
         let millis = self.usual_cost().filter(|_| self.is_slow)?.as_millis();
@@ -100,7 +115,7 @@ fn median<T: Ord + Copy>(mut values: Vec<T>) -> Option<T> {
 pub(crate) struct Health {
     name: String,
     samples: Mutex<Samples>,
-    /// Set once it has ailed, so that reads of the others need not look at their samples.
+    /// Set once it has ailed or stalled, so that reads of the others need not look at their samples.
     may_ail: AtomicBool,
     pub(super) peers: Mutex<Peers>,
 }
@@ -117,10 +132,39 @@ impl Health {
         }
     }
 
-    /// What is wrong with the drive, if it piles up errors or has turned slow.
+    /// What is wrong with the drive, if it ails.
     pub fn ailing(&self) -> Option<String> {
         let may_ail = self.may_ail.load(Relaxed);
         may_ail.then(|| self.samples.lock().complaint()).flatten()
+    }
+
+    /// Whether it neither ails nor has just let a read time out.
+    pub fn is_fit(&self) -> bool {
+        let is_stalled = || uptime() < self.samples.lock().stalled_until;
+        !self.may_ail.load(Relaxed) || !(is_stalled() || self.ailing().is_some())
+    }
+
+    pub(super) fn note_stall(&self) {
+        self.samples.lock().stalled_until = uptime() + STALL;
+        self.may_ail.store(true, Relaxed);
+    }
+
+    /// Has it ail for as long as it is open.
+    pub(super) fn warn(&self, warning: String) {
+        self.judge(|samples| samples.warning = Some(warning));
+    }
+
+    pub fn last_transfer(&self) -> Option<Duration> {
+        self.samples.lock().last_transfer
+    }
+
+    pub fn is_spun_down(&self) -> bool {
+        self.samples.lock().is_spun_down
+    }
+
+    pub(super) fn note_start(&self) {
+        let mut samples = self.samples.lock();
+        (samples.last_transfer, samples.is_spun_down) = (Some(uptime()), false);
     }
 
     /// How much longer it ails for a pile of errors, if it does.
@@ -138,7 +182,7 @@ impl Health {
 
     /// Whether a client's read does better to compute this member's blocks from the others.
     pub fn is_best_avoided(&self) -> bool {
-        self.ailing().is_some() && self.peers.lock().can_do_without_reading()
+        !self.is_fit() && self.peers.lock().can_do_without_reading()
     }
 
     pub(super) fn count_errors(&self, count: u64) {
@@ -185,7 +229,8 @@ impl Health {
 
     /// Says that the next command has to spin the drive up.
     pub(super) fn note_rest(&self) {
-        self.samples.lock().last_end = None;
+        let mut samples = self.samples.lock();
+        (samples.last_end, samples.is_spun_down) = (None, true);
     }
 
     /// The median of a measure over the other working members.

@@ -5,6 +5,7 @@
 
 mod alarms;
 mod cache;
+mod checkup;
 mod device;
 mod features;
 mod geometry;
@@ -36,6 +37,7 @@ use super::base::stats::Counters;
 use super::base::threads::Mutex;
 use super::base::units::{Unit, ZoneIndex};
 use cache::CacheTracker;
+use checkup::Checkups;
 use device::Device;
 
 pub(crate) use geometry::{Footprint, Geometry};
@@ -97,7 +99,8 @@ pub(crate) struct Fault;
 
 /// A [`Device`], and the commands that engines send it.
 ///
-/// A successor's locks come before those of the cache tracker. `successor` is held for no call.
+/// A successor's locks come before those of the cache tracker. `successor` and `checkups` are held
+/// for no call.
 #[derive(Debug)]
 pub(crate) struct Member {
     device: Arc<Device>,
@@ -112,6 +115,7 @@ pub(crate) struct Member {
     scrubbed: AtomicU64,
     /// The drive that it is being copied to.
     successor: Mutex<Option<Arc<Successor>>>,
+    checkups: Mutex<Checkups>,
 }
 
 impl Deref for Member {
@@ -140,6 +144,7 @@ impl Member {
             recorded: WHOLE.into(),
             scrubbed: 0.into(),
             successor: Mutex::default(),
+            checkups: Mutex::default(),
         }
     }
 
@@ -163,6 +168,14 @@ impl Member {
         if let Ok(Err(error)) = self.cache.command(|| self.disk.drive.ping()) {
             self.fail_for(&error);
         }
+    }
+
+    /// Spins the drive up, and waits for that. One that refuses starts with its next command.
+    pub fn spin_up(&self) {
+        if let Ok(Err(error)) = self.cache.command(|| self.disk.drive.start()) {
+            log::info!("{} does not spin up: {error}", self.disk.name);
+        }
+        self.health.note_start();
     }
 
     /// See [`CacheTracker::flush`].

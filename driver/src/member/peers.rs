@@ -38,7 +38,7 @@ impl Peers {
 
     /// Whether parity can stand in for this member without the help of another that ails.
     pub fn can_do_without_reading(&self) -> bool {
-        self.covers_all_but(|other| other.health.ailing().is_none())
+        self.covers_all_but(|other| other.health.is_fit())
     }
 
     pub fn can_stand_in(&self) -> bool {

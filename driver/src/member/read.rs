@@ -10,9 +10,10 @@ use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
 
 use rangemap::RangeSet;
-use zbc_sys::ErrorKind;
+use zbc_sys::{Drive, ErrorKind};
 
 use super::{Fault, Member};
+use crate::base::marks::{Branch, reached};
 use crate::base::threads::uptime;
 use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, cut, each, length};
 
@@ -30,6 +31,13 @@ const SCATTERED: usize = 4;
 const MEMORY: Duration = Duration::from_secs(600);
 /// The most ranges of blocks that are remembered as charged. Beyond that, all are forgotten.
 const MOST_CHARGED: usize = 1 << 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Care {
+    Impatient,
+    Patient,
+    Exact,
+}
 
 /// The bad blocks that a member has met of late.
 #[derive(Debug, Default)]
@@ -70,8 +78,22 @@ impl KnownBad {
 
 impl Member {
     /// Reads payload. Readable blocks inside a bad stretch may be given as bad, but only while the
-    /// other members are sound enough to restore them.
+    /// other members are sound enough to restore them. The same goes for all of a read that times out.
     pub fn read(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
+        self.read_around_known(at, payload, Care::Impatient)
+    }
+
+    /// Like [`Self::read`], for work that no client waits for. A timeout is retried.
+    pub fn read_patiently(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
+        self.read_around_known(at, payload, Care::Patient)
+    }
+
+    fn read_around_known(
+        &self,
+        at: DriveBlock,
+        payload: &mut [u8],
+        care: Care,
+    ) -> Result<BadBlocks, Fault> {
         let wanted = at.span(self.unit.blocks(payload));
         let known = {
             let mut known_bad = self.known_bad.lock();
@@ -79,7 +101,7 @@ impl Member {
             overlaps.then(|| known_bad.stretches.clone())
         };
         let Some(known) = known.filter(|_| self.health.peers.lock().can_stand_in()) else {
-            return self.read_as(self.unit, at, payload, false);
+            return self.read_as(self.unit, at, payload, care);
         };
         payload.fill(0);
         let skipped = each(wanted.clone()).filter(|block| known.contains(block));
@@ -87,7 +109,7 @@ impl Member {
         for gap in known.gaps(&wanted) {
             let first = gap.start - at;
             let part = &mut payload[self.unit.at(first, length(&gap))];
-            let found = self.read_as(self.unit, gap.start, part, false)?;
+            let found = self.read_as(self.unit, gap.start, part, care)?;
             bad.extend(found.into_iter().map(|block| first + block));
         }
         bad.sort_unstable();
@@ -97,7 +119,7 @@ impl Member {
     /// Reads payload, and gives no block as bad without having tried it alone. This is for callers
     /// that will not restore bad blocks from parity, or whose rows already lack a column.
     pub fn read_exactly(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
-        self.read_as(self.unit, at, payload, true)
+        self.read_as(self.unit, at, payload, Care::Exact)
     }
 
     /// Reads payload with one attempt. If that fails, all its blocks are given as bad, and none is charged.
@@ -111,13 +133,13 @@ impl Member {
             buffer,
         };
         let has_failed = is_known_bad
-            || reading.fails(&all)?
+            || reading.attempt_unless_hung(&all)?.is_some()
             || !self.cache.gone_among(&at.span(all.end)).is_empty();
         Ok(all.take_while(|_| has_failed).collect())
     }
 
     pub fn read_metadata(&self, at: DriveBlock, blocks: &mut [u8]) -> Result<BadBlocks, Fault> {
-        self.read_as(Unit::REAL, at, blocks, true)
+        self.read_as(Unit::REAL, at, blocks, Care::Exact)
     }
 
     /// Counts bad blocks as errors, each once until it is written again.
@@ -140,9 +162,9 @@ impl Member {
         unit: Unit,
         at: DriveBlock,
         buffer: &mut [u8],
-        exactly: bool,
+        care: Care,
     ) -> Result<BadBlocks, Fault> {
-        let mut bad = self.read_drive(unit, at, buffer, exactly)?;
+        let mut bad = self.read_drive(unit, at, buffer, care)?;
         for block in self.cache.gone_among(&at.span(unit.blocks(buffer))) {
             buffer[unit.at(block - at, 1)].fill(0);
             bad.push(block - at);
@@ -159,7 +181,7 @@ impl Member {
         unit: Unit,
         at: DriveBlock,
         buffer: &mut [u8],
-        exactly: bool,
+        care: Care,
     ) -> Result<BadBlocks, Fault> {
         let all = 0..unit.blocks(buffer);
         let mut reading = Reading {
@@ -168,12 +190,21 @@ impl Member {
             at,
             buffer,
         };
-        let Some(error) = reading.attempt(&all)? else {
+        let outcome = match care {
+            Care::Impatient => reading.attempt_unless_hung(&all)?,
+            Care::Patient | Care::Exact => reading.attempt(&all)?,
+        };
+        let Some(error) = outcome else {
             return Ok(BadBlocks::new());
         };
+        // That counts as one error, and says nothing of any one block.
+        if error.kind() == ErrorKind::Timeout {
+            reading.buffer.fill(0);
+            return Ok(all.collect());
+        }
         let bad = if all.end == 1 {
             vec![0]
-        } else if exactly {
+        } else if care == Care::Exact {
             reading.each_bad(all)?
         } else {
             reading.stretches(all, reading.named_by(&error))?
@@ -201,8 +232,40 @@ struct Reading<'a> {
 impl Reading<'_> {
     /// Reads some of the blocks, and gives the error if one of them is bad.
     fn attempt(&mut self, blocks: &Range<u64>) -> Result<Option<zbc_sys::Error>, Fault> {
+        let member = self.member;
+        self.send(&member.disk.drive, blocks, is_local)
+    }
+
+    /// Like [`Self::attempt`], but gives a first timeout as the error if parity can stand in.
+    fn attempt_unless_hung(
+        &mut self,
+        blocks: &Range<u64>,
+    ) -> Result<Option<zbc_sys::Error>, Fault> {
+        let (member, is_timeout) = (self.member, |error: &zbc_sys::Error| {
+            error.kind() == ErrorKind::Timeout
+        });
+        let outcome = self.send(&member.impatient, blocks, |it| {
+            is_local(it) || is_timeout(it)
+        })?;
+        if !outcome.as_ref().is_some_and(is_timeout) {
+            return Ok(outcome);
+        } else if !member.health.peers.lock().can_stand_in() {
+            return self.attempt(blocks);
+        }
+        reached(Branch::ReadGivenUp);
+        member.health.note_stall();
+        Ok(outcome)
+    }
+
+    /// An error that `is_passing` is given, and any other drops the member.
+    fn send(
+        &mut self,
+        drive: &Drive,
+        blocks: &Range<u64>,
+        is_passing: impl Fn(&zbc_sys::Error) -> bool,
+    ) -> Result<Option<zbc_sys::Error>, Fault> {
         let (member, count) = (self.member, blocks.end - blocks.start);
-        let (drive, lba) = (&member.disk.drive, member.lba(self.at + blocks.start));
+        let lba = member.lba(self.at + blocks.start);
         loop {
             let rewrites = member.cache.rewrites.load(Acquire);
             let send = || match self.unit {
@@ -220,7 +283,7 @@ impl Reading<'_> {
                 // What was read may be from before a lost write was made again.
                 _ if member.cache.rewrites.load(Acquire) != rewrites => {}
                 Ok(()) => return Ok(None),
-                Err(error) if is_local(&error) => {
+                Err(error) if is_passing(&error) => {
                     member.known_bad.lock().last_met = Some(uptime());
                     return Ok(Some(error));
                 }

@@ -113,6 +113,14 @@ impl Members {
         Err(IoError::Failed(self.losses().join("; ")))
     }
 
+    /// Limits the drives' error recovery while there is parity to spare, and lifts that otherwise.
+    pub fn limit_recovery(&self) {
+        let has_spare_parity = self.lost() < self.outline.parity;
+        self.run(&mut self.working().collect::<Vec<_>>(), |(_, member)| {
+            member.limit_recovery(has_spare_parity);
+        });
+    }
+
     /// What is wrong with each lost member.
     pub fn losses(&self) -> Vec<String> {
         let describe = |(slot, member): (usize, &Option<Arc<Member>>)| {

@@ -11,7 +11,7 @@ use crate::base::threads::unix_seconds;
 use crate::base::units::{BLOCK_BYTES, VolumeBlock};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::plan::Plan;
-use crate::engines::log::rescue::{MOST_EXTENTS, Outcome, Rescue, Stuck};
+use crate::engines::log::rescue::{Outcome, Rescue, Stuck};
 use crate::member::Disk;
 use crate::member::superblock::Contents;
 
@@ -101,9 +101,10 @@ impl Gathering {
             }
             Stuck::Io(error) => return error.into(),
             Stuck::NeedsSearch => "no root leads to a manifest that can be read".into(),
-            Stuck::TooLarge => format!(
-                "more than {MOST_EXTENTS} extents would have to be put together from the stripes' \
-                 headers, which is the limit. Nothing was changed"
+            Stuck::Scratch(error) => format!(
+                "the map does not fit in memory, and a temporary file in {} has failed ({error}). Nothing was \
+ changed: set TMPDIR to a directory with more room",
+                std::env::temp_dir().display()
             ),
             Stuck::NoRoom => "too few zones are free to write a new map, so nothing was changed. \
                 Copy the volume off with `shingle serve --salvage`"
@@ -131,7 +132,7 @@ impl Diagnosis {
             members: names,
             rejected: gathering.rejected.clone(),
             lost_ranges: outcome.lost.iter().map(bytes).collect(),
-            doubtful_ranges: outcome.doubtful.iter().cloned().map(bytes).collect(),
+            doubtful_ranges: outcome.doubtful.iter().map(bytes).collect(),
         }
     }
 }

@@ -9,7 +9,7 @@ mod returns;
 mod spares;
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub use host::{Event, Found, Host, Retry};
@@ -42,6 +42,7 @@ pub struct Supervisor {
     machine: Mutex<Machine>,
     mail: Mutex<Mail>,
     has_mail: Condvar,
+    spin_down: OnceLock<Duration>,
 }
 
 /// What the state machine and the jobs' threads have for each other.
@@ -60,13 +61,20 @@ pub struct Hold<'a> {
 impl Supervisor {
     /// It does nothing until it is run.
     pub fn new(array: Arc<Array>) -> Self {
-        let (machine, mail, has_mail) = <_>::default();
+        let (machine, mail, has_mail, spin_down) = <_>::default();
         Self {
             array,
             machine,
             mail,
             has_mail,
+            spin_down,
         }
+    }
+
+    /// Has the drives [spun down](Array::spin_down) once they have been idle for so long. Only the first
+    /// call has an effect.
+    pub fn spin_down_after(&self, idle: Duration) {
+        self.spin_down.get_or_init(|| idle);
     }
 
     /// The array that it looks after.
@@ -146,8 +154,12 @@ impl Supervisor {
         let has_succeeded = match job {
             Job::Probe => {
                 self.array.probe();
-                // An array that has failed cannot record them, and is seen to otherwise.
+                // An array that has failed can do neither, and is seen to otherwise.
                 let _ = self.array.record_alarms();
+                let _ = self
+                    .spin_down
+                    .get()
+                    .map(|&idle| self.array.spin_down_if_idle(idle));
                 true
             }
             Job::Search => {

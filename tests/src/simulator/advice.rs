@@ -154,6 +154,10 @@ fn carry_out(life: &mut Life, server: &Server, status: &Status, advice: &Advice)
         Advice::Resume if life.rng.bool() => operator.request(&Request::Resume),
         Advice::ReconnectReplacement if life.rng.bool() && reconnect(site) => life.close(),
         Advice::Resume | Advice::ReconnectReplacement => operator.request(&Request::Cancel),
+        Advice::LeaveOut { name } => {
+            site.shelf.bays().unplug(Bay::named(name));
+            life.close();
+        }
         other => fail(format_args!("the simulator does not know {other:?}")),
     }
 }
@@ -176,7 +180,7 @@ pub fn stop_faults(life: &Life) {
     keep_faults(life, |fault| {
         !matches!(
             fault,
-            Fault::Write { .. } | Fault::LinkError { .. } | Fault::Timeout(_)
+            Fault::Write { .. } | Fault::LinkError { .. } | Fault::Timeout(_) | Fault::Reissue(_)
         )
     });
     let bays = &mut life.site.shelf.bays();
@@ -206,7 +210,10 @@ pub fn mend(life: &mut Life) {
     let is_scrubbed = operator.scrub(true).is_some_and(|report| report.complete);
     let status = follow(life);
     keep_faults(life, |it| {
-        matches!(it, Fault::ReadOnlyZone(_) | Fault::OfflineZone(_))
+        matches!(
+            it,
+            Fault::ReadOnlyZone(_) | Fault::OfflineZone(_) | Fault::LostHead(_)
+        )
     });
     let ledger = &mut *life.site.ledger.borrow_mut();
     ledger

@@ -55,6 +55,12 @@ impl Operator<'_> {
             Command::Pause => self.pause(),
             Command::Resume => self.request(&Request::Resume),
             Command::Cancel => self.request(&Request::Cancel),
+            Command::SpinDown => {
+                _ = self.judge(
+                    "spin down",
+                    self.server.array.spin_down().map_err(ManageError::Io),
+                );
+            }
             Command::Upgrade => self.upgrade(),
             Command::KillNewDrive => self.kill_new_drive(),
         }

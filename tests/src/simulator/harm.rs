@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use shingle_driver::{Array, Disk, DumpOptions, MemberState, OpenOptions, Status};
 use shingle_emulator::{Fault, Mishap, Progress};
-use zbc_sys::Lba;
+use zbc_sys::{HeadId, Lba};
 
 use super::changes::replacement;
 use super::server::Site;
@@ -100,7 +100,7 @@ pub fn inflict(site: &Site, harm: Harm, rng: &mut Rng) -> bool {
     victims.extend(site.ledger.borrow().replacement);
     victims.retain(|&bay| site.shelf.bays().drive(bay).is_plugged);
     rng.shuffle(&mut victims);
-    let is_passing = matches!(harm, Harm::Stumble | Harm::Slow);
+    let is_passing = matches!(harm, Harm::Stumble | Harm::Slow | Harm::Prediction);
     if !site.world.is_reckless && !is_passing {
         victims.retain(|&bay| site.ledger.borrow().can_spare(bay));
     }
@@ -249,7 +249,21 @@ impl Blow<'_> {
                 self.inject(bay, fault);
                 site.ledger.borrow_mut().has_silent_harm = true;
             }
-            Harm::Stumble | Harm::Slow => return self.disturb(harm, bay),
+            // With no parity left, a drive that hangs is dropped, and the array stays down.
+            Harm::HungSectors if site.world.is_reckless => return false,
+            Harm::HungSectors => {
+                let (start, sectors) = (self.rng.u64(zones.clone()), self.sectors(bay));
+                let blocks =
+                    (zones.end - start).min(pick(self.rng, &[1, zone_blocks, u64::MAX])) * sectors;
+                self.inject(
+                    bay,
+                    Fault::ReadTimeout {
+                        lba: Lba(start * sectors),
+                        blocks,
+                    },
+                );
+            }
+            Harm::Stumble | Harm::Slow | Harm::Prediction => return self.disturb(harm, bay),
         }
         site.ledger.borrow_mut().weaken(bay);
         true
@@ -257,12 +271,19 @@ impl Blow<'_> {
 
     /// Does what retries and patience make good, and so does not count against the parity.
     fn disturb(&mut self, harm: Harm, bay: Bay) -> bool {
-        let is_stumble = |it: &Fault| matches!(it, Fault::LinkError { .. } | Fault::Timeout(_));
+        let is_stumble = |it: &Fault| {
+            matches!(
+                it,
+                Fault::LinkError { .. } | Fault::Timeout(_) | Fault::Reissue(_)
+            )
+        };
         let (after, count, done) = (self.rng.u32(..30), self.rng.u32(1..4), self.rng.bool());
         let progress = [Progress::NotDone, Progress::HalfDone, Progress::Done];
         if harm == Harm::Slow {
             let slowness = Duration::from_millis(pick(self.rng, &[0, 10, 60]));
             self.site.shelf.bays().drive(bay).slowness = slowness;
+        } else if harm == Harm::Prediction {
+            self.inject(bay, Fault::PredictsFailure);
         } else if self
             .site
             .shelf
@@ -275,14 +296,16 @@ impl Blow<'_> {
         } else if self.rng.bool() {
             self.inject(bay, Fault::LinkError { after, count, done });
         } else {
-            let timeout = Fault::Timeout(pick(self.rng, &progress));
-            self.inject(bay, timeout);
+            let fault: fn(Progress) -> Fault = pick(self.rng, &[Fault::Timeout, Fault::Reissue]);
+            let fault = fault(pick(self.rng, &progress));
+            self.inject(bay, fault);
         }
         self.site.ledger.borrow_mut().harmed.insert(bay);
         true
     }
 
-    /// Makes one zone, a twentieth of them, a half or all the free ones read-only or offline.
+    /// Makes one zone, a twentieth of them, a half or all the free ones read-only or offline,
+    /// or has a head fail.
     fn fail_zones(&mut self, bay: Bay) -> bool {
         let config = self.site.shelf.emulator(bay).config().clone();
         let Some(conventional) = config.conventional_zones else {
@@ -301,7 +324,16 @@ impl Blow<'_> {
         let mut zones: Vec<_> = (0..count).collect();
         zones.retain(|&zone| may_hit_superblocks || (zone != 0 && zone != conventional - 1));
         self.rng.shuffle(&mut zones);
-        match self.rng.u8(..5) {
+        // A head has every twentieth zone.
+        let head = zones
+            .iter()
+            .map(|zone| zone % 20)
+            .find(|&head| head != 0 && head != (conventional - 1) % 20);
+        match self.rng.u8(..6) {
+            5 => {
+                head.inspect(|&head| self.inject(bay, Fault::LostHead(HeadId(head as u32 + 1))));
+                zones.clear();
+            }
             0 => zones.truncate(1),
             1 => zones.truncate(zones.len().div_ceil(20)),
             2 => zones.truncate(zones.len() / 2),

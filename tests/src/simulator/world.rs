@@ -39,9 +39,13 @@ pub enum Harm {
     BadZones,
     /// A write is lost, misdirected or corrupted.
     Lie,
-    /// Link errors and timeouts.
+    /// Link errors, timeouts, and writes that the kernel sends again half done.
     Stumble,
     Slow,
+    /// It predicts its own failure.
+    Prediction,
+    /// Reads of some sectors time out.
+    HungSectors,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +64,7 @@ pub enum Command {
     Cancel,
     KillNewDrive,
     Upgrade,
+    SpinDown,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,7 +132,7 @@ const ENDS: [End; 6] = [
     End::Close,
     End::Enclosure,
 ];
-const HARMS: [Harm; 15] = [
+const HARMS: [Harm; 17] = [
     Harm::Unplug,
     Harm::Unplug,
     Harm::Unplug,
@@ -143,8 +148,11 @@ const HARMS: [Harm; 15] = [
     Harm::Lie,
     Harm::Stumble,
     Harm::Slow,
+    Harm::Prediction,
+    Harm::HungSectors,
 ];
-const COMMANDS: [Command; 11] = [
+const COMMANDS: [Command; 12] = [
+    Command::SpinDown,
     Command::Scrub,
     Command::Scrub,
     Command::Rebuild,

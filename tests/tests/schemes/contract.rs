@@ -168,6 +168,7 @@ fn readers_see_whole_blocks_while_a_writer_runs(case: Case) {
 }
 
 fn a_simulation_starts_full_and_counts_alike_without_payloads(mut case: Case) {
+    case.options.format.take_if(|it| *it == 4);
     for drive in &mut case.drives {
         (drive.unrestricted_reads, drive.garbage_when_unwritten) = (true, false);
     }

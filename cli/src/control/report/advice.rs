@@ -5,6 +5,7 @@ use std::path::Path;
 
 use shingle_driver::{Advice, Health, Status};
 
+use crate::drives::shared_device;
 use crate::size::format_size;
 
 const RECONNECT: &str =
@@ -60,7 +61,11 @@ pub fn notes(status: &Status) -> Vec<String> {
     let slowed = "Writes are slowed down, because cleaning must first make room for them. `fstrim` on the \
 volume's file system tells the array what has been deleted, which makes that faster.";
     let slowed = status.is_slowed_by_cleaning.then(|| slowed.into());
-    slowed.into_iter().chain(on_checksums(status)).collect()
+    let shared = shared_device(status.members.iter().filter_map(|it| it.name.as_deref()));
+    [slowed, on_checksums(status), shared.map(|it| it + ".")]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 fn on_checksums(status: &Status) -> Option<String> {

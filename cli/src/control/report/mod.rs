@@ -7,12 +7,13 @@ mod text;
 use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
-use shingle_driver::{Status, Wait};
+use shingle_driver::{MemberStatus, Status, Wait};
 
 pub use advice::{Circumstances, arguments_for, may_be_behind};
 
 use super::messages::Extent;
 use super::progress::Progress;
+use crate::drives::{Bay, cached_serial};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -49,6 +50,7 @@ pub struct Report {
     /// The process that has the array open.
     pub pid: Option<u32>,
     pub read_only: bool,
+    pub asleep: bool,
     pub hot_spares: Vec<String>,
     pub clients: Vec<String>,
     pub rebuild: Option<Progress>,
@@ -108,11 +110,51 @@ pub struct Member {
     pub cache: bool,
     pub path: Option<String>,
     pub serial: Option<String>,
+    /// The disk's node, its model, and its slot in an enclosure.
+    pub disk: Option<String>,
+    pub model: Option<String>,
+    pub bay: Option<String>,
+    pub predicted_failure: Option<bool>,
+    pub temperature_c: Option<i16>,
+    pub grown_defects: Option<u64>,
     pub errors: u64,
     pub bad_zones: u64,
     pub failure: Option<String>,
     pub ailing: Option<String>,
     pub rebuilt: Option<f64>,
+}
+
+impl From<&MemberStatus> for Member {
+    fn from(member: &MemberStatus) -> Self {
+        // The name of a drive that is gone may be another's by now.
+        let is_there =
+            |name: &&str| member.state.works() || cached_serial(name.as_ref()) == member.serial;
+        let bay = member
+            .name
+            .as_deref()
+            .filter(is_there)
+            .map(|it| Bay::of(it.as_ref()))
+            .unwrap_or_default();
+        let health = member.health.clone().unwrap_or_default();
+        Self {
+            slot: member.slot,
+            state: member.state.to_string(),
+            cache: member.cache,
+            path: member.name.clone(),
+            serial: member.serial.clone(),
+            bay: bay.place(),
+            disk: bay.disk.map(|it| it.display().to_string()),
+            model: bay.model,
+            predicted_failure: health.predicted_failure,
+            temperature_c: health.temperature.map(|it| it.0),
+            grown_defects: health.grown_defects,
+            errors: member.errors,
+            bad_zones: member.bad_zones,
+            failure: member.failure.clone(),
+            ailing: member.ailing.clone(),
+            rebuilt: member.rebuilt,
+        }
+    }
 }
 
 /// A drive that was given but is not a current member.
@@ -127,18 +169,6 @@ pub struct Rejected {
 
 impl Report {
     pub fn new(status: &Status, circumstances: &Circumstances) -> Self {
-        let members = status.members.iter().map(|member| Member {
-            slot: member.slot,
-            state: member.state.to_string(),
-            cache: member.cache,
-            path: member.name.clone(),
-            serial: member.serial.clone(),
-            errors: member.errors,
-            bad_zones: member.bad_zones,
-            failure: member.failure.clone(),
-            ailing: member.ailing.clone(),
-            rebuilt: member.rebuilt,
-        });
         let rejected = status.rejected.iter().map(|rejection| Rejected {
             path: rejection.name.clone(),
             kind: rejection.kind.to_string(),
@@ -167,7 +197,8 @@ impl Report {
             collections: status.stats.collections,
             ft_collections: status.stats.ft_collections,
             blocks_repaired: status.stats.blocks_repaired,
-            members: members.collect(),
+            members: status.members.iter().map(Member::from).collect(),
+            asleep: status.is_asleep,
             rejected: rejected.collect(),
             lost_ranges: status.lost_ranges.iter().map(Extent::from).collect(),
             may_miss_writes: status.may_miss_writes,

@@ -15,8 +15,11 @@ impl Report {
         let each = |value: fn(&Member) -> f64| {
             self.members.iter().map(|member| (identity(member), value(member))).collect()
         };
+        let known = |value: fn(&Member) -> Option<f64>| {
+            self.members.iter().filter_map(|member| Some((identity(member), value(member)?))).collect()
+        };
         let state = |state: &str| (vec![("state", state.into())], f64::from(state == self.state));
-        let metrics: [(&str, &str, Vec<Sample>); 20] = [
+        let metrics: [(&str, &str, Vec<Sample>); 23] = [
             ("array_info", "The array's scheme", vec![(vec![("scheme", self.scheme.clone())], 1.0)]),
             ("array_state", "1 for the state that the array is in", STATES.map(state).into()),
             ("array_capacity_bytes", "The size of the volume", one(self.capacity_bytes)),
@@ -34,7 +37,10 @@ impl Report {
             ("array_lost_ranges", "In how many ranges that lies", one(self.lost_ranges.len() as u64)),
             ("array_last_scrub_timestamp_seconds", "When the last scrub finished", maybe(self.last_scrub.map(|it| it.finished as f64))),
             ("array_last_scrub_unrepaired_errors", "What it could not repair", maybe(self.last_scrub.map(|it| it.errors_found.saturating_sub(it.errors_repaired) as f64))),
-            ("member_ailing", "1 if the member piles up errors or has turned slow", each(|member| f64::from(member.ailing.is_some()))),
+            ("member_predicted_failure", "1 if the drive predicts its own failure", known(|member| member.predicted_failure.map(f64::from))),
+            ("member_temperature_celsius", "The drive's temperature", known(|member| member.temperature_c.map(f64::from))),
+            ("member_grown_defects", "Blocks that the drive has replaced with spares", known(|member| member.grown_defects.map(|it| it as f64))),
+            ("member_ailing", "1 if the member piles up errors, has turned slow or warns of itself", each(|member| f64::from(member.ailing.is_some()))),
             ("member_active", "1 if the member holds all it should", each(|member| f64::from(member.state == "active"))),
             ("member_errors_total", "Unreadable blocks, checksum errors, timeouts, link errors and lost writes", each(|member| member.errors as f64)),
         ];

@@ -28,7 +28,11 @@ impl Display for Report {
         let owner = self
             .pid
             .map(|pid| format!(", open{access} in process {pid}"));
-        line("State", &(self.state.clone() + &owner.unwrap_or_default()))?;
+        let asleep = if self.asleep { ", asleep" } else { "" };
+        line(
+            "State",
+            &(self.state.clone() + asleep + &owner.unwrap_or_default()),
+        )?;
         let used = self.used_bytes.map(format_size);
         let used = used
             .map(|used| format!(", {used} used"))
@@ -161,11 +165,17 @@ fn cells(member: &Member) -> [String; 5] {
     let rebuilt = member.rebuilt.map(|part| format!(" {:.0}%", part * 100.0));
     let trouble = member.failure.as_ref().or(member.ailing.as_ref());
     let trouble = trouble.map(|cause| format!(" ({cause})"));
+    let disk = member
+        .disk
+        .iter()
+        .filter(|&it| Some(it) != member.path.as_ref());
+    let facts = disk.chain(&member.model).chain(&member.bay);
+    let drive = facts.fold(or_dash(&member.path), |text, fact| text + ", " + fact);
     [
         format!("{}{role}", member.slot),
         member.state.clone() + &rebuilt.unwrap_or_default(),
         member.errors.to_string(),
         or_dash(&member.serial),
-        or_dash(&member.path) + &trouble.unwrap_or_default(),
+        drive + &trouble.unwrap_or_default(),
     ]
 }

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::segment::{MOST_HEIGHT, SegmentId};
 use crate::base::units::{Row, VolumeBlock, cut, length};
 use crate::member::MAX_MEMBERS;
@@ -11,7 +13,7 @@ const MOST_ROWS: u64 = 1 << 22;
 const MOST_BLOCKS: u64 = MOST_ROWS * MAX_MEMBERS as u64;
 
 /// What a range of the volume reads as.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Target {
     Zero,
     /// Its reads fail until it is overwritten.
@@ -23,7 +25,7 @@ pub enum Target {
 ///
 /// It is the same for every block of an extent. So an extent can be cut anywhere, and two that
 /// continue each other compare equal and merge.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Placement {
     pub segment: SegmentId,
     /// Added to a block's address, modulo 2³², this gives how many blocks would lie before it if
@@ -37,7 +39,7 @@ pub struct Placement {
 }
 
 /// A byte with values to spare, in which [`Target`] can keep its tag.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[repr(u8)]
 enum Padding {
     Zero,

@@ -3,12 +3,11 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::format::blob;
-use super::format::blob::Pointer;
+use super::format::blob::{self, Pointer};
 use super::format::manifest::decode_extents;
 use super::map::{Extents, Loaded};
 use super::state::Guard;
-use super::store::{Store, StoredRun};
+use super::store::{IN_SCRATCH, Store, StoredRun};
 use crate::base::error::IoResult;
 use crate::base::threads::MutexGuard;
 use crate::base::units::VolumeBlock;
@@ -70,7 +69,13 @@ fn load(
         missing.dedup();
         let mut by_member = BTreeMap::<_, Vec<_>>::new();
         for at in missing {
-            loaded.insert(at, None);
+            let in_scratch = (at.segment == IN_SCRATCH)
+                .then(|| store.scratch.read_leaf(at, store.limits.capacity));
+            let extents = in_scratch.flatten().map(Extents::from);
+            extents
+                .iter()
+                .for_each(|it| state.map.cache.keep(at, it.clone()));
+            loaded.insert(at, extents);
             if let Some(segment) = state.segments.pin(at.segment) {
                 let slot = segment.zones[at.first_copy(&segment)].slot;
                 by_member

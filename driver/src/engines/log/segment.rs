@@ -229,8 +229,10 @@ enum Site {
 pub(super) enum Effort {
     /// It ends at the first error. This suits blocks that nobody has asked for yet.
     Once,
-    /// A stretch with bad blocks may be left to parity whole.
+    /// A stretch with bad blocks may be left to parity whole, and so may a read that times out.
     Quick,
+    /// The same, but a timeout is retried.
+    Patient,
     /// Every block is tried.
     Exact,
 }
@@ -254,6 +256,7 @@ impl Column<'_> {
         match effort {
             Effort::Once => self.member.read_once(self.at(row), rows),
             Effort::Quick => self.member.read(self.at(row), rows),
+            Effort::Patient => self.member.read_patiently(self.at(row), rows),
             Effort::Exact => self.member.read_exactly(self.at(row), rows),
         }
     }

@@ -63,8 +63,10 @@ fn a_zones_earlier_life_passes_for_a_lost_write_only_in_format_3() {
             rig.emulator(pass as usize % 4).inject(lie).unwrap();
             let volume: Vec<_> = blocks.clone().flat_map(|it| sealed(it, pass)).collect();
             array.write(0, &volume).and(array.flush()).unwrap();
+            // A read from the top of a column would bring its header along.
             blocks
                 .clone()
+                .rev()
                 .filter(|&it| read(&array, it) != sealed(it, pass))
                 .count()
         };

@@ -3,6 +3,7 @@
 mod losses;
 mod passes;
 mod replace;
+mod shelf;
 mod watch;
 
 use std::ops::ControlFlow;

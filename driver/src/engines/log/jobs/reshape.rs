@@ -234,6 +234,8 @@ impl Elastic for Reshaper {
             own.generation.checked_sub(apart as u64)
         };
         let Some(generation) = roots.max_by_key(|it| it.generation).map_or(Some(0), shared) else {
+            // Opening must not take it for the newest. A fault drops the drive, which the caller looks for.
+            let _ = Root::format(member, store.limits.rows + 1, None).and_then(|()| member.flush());
             for entry in self.scheduler.lock().segments.all() {
                 let column = entry.segment.column_on(slot);
                 column.inspect(|&column| entry.segment.set_absent(column, true));

@@ -418,7 +418,7 @@ impl Leaf {
 }
 
 /// The parts of a leaf's extents that lie in a range.
-fn within(
+pub fn within(
     extents: &[Extent],
     blocks: Range<VolumeBlock>,
 ) -> impl Iterator<Item = (Range<VolumeBlock>, Target)> {

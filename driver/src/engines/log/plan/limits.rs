@@ -98,16 +98,14 @@ impl Limits {
             + (4 * pending_extents).min(capacity) * EXTENT_BYTES;
         let manifest_blocks = manifest_bytes.div_ceil(blob::PAYLOAD);
         let checkpoint_blocks = leaf_blocks(2 * dirty_extents) + manifest_blocks;
-        // Narrow segments are dealt out over the drives that work.
-        let on_each = |segments: u64, copies: u64| (segments * copies.min(data)).div_ceil(data);
-        let map_zones = |blocks: u64| on_each(blocks.div_ceil(rows), parity as u64 + 2);
+        let map_zones = |blocks: u64| on_each(blocks.div_ceil(rows), parity as u64 + 2, data);
         let checkpoint_blocks = checkpoint_blocks + checkpoint_blocks / 8;
         let headroom = map_zones(checkpoint_blocks);
         let reserve = 2 * headroom + 2;
         let has_sync = zones >= ZONES_FOR_SYNC;
         let held = reserve
             + map_zones(2 * (leaf_blocks(capacity) + manifest_blocks) + rows)
-            + on_each(2 * u64::from(has_sync), parity as u64 + 1)
+            + on_each(2 * u64::from(has_sync), parity as u64 + 1, data)
             + (streams + 2);
 
         let mut limits = Self {
@@ -148,6 +146,15 @@ impl Limits {
         limits
     }
 
+    /// The zones on each drive that so many blocks of the map take.
+    pub fn map_zones(&self, blocks: u64) -> u64 {
+        on_each(
+            blocks.div_ceil(self.rows),
+            self.parity as u64 + 2,
+            self.data,
+        )
+    }
+
     /// The zones that may be used on the member in a slot.
     pub fn zones_of(&self, slot: Slot) -> u64 {
         self.sizes.get(slot.0).copied().map_or(0, u64::from)
@@ -170,6 +177,11 @@ impl Limits {
     pub fn slack_rows(&self) -> u64 {
         self.most_capacity.saturating_sub(self.capacity) / self.data
     }
+}
+
+/// Narrow segments are dealt out over the drives that work.
+fn on_each(segments: u64, copies: u64, drives: u64) -> u64 {
+    (segments * copies.min(drives)).div_ceil(drives)
 }
 
 /// How many columns of data fit in so many zones of each drive. If every segment takes all the

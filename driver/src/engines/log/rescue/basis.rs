@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 
 use super::manifests::FoundManifest;
 use super::search::{Contents, SeenZone, SeenZones};
+use super::spool::Blocks;
 use crate::base::units::Slot;
-use crate::engines::log::extent::Extent;
+use crate::engines::log::extent::{Extent, Target};
 use crate::engines::log::format::blob;
 use crate::engines::log::format::manifest::{Listing, Manifest};
 use crate::engines::log::format::root::Root;
+use crate::engines::log::map::within;
 use crate::engines::log::plan::Limits;
 use crate::engines::log::segment::{Segment, Stamp, Zone};
 use crate::engines::log::slot_map::SlotMap;
@@ -102,6 +104,14 @@ impl Basis {
             pending,
             ..Self::default()
         })
+    }
+
+    /// The parts of the pending extents that lie in a range.
+    pub(super) fn pending_in<'a>(
+        &'a self,
+        blocks: &'a Blocks,
+    ) -> impl Iterator<Item = (Blocks, Target)> + 'a {
+        within(&self.pending, blocks.clone())
     }
 
     /// Whether a zone of this array was begun after the checkpoint.

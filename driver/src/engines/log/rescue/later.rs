@@ -8,7 +8,8 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use super::basis::NOWHERE;
-use super::newest::{Age, Condition, MOST_EXTENTS, Newest};
+use super::newest::{Age, Claim, Condition, Newest};
+use super::spool::{Blocks, Spool};
 use super::table::{Draft, Table};
 use super::{Stuck, Ticker};
 use crate::base::units::{Row, VolumeBlock};
@@ -20,6 +21,9 @@ use crate::storage::sheet::Slots;
 
 /// Serials that lie further apart belong to different openings of the array.
 const ONE_OPENING: u64 = SERIAL_GAP / 2;
+
+/// The most entries in each list that stays in memory.
+const MOST_LISTED: usize = 1 << 20;
 
 /// What the search for later stripes goes by.
 #[derive(Clone, Copy)]
@@ -36,14 +40,12 @@ pub struct Assumptions {
     pub is_sure: bool,
 }
 
-#[derive(Default)]
 pub struct Later {
-    pub newest: Newest,
-    /// Blocks that keep their older value, although the write that is torn may have been flushed.
-    pub doubtful: RangeSet<VolumeBlock>,
+    claims: Spool<Claim>,
     /// Blocks of which cleaning has made a copy that cannot be read. The original may be gone.
-    pub stranded: RangeSet<VolumeBlock>,
-    /// Stripes that lack something on a member that works.
+    pub stranded: Spool<()>,
+    is_sure: bool,
+    /// Stripes that lack something on a member that works. If there are very many, a scrub finds the rest.
     pub damaged: Vec<StripeAt>,
     /// Whether a flushed stripe is missing, and whether one may be.
     pub misses_some: bool,
@@ -52,8 +54,7 @@ pub struct Later {
     /// The serials of clients' stripes that were found, and of those that had been flushed.
     found: RangeSet<u64>,
     flushed: RangeSet<u64>,
-    /// Clients' blocks that cannot be read, in stripes that a power cut may have torn.
-    torn: Vec<(Range<VolumeBlock>, Target, Age)>,
+
     /// The serials of stripes that do not say all that they hold.
     unlisted: RangeSet<u64>,
 }
@@ -68,7 +69,19 @@ impl Later {
         };
         let grown = table.drafts.values().filter(may_have_grown);
         let ids: Vec<_> = grown.map(|draft| draft.segment.id).collect();
-        let (mut later, mut scanner) = (Self::default(), Scanner::default());
+        let mut scanner = Scanner::default();
+        let mut later = Self {
+            claims: Spool::new(&store.limits),
+            stranded: Spool::new(&store.limits),
+            is_sure: assumptions.is_sure,
+            damaged: Vec::new(),
+            misses_some: false,
+            may_miss_some: false,
+            last_serial: Serial::default(),
+            found: RangeSet::new(),
+            flushed: RangeSet::new(),
+            unlisted: RangeSet::new(),
+        };
         let mut ticker = Ticker::new("reading later stripes".into(), ids.len() as u64);
         for id in ids {
             let draft = &table.drafts[&id];
@@ -106,7 +119,7 @@ impl Later {
             }
             ticker.step();
         }
-        later.conclude((store, table), assumptions)?;
+        later.look_for_gaps(assumptions);
         Ok(later)
     }
 
@@ -122,15 +135,24 @@ impl Later {
         if durable > 0 {
             (self.flushed).insert(durable.saturating_sub(ONE_OPENING)..durable);
         }
-        let age = |born, condition| Age {
-            born,
-            condition,
-            serial,
-            segment: segment.id,
+        let claim = |target, born, condition, looks_torn| {
+            let age = Age {
+                born,
+                condition,
+                serial,
+                segment: segment.id,
+            };
+            Claim {
+                target,
+                age,
+                looks_torn,
+            }
         };
         for trim in &stripe.summary.trims {
-            let age = age(serial, Condition::Intact);
-            self.newest.offer((store, table), trim, Target::Zero, age)?;
+            self.claims.push(
+                trim.clone(),
+                &claim(Target::Zero, serial, Condition::Intact, false),
+            )?;
         }
         let runs = StoredRun::all_in(segment, stripe);
         // Cleaning's stripes carry the serial that clients will use next, and only older data.
@@ -138,7 +160,7 @@ impl Later {
             self.found.insert(one(serial));
         }
         let is_damaged = stripe.errors() > 0;
-        if is_damaged && !runs.is_empty() {
+        if is_damaged && !runs.is_empty() && self.damaged.len() < MOST_LISTED {
             self.damaged.push((segment.id, stripe.row));
         }
         let unseen = segment.zones.iter().filter(|zone| zone.number == NOWHERE);
@@ -150,39 +172,56 @@ impl Later {
                 (_, true) => Condition::Damaged,
                 _ => Condition::Intact,
             };
-            let (target, age) = (Target::At(held.placement), age(held.born, condition));
+
             // What the checkpoint points to is better than a marred copy, while it is still there.
             if held.born < assumptions.first && condition != Condition::Intact && !table.any_is_gone
             {
                 continue;
             }
             if held.born < assumptions.first && held.is_lost {
-                self.stranded.insert(held.blocks);
-            } else if held.looks_torn(stripe) {
-                self.torn.push((held.blocks, target, age));
+                self.stranded.push(held.blocks, &())?;
             } else {
-                self.newest
-                    .offer((store, table), &held.blocks, target, age)?;
+                let claim = claim(
+                    Target::At(held.placement),
+                    held.born,
+                    condition,
+                    held.looks_torn(stripe),
+                );
+                self.claims.push(held.blocks, &claim)?;
             }
         }
-        let lists = [self.torn.len(), self.damaged.len(), self.stranded.len()];
-        if lists.iter().any(|&count| count > MOST_EXTENTS) {
-            return Err(Stuck::TooLarge);
+        // So many gaps come only from many checkpoints, which have freed stripes as a matter of course.
+        if self.found.len() + self.unlisted.len() > MOST_LISTED {
+            (self.found, self.unlisted, self.misses_some) =
+                (RangeSet::new(), RangeSet::new(), true);
         }
         Ok(())
     }
 
-    /// Decides what could not be decided before it was known which stripes had been flushed.
-    fn conclude(&mut self, place: (&Store, &Table), assumptions: Assumptions) -> Result<(), Stuck> {
-        let torn = std::mem::take(&mut self.torn).into_iter();
-        let (flushed, unflushed): (Vec<_>, Vec<_>) =
-            torn.partition(|(_, _, age)| self.flushed.contains(&age.serial.0));
-        for (blocks, target, age) in flushed {
-            self.newest.offer(place, &blocks, target, age)?;
+    /// The claims that count in a window. Also gives the blocks that keep their older value, although
+    /// the write that is torn may have been flushed.
+    pub fn newest_in(&self, window: &Blocks) -> Result<(Newest, RangeSet<VolumeBlock>), Stuck> {
+        let (mut newest, mut doubtful, mut any_is_skipped) =
+            (Newest::default(), RangeSet::new(), false);
+        let is_skipped =
+            |claim: &Claim| claim.looks_torn && !self.flushed.contains(&claim.age.serial.0);
+        self.claims.visit(window, |blocks, claim| {
+            any_is_skipped |= is_skipped(&claim);
+            if !is_skipped(&claim) {
+                newest.offer(&blocks, claim);
+            }
+        })?;
+        if any_is_skipped && !self.is_sure {
+            self.claims.visit(window, |blocks, claim| {
+                if is_skipped(&claim) {
+                    doubtful.extend(newest.outdone(&blocks, claim.age));
+                }
+            })?;
         }
-        for (blocks, _, age) in unflushed.into_iter().filter(|_| !assumptions.is_sure) {
-            (self.doubtful).extend(self.newest.outdone(place, &blocks, age)?);
-        }
+        Ok((newest, doubtful))
+    }
+
+    fn look_for_gaps(&mut self, assumptions: Assumptions) {
         let since = assumptions.first.0..self.last_serial.0.max(assumptions.first.0);
         let gaps = self.found.gaps(&since);
         let gaps = gaps.filter(|gap| gap.end - gap.start < ONE_OPENING);
@@ -190,7 +229,6 @@ impl Later {
             self.misses_some |= self.flushed.overlaps(&serials);
             self.may_miss_some |= !assumptions.has_enough;
         }
-        Ok(())
     }
 }
 

@@ -8,14 +8,16 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use rangemap::{RangeMap, RangeSet};
+use rangemap::RangeSet;
 
 use super::basis::Basis;
-use super::later::walk;
-use super::newest::{Age, Condition, MOST_EXTENTS, Newest};
+use super::later::{Later, walk};
+use super::newest::{Age, Claim, Condition, Newest};
+use super::overrides::Overrides;
+use super::spool::{Blocks, Spool, window_blocks, windows};
 use super::table::Table;
-use super::{Overrides, Stuck, Ticker};
-use crate::base::units::{Row, VolumeBlock, length};
+use super::{Stuck, Ticker};
+use crate::base::units::{Address, Row, VolumeBlock, length};
 use crate::engines::log::extent::{Extent, Target, common};
 use crate::engines::log::format::blob::{self, Pointer};
 use crate::engines::log::format::manifest::decode_extents;
@@ -57,11 +59,17 @@ pub fn read(store: &Store, table: &Table, batch: &mut [Read]) {
 }
 
 /// The leaves that can be read, and the ranges of those that cannot.
-#[derive(Default)]
 pub struct Leaves {
     pub good: Vec<(VolumeBlock, Pointer)>,
     pub bad: RangeSet<VolumeBlock>,
     pub bad_count: usize,
+    /// What the good ones seek in segments that are gone.
+    dangling: Spool<()>,
+    /// What the stripes say of the bad ones' ranges.
+    claims: Spool<Claim>,
+    debts: BTreeMap<SegmentId, Debt>,
+    /// Whether any of those segments lacks headers.
+    has_unfound_blocks: bool,
 }
 
 /// What one segment held for the bad leaves.
@@ -85,14 +93,23 @@ impl Debt {
 }
 
 impl Leaves {
-    /// Counts what the leaves point to. What they seek in segments that are gone is lost.
+    /// Counts what the leaves point to.
     pub fn count(
         store: &Store,
         basis: &Basis,
+        later: &Later,
         table: &mut Table,
-        overrides: &mut Overrides,
     ) -> Result<Self, Stuck> {
-        let mut leaves = Self::default();
+        let mut leaves = Self {
+            good: Vec::new(),
+            bad: RangeSet::new(),
+            bad_count: 0,
+            dangling: Spool::new(&store.limits),
+            claims: Spool::new(&store.limits),
+            debts: BTreeMap::new(),
+            has_unfound_blocks: false,
+        };
+        let (mut window, mut overrides) = (Blocks::default(), Overrides::default());
         let mut ticker = Ticker::new("reading the map".into(), basis.manifest.leaves.len() as u64);
         for mut batch in batches(store, basis) {
             read(store, table, &mut batch);
@@ -112,14 +129,21 @@ impl Leaves {
                 for extent in extents {
                     let blocks = extent.blocks();
                     if table.dangles(extent.target) {
-                        overrides.fill(&blocks, Target::Lost);
+                        leaves.dangling.push(blocks, &())?;
                     } else if let Some(draft) = table.holder(extent.target) {
                         draft.in_leaves += length(&blocks);
-                        draft.in_use += overrides
-                            .extents
-                            .gaps(&blocks)
-                            .map(|it| length(&it))
-                            .sum::<u64>();
+                        for part in windows(&store.limits, blocks) {
+                            if !window.contains(&part.start) {
+                                let size = window_blocks(&store.limits);
+                                window = VolumeBlock(part.start.0 / size * size).span(size);
+                                overrides = Overrides::of(basis, later, &window)?;
+                            }
+                            draft.in_use += overrides
+                                .extents
+                                .gaps(&part)
+                                .map(|it| length(&it))
+                                .sum::<u64>();
+                        }
                     }
                 }
             }
@@ -127,109 +151,130 @@ impl Leaves {
         Ok(leaves)
     }
 
-    /// Gives `overrides` the extents of the bad leaves, as far as they can be told.
-    pub fn rebuild(
-        &self,
+    /// Reads the segments that the bad leaves pointed into.
+    pub fn read_debtors(
+        &mut self,
         store: &Store,
         basis: &Basis,
         table: &Table,
-        overrides: &mut Overrides,
     ) -> Result<(), Stuck> {
         if self.bad.is_empty() {
             return Ok(());
         }
-        let mut debts = debts(basis, table);
+        let (mut debts, mut scanner) = (debts(basis, table), Scanner::default());
         // A stale member makes sound stripes look torn.
         let skips_torn = store.members.working().all(|(_, member)| member.is_whole());
-        let pending = basis.pending.iter();
-        let pending: RangeMap<_, _> = pending.map(|it| (it.blocks(), it.target)).collect();
-        let (mut newest, mut scanner) = (Newest::default(), Scanner::default());
-        let mut torn = Vec::new();
         let mut ticker = Ticker::new("rebuilding leaves".into(), debts.len() as u64);
         for (id, debt) in &mut debts {
-            let (draft, place) = (&table.drafts[id], (store, table));
+            let draft = &table.drafts[id];
             let rows = Row(0)..Row(draft.listed.map_or(0, |listed| listed.rows));
-            let all = (rows.clone(), u64::MAX);
-            let end = walk(store, &mut scanner, &draft.segment, all, |found| {
-                debt.lacks_headers |= found.columns_without_part(&draft.segment).next().is_some();
-                for (blocks, target, age, looks_torn) in contents(&draft.segment, found) {
-                    // Opening skipped the blocks that a power cut tore, so no leaf pointed to them.
-                    if looks_torn && skips_torn {
-                        let parts = self.bad.overlapping(&blocks);
-                        torn.extend(parts.map(|bad| (common(bad, &blocks), age)));
-                        continue;
+            let end = walk(
+                store,
+                &mut scanner,
+                &draft.segment,
+                (rows.clone(), u64::MAX),
+                |found| {
+                    debt.lacks_headers |=
+                        found.columns_without_part(&draft.segment).next().is_some();
+                    for (blocks, mut claim) in contents(&draft.segment, found) {
+                        claim.looks_torn &= skips_torn;
+                        debt.hidden += self.take(basis, &blocks, claim)?;
                     }
-                    for part in self
-                        .bad
-                        .overlapping(&blocks)
-                        .map(|bad| common(bad, &blocks))
-                    {
-                        let hiding = pending.overlapping(&part);
-                        let hiding =
-                            hiding.filter(|(_, other)| **other != target && target != Target::Zero);
-                        debt.hidden += hiding
-                            .map(|(it, _)| length(&common(it, &part)))
-                            .sum::<u64>();
-                        for part in pending.gaps(&part) {
-                            newest.offer(place, &part, target, age)?;
-                        }
-                    }
-                }
-                (torn.len() <= MOST_EXTENTS)
-                    .then_some(())
-                    .ok_or(Stuck::TooLarge)
-            })?;
+                    Ok(())
+                },
+            )?;
             debt.lacks_headers |= end < rows.end;
             ticker.step();
         }
-        for (blocks, age) in torn {
-            let is_newest = !newest.outdone((store, table), &blocks, age)?.is_empty();
-            debts.entry(age.segment).or_default().lacks_headers |= is_newest;
+        for window in windows(
+            &store.limits,
+            VolumeBlock(0)..VolumeBlock(store.limits.capacity),
+        ) {
+            let newest = self.newest_in(&window)?;
+            for (blocks, claim) in newest.0.iter().filter(|(_, it)| it.target != Target::Zero) {
+                debts.entry(claim.age.segment).or_default().newest += length(blocks);
+            }
+            self.claims.visit(&window, |blocks, claim| {
+                if claim.looks_torn && !newest.outdone(&blocks, claim.age).is_empty() {
+                    debts.entry(claim.age.segment).or_default().lacks_headers = true;
+                }
+            })?;
         }
-        self.enter(basis, &newest, debts, overrides);
+        self.has_unfound_blocks = debts.values().any(|it| it.lacks_headers);
+        self.debts = debts;
         Ok(())
     }
 
-    fn enter(
+    /// Keeps a claim as far as it concerns the bad leaves. Tells how much of it pending extents hide.
+    fn take(&mut self, basis: &Basis, blocks: &Blocks, claim: Claim) -> Result<u64, Stuck> {
+        let mut hidden = 0;
+        for part in self.bad.overlapping(blocks).map(|bad| common(bad, blocks)) {
+            let mut next = part.start;
+            for (covered, target) in basis.pending_in(&part).filter(|_| !claim.looks_torn) {
+                let hides = target != claim.target && claim.target != Target::Zero;
+                hidden += u64::from(hides) * length(&covered);
+                self.claims.push(next..covered.start, &claim)?;
+                next = covered.end;
+            }
+            self.claims.push(next..part.end, &claim)?;
+        }
+        Ok(hidden)
+    }
+
+    /// Opening skipped the blocks that a power cut tore, so no leaf pointed to them.
+    fn newest_in(&self, window: &Blocks) -> Result<Newest, Stuck> {
+        let mut newest = Newest::default();
+        self.claims.visit(window, |blocks, claim| {
+            if !claim.looks_torn {
+                newest.offer(&blocks, claim);
+            }
+        })?;
+        Ok(newest)
+    }
+
+    /// Gives a window's overrides what its leaves cannot: losses, and the extents of bad leaves as far
+    /// as they can be told.
+    pub fn make_up(
         &self,
         basis: &Basis,
-        newest: &Newest,
-        mut debts: BTreeMap<SegmentId, Debt>,
+        later: &Later,
+        window: &Blocks,
         overrides: &mut Overrides,
-    ) {
-        let copies = || {
-            newest
-                .claims
-                .iter()
-                .filter_map(|(blocks, claim)| match claim.target {
-                    Target::At(placement) => Some((blocks, placement)),
-                    Target::Zero | Target::Lost => None,
-                })
+    ) -> Result<(), Stuck> {
+        let bad = |blocks: &Blocks| {
+            self.bad
+                .overlapping(blocks)
+                .map(|bad| common(bad, blocks))
+                .collect::<Vec<_>>()
         };
-        for (blocks, placement) in copies() {
-            debts.entry(placement.segment).or_default().newest += length(blocks);
+        let mut lose = |blocks: Blocks| _ = overrides.fill(&blocks, Target::Lost);
+        self.dangling.visit(window, |blocks, ()| lose(blocks))?;
+        // A good leaf shows whether the original is gone. A bad one does not.
+        later.stranded.visit(window, |blocks, ()| {
+            bad(&blocks).into_iter().for_each(&mut lose);
+        })?;
+
+        let newest = self.newest_in(window)?;
+        let copies = || newest.0.iter().filter(|(_, it)| it.target != Target::Zero);
+        let is_certain = |id| self.debts.get(&id).is_some_and(Debt::is_certain);
+        for (blocks, claim) in copies().filter(|(_, it)| is_certain(it.age.segment)) {
+            overrides.fill(blocks, claim.target);
         }
-        let is_certain = |id| debts.get(&id).is_some_and(Debt::is_certain);
-        for (blocks, placement) in copies().filter(|(_, it)| is_certain(it.segment)) {
-            overrides.fill(blocks, Target::At(placement));
+        for lost in bad(window)
+            .into_iter()
+            .flat_map(|bad| basis.manifest.lost.within(bad))
+        {
+            overrides.fill(&lost, Target::Lost);
         }
-        for bad in self.bad.iter() {
-            for lost in basis.manifest.lost.within(bad.clone()) {
-                overrides.fill(&lost, Target::Lost);
-            }
-        }
-        for (blocks, placement) in copies() {
-            let filled = overrides.fill(blocks, Target::At(placement));
+        for (blocks, claim) in copies() {
+            let filled = overrides.fill(blocks, claim.target);
             overrides.doubtful.extend(filled);
         }
         // The rest is zeros, unless it lay under headers that are gone or in a stripe that looks torn.
-        for bad in self
-            .bad
-            .iter()
-            .filter(|_| debts.values().any(|it| it.lacks_headers))
-        {
+        for bad in bad(window).iter().filter(|_| self.has_unfound_blocks) {
             overrides.fill(bad, Target::Lost);
         }
+        Ok(())
     }
 }
 
@@ -268,24 +313,37 @@ fn debts(basis: &Basis, table: &Table) -> BTreeMap<SegmentId, Debt> {
         .collect()
 }
 
-/// A stripe's trims and blocks, and whether each looks torn. The map pointed to the latest copy,
-/// whatever its condition is now.
-fn contents(segment: &Segment, found: &Found) -> Vec<(Range<VolumeBlock>, Target, Age, bool)> {
+/// A stripe's trims and blocks. The map pointed to the latest copy, whatever its condition is now.
+fn contents(segment: &Segment, found: &Found) -> Vec<(Blocks, Claim)> {
     let Found::Stripe(stripe) = found else {
         return Vec::new();
     };
-    let serial = stripe.summary.serial;
-    let age = |born| Age {
-        born,
-        condition: Condition::Intact,
-        serial,
-        segment: segment.id,
+    let (serial, condition) = (stripe.summary.serial, Condition::Intact);
+    let claim = |target, born, looks_torn| {
+        let age = Age {
+            born,
+            condition,
+            serial,
+            segment: segment.id,
+        };
+        Claim {
+            target,
+            age,
+            looks_torn,
+        }
     };
-    let trims = stripe.summary.trims.iter();
-    let trims = trims.map(|trim| (trim.clone(), Target::Zero, age(serial), false));
+    let trims = stripe
+        .summary
+        .trims
+        .iter()
+        .map(|trim| (trim.clone(), claim(Target::Zero, serial, false)));
     let data = StoredRun::all_in(segment, stripe).into_iter().map(|held| {
-        let (target, looks_torn) = (Target::At(held.placement), held.looks_torn(stripe));
-        (held.blocks, target, age(held.born), looks_torn)
+        let claim = claim(
+            Target::At(held.placement),
+            held.born,
+            held.looks_torn(stripe),
+        );
+        (held.blocks, claim)
     });
     trims.chain(data).collect()
 }

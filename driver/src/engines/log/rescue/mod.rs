@@ -6,43 +6,44 @@
 //! checkpoint. `docs/log.md` gives the reasons.
 
 mod basis;
+mod draft_map;
 mod dump;
 mod later;
 mod leaves;
 mod manifests;
 mod newest;
+mod overrides;
 mod search;
+mod spool;
 mod table;
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rangemap::{RangeMap, RangeSet};
 use zbc_sys::{ZoneOp, ZoneTarget};
 
 pub(crate) use basis::{Basis, Score};
+use draft_map::DraftMap;
 pub(crate) use dump::{LogDump, RootRecord};
 use later::{Assumptions, Later};
 use leaves::Leaves;
-pub(crate) use newest::MOST_EXTENTS;
 pub(crate) use search::{Search, SeenZones};
-use table::{Fitted, Table};
+use table::Table;
 
 use super::engine::Log;
-use super::extent::Target;
+
 use super::format::root::Root;
 use super::map::Map;
 use super::open;
 use super::plan::LogPlan;
 use super::scheduler::Scheduler;
 use super::segment::Serial;
-use super::state::{Phase, State};
-use super::store::Store;
+use super::state::Phase;
+
 use super::tail::SERIAL_GAP;
 use crate::base::error::{IoError, IoResult};
 use crate::base::lost::LostRanges;
-use crate::base::units::{VolumeBlock, length};
+use crate::base::units::VolumeBlock;
 use crate::member::Members;
 use crate::storage::sheet::Slots;
 
@@ -71,8 +72,8 @@ pub(crate) struct Traces {
 pub(crate) enum Stuck {
     /// No root leads to a manifest that can be read.
     NeedsSearch,
-    /// More than [`MOST_EXTENTS`] would have to be put together from headers.
-    TooLarge,
+    /// A temporary file cannot be made, written or read.
+    Scratch(std::io::Error),
     /// Too few zones are free for a checkpoint.
     NoRoom,
     Io(IoError),
@@ -81,6 +82,12 @@ pub(crate) enum Stuck {
 impl From<IoError> for Stuck {
     fn from(error: IoError) -> Self {
         Self::Io(error)
+    }
+}
+
+impl From<std::io::Error> for Stuck {
+    fn from(error: std::io::Error) -> Self {
+        Self::Scratch(error)
     }
 }
 
@@ -102,55 +109,16 @@ pub(crate) struct Outcome {
     pub may_miss_writes: bool,
     pub lost: LostRanges,
     /// Blocks that may have an earlier value. They are among the lost unless they were to be kept.
-    pub doubtful: RangeSet<VolumeBlock>,
+    pub doubtful: LostRanges,
 }
 
-/// An engine whose state has been put together in memory.
+/// An engine whose state has been put together, and not yet written.
 pub(crate) struct Rescue {
     scheduler: Scheduler,
     plan: LogPlan,
     /// The root that leads to its checkpoint, unless the drives hold something newer.
     root: Option<Root>,
     pub outcome: Outcome,
-}
-
-/// The extents that overrule the leaves.
-#[derive(Default)]
-struct Overrides {
-    extents: RangeMap<VolumeBlock, Target>,
-    lost: LostRanges,
-    doubtful: RangeSet<VolumeBlock>,
-}
-
-impl Overrides {
-    fn set(&mut self, blocks: Range<VolumeBlock>, target: Target, is_readable: bool) {
-        if is_readable && target != Target::Lost {
-            self.lost.remove(&blocks);
-        } else {
-            self.lost.insert(blocks.clone());
-        }
-        self.extents.insert(blocks, target);
-    }
-
-    /// Maps those of the blocks that have no extent yet, and gives them.
-    fn fill(&mut self, blocks: &Range<VolumeBlock>, target: Target) -> Vec<Range<VolumeBlock>> {
-        let gaps: Vec<_> = self.extents.gaps(blocks).collect();
-        for gap in &gaps {
-            self.extents.insert(gap.clone(), target);
-            if target == Target::Lost {
-                self.lost.insert(gap.clone());
-            }
-        }
-        gaps
-    }
-
-    /// Gives up the extents whose target this picks.
-    fn lose(&mut self, mut pick: impl FnMut(Target) -> bool) {
-        let picked = self.extents.iter().filter(|(_, target)| pick(**target));
-        for blocks in picked.map(|(it, _)| it.clone()).collect::<Vec<_>>() {
-            self.set(blocks, Target::Lost, false);
-        }
-    }
 }
 
 /// Where a rescue or a dump starts.
@@ -242,36 +210,10 @@ impl Rescue {
         let later = Later::find(store, &mut table, assumptions)?;
 
         let volume = VolumeBlock(0)..VolumeBlock(store.limits.capacity);
-        let pending = basis.pending.iter();
-        let mut overrides = Overrides {
-            extents: pending.map(|it| (it.blocks(), it.target)).collect(),
-            lost: basis.manifest.lost.within(volume.clone()).collect(),
-            doubtful: later.doubtful,
-        };
-        for (blocks, claim) in later.newest.claims {
-            overrides.set(blocks, claim.target, claim.is_readable());
-        }
-        let leaves = Leaves::count(store, &basis, &mut table, &mut overrides)?;
+        let mut leaves = Leaves::count(store, &basis, &later, &mut table)?;
         let is_miscounted = leaves::has_low_counts(&basis, &table);
-        // A good leaf shows whether the original is gone. A bad one does not.
-        for blocks in later.stranded.intersection(&leaves.bad) {
-            overrides.fill(&blocks, Target::Lost);
-        }
-        leaves.rebuild(store, &basis, &table, &mut overrides)?;
-        for blocks in overrides
-            .doubtful
-            .clone()
-            .into_iter()
-            .filter(|_| !keep_doubtful)
-        {
-            overrides.set(blocks, Target::Lost, false);
-        }
-        overrides.lose(|target| table.dangles(target));
-        for (blocks, &target) in overrides.extents.iter() {
-            if let Some(draft) = table.holder(target) {
-                draft.in_use += length(blocks);
-            }
-        }
+        leaves.read_debtors(store, &basis, &table)?;
+        let mut map = DraftMap::new(store, &mut table, (&basis, &later, &leaves), keep_doubtful)?;
 
         let has_manifest = basis.generation > 0;
         // The next checkpoint frees only segments that this one lists, which shows as they are reused.
@@ -279,7 +221,6 @@ impl Rescue {
             table.any_is_gone || checkpoints_since > 1 || (!has_manifest && table.any_is_newer);
         let corrupt = IoError::Corrupt("manifest");
         let fitted = table.into_segments(store).ok_or(corrupt.clone())?;
-        overrides.lose(|it| matches!(it, Target::At(at) if fitted.unplaced.contains(&at.segment)));
         let last = later.last_serial.max(basis.manifest.next_serial);
         let next_serial = Serial(last.0.saturating_add(SERIAL_GAP));
         if next_serial.0 >= 1 << 62 || newest_generation >= 1 << 62 {
@@ -291,13 +232,13 @@ impl Rescue {
             state.root.lineage = root.lineage.clone();
         }
         state.map = Map::new(&store.limits, &leaves.good, &[]);
-        install(store, &mut state, fitted, &overrides, is_rooted).ok_or(corrupt)?;
+        let has_room = map.install(store, &mut state, fitted, is_rooted)?;
         // A repair leaves it to the operator to acknowledge missing writes.
         if !(keep_doubtful && members.is_salvage) {
             state.map.doubtful = basis.manifest.doubtful.within(volume).collect();
         }
         state.torn.extend(later.damaged);
-        if state.segments.free() < store.limits.headroom && !members.is_salvage {
+        if !has_room && !members.is_salvage {
             return Err(Stuck::NoRoom);
         }
         drop(state);
@@ -309,8 +250,8 @@ impl Rescue {
             is_outdated,
             misses_writes: later.misses_some,
             may_miss_writes: later.may_miss_some,
-            lost: overrides.lost,
-            doubtful: overrides.doubtful,
+            lost: map.lost,
+            doubtful: map.doubtful,
         };
         let root = basis.root.filter(|_| is_rooted);
         Ok(Self {
@@ -352,37 +293,6 @@ impl Rescue {
         state.phase = Phase::Closing;
         self.scheduler.checkpoint(state)
     }
-}
-
-/// Gives the engine its segments and extents. Its map has the leaves already.
-fn install(
-    store: &Store,
-    state: &mut State,
-    fitted: Fitted,
-    overrides: &Overrides,
-    is_rooted: bool,
-) -> Option<()> {
-    let State { map, segments, .. } = state;
-    *segments = fitted.segments;
-    let mut leaves = map
-        .leaves_from(VolumeBlock(0))
-        .filter_map(|(_, leaf)| leaf.place());
-    leaves.try_for_each(|at| segments.credit_blob(at))?;
-    drop(leaves);
-    for (blocks, &target) in overrides.extents.iter() {
-        map.set(blocks.clone(), target, segments);
-    }
-    map.lost = overrides.lost.clone();
-    segments.close_all(|_| true);
-    // While a root stands, all that it lists must too. It has left room for a checkpoint.
-    for (_, id) in fitted.needless.into_iter().filter(|_| !is_rooted) {
-        if segments.free() > store.limits.reserve {
-            break;
-        }
-        segments.release(id);
-        segments.reclaim();
-    }
-    Some(())
 }
 
 /// Logs the progress of long work.

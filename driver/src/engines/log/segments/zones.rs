@@ -78,9 +78,11 @@ impl Segments {
             );
             reached(Branch::ZoneRetired);
             self.retired.insert(zone);
-            // Half of the room that cleaning has.
-            let most = (self.limits.slack_rows() / self.limits.rows / 2).max(LEAST_RETIRED);
-            if self.retired_on(zone.slot()) > most && can_do_without(members, zone.slot()) {
+            // Each costs at most one column, and together they may take half of the room that cleaning has.
+            let most = self.limits.slack_rows() * self.limits.data / self.limits.rows / 2;
+            let is_over =
+                self.retired.len() as u64 > most && self.retired_on(zone.slot()) > LEAST_RETIRED;
+            if is_over && self.worst_member(members) == Some(zone.slot()) {
                 self.do_without(members, zone.slot());
             }
         }

@@ -181,10 +181,10 @@ fn plan_reads<'a>(store: &Store, requests: &mut [Request<'a>]) -> Spans<'a> {
 fn choose_sources(store: &Store, request: &mut Request<'_>) {
     let (segment, own) = (&*request.segment, request.chunk.column);
     let is_held = |&column: &usize| segment.column(&store.members, column).is_some();
-    // A member that ails is read only if the others are too few to stand in.
+    // A member that ails or stalls is read only if the others are too few to stand in.
     let is_fit = |&column: &usize| {
         let held = segment.column(&store.members, column);
-        held.is_some_and(|held| held.member.health.ailing().is_none())
+        held.is_some_and(|held| held.member.health.is_fit())
     };
     let are_enough = || (0..segment.width()).filter(is_fit).count() >= segment.data_columns();
     let is_source = |column: &usize| is_fit(column) || (is_held(column) && !are_enough());

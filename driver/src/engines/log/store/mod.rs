@@ -7,6 +7,7 @@ mod checksums;
 mod fetch;
 pub(super) mod prefilled;
 mod scanner;
+mod scratch;
 mod stripe;
 
 use std::sync::Arc;
@@ -25,6 +26,7 @@ use checksums::Checksums;
 pub use append::{Appended, Appender, Load, Payload};
 pub use fetch::{Damage, Origin, Request, fetch};
 pub use scanner::Scanner;
+pub use scratch::{IN_SCRATCH, Scratch};
 pub use stripe::{Found, StoredRun, Stripe};
 
 pub struct Store {
@@ -34,6 +36,8 @@ pub struct Store {
     /// The array's mark, which headers repeat, and the plan's salt, which roots do.
     pub array: [u8; 16],
     pub salt: [u8; 8],
+    /// The leaves that a salvage or repair has put together, and not yet written.
+    pub scratch: Scratch,
     checksums: Checksums,
     elided: ElidedHeaders,
     /// Of reads, beyond the time to copy their bytes.
@@ -55,6 +59,7 @@ impl Store {
             unit: members.unit,
             array: plan.mark.unwrap_or_else(|| members.superblock().array),
             salt: plan.salt,
+            scratch: Scratch::default(),
             checksums: Checksums::default(),
             elided: plan.elided.clone(),
             pace: Pace::default(),

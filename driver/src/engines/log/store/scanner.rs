@@ -155,7 +155,7 @@ impl Scanner {
             }
             track.data.resize(bytes.max(track.data.len()), 0);
         }
-        self.read(store, segment, &new, Effort::Quick)?;
+        self.read(store, segment, &new, Effort::Patient)?;
         Ok(length(&new) * (segment.width() - self.absent.count()) as u64)
     }
 
@@ -172,7 +172,7 @@ impl Scanner {
         let (first, avoided, unneeded) = (self.held.start, self.avoided, &self.unneeded);
         let skippable = length(rows) * u64::from(segment.parity) / segment.width() as u64;
         let skips = self.skips_rows
-            && effort == Effort::Quick
+            && effort == Effort::Patient
             && segment.data_columns() > 1
             && segment.is_whole(&store.members)
             && (skippable >= LEAST_SKIPPED || store.limits.rows < TOY_ROWS);

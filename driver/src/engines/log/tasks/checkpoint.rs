@@ -18,7 +18,7 @@ use crate::engines::log::segment::{Kind, SegmentId};
 use crate::engines::log::segments::{Lane, Stage};
 use crate::engines::log::space::Space;
 use crate::engines::log::state::{Guard, Phase, State};
-use crate::engines::log::store::Store;
+use crate::engines::log::store::{IN_SCRATCH, Store};
 
 /// Leaves that one step writes: up to about 4 MiB.
 const LEAVES_IN_STEP: usize = 64;
@@ -114,10 +114,19 @@ fn write_leaves(
         .map
         .leaves_from(from)
         .filter_map(|(covers, leaf)| match leaf {
-            Leaf::Dirty(extents) if !extents.is_empty() => Some((covers.start, extents.clone())),
+            Leaf::Dirty(extents) if !extents.is_empty() => {
+                Some(Some((covers.start, extents.clone())))
+            }
+            Leaf::Stored(at) if at.segment == IN_SCRATCH => Some(
+                store
+                    .scratch
+                    .read_leaf(*at, store.limits.capacity)
+                    .map(|it| (covers.start, it.into())),
+            ),
             _ => None,
         });
-    let dirty: Vec<_> = dirty.take(LEAVES_IN_STEP).collect();
+    let dirty: Option<Vec<_>> = dirty.take(LEAVES_IN_STEP).collect();
+    let dirty = dirty.ok_or(IoError::Corrupt("map in the temporary file"))?;
     let encoded = MutexGuard::unlocked(state, || {
         let mut encoded = vec![Vec::new(); dirty.len()];
         encoded

@@ -14,7 +14,7 @@ use super::space::Space;
 use super::state::Guard;
 use super::store::Store;
 use crate::base::error::IoResult;
-use absorb::absorb_step;
+pub(super) use absorb::absorb_step;
 use audit::audit_step;
 use checkpoint::Checkpointer;
 use mover::{Mover, Relocation};

@@ -40,6 +40,30 @@ fn a_mixture_of_formats_is_salvaged_and_repaired_as_format_4() {
 }
 
 #[test]
+fn a_map_that_outgrows_the_memory_is_put_together_in_a_temporary_file() {
+    let mut case = Case::named("log4");
+    case.drives.iter_mut().for_each(|it| it.size *= 8);
+    let (before, mut workload) = filled(case);
+    let array = before.open(&[]).unwrap();
+    for block in (0..workload.blocks()).step_by(2) {
+        workload.write(&array, block..block + 1).unwrap();
+    }
+    workload.close(&array).unwrap();
+    for magic in [LEAF_MAGIC, MANIFEST_MAGIC] {
+        let rig = before.fork();
+        spoil_all(&rig, |block| block.starts_with(magic));
+        workload
+            .check_all(&Array::salvage(&rig.disks(&[0]), &options(true)).unwrap().0)
+            .unwrap();
+        plan(&rig, &[], true).unwrap().carry_out().unwrap();
+        assert_reached!(LeavesInScratch);
+        let array = rig.open(&[]).unwrap();
+        workload.check_all(&array).unwrap();
+        assert_eq!(crate::scrub(&array).errors_found, 0);
+    }
+}
+
+#[test]
 fn a_repair_keeps_a_copys_own_uuid_and_refuses_its_drives_for_the_original() {
     let (original, workload) = filled(Case::named("log4"));
     let (copy, mut relabel) = (original.fork(), Relabel::default());
