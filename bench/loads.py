@@ -15,6 +15,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,9 @@ BLOCK = 4 * KIB
 SPAN = 7900 * GIB
 WIDTHS = ((3, 1), (4, 1), (5, 1), (6, 1), (7, 2), (8, 1), (8, 2), (12, 1), (24, 2), (32, 2))
 FLUSH = "/v sync 0 0\n"
+# Stands for an idle hour among the requests.
+PAUSE = "pause"
+HOUR_MICROSECONDS = 3_600_000_000
 LONGEST_WAIT_MS = 250
 
 
@@ -31,15 +35,17 @@ LONGEST_WAIT_MS = 250
 class Figure:
     title: str
     value: float
-    target: float
+    target: float | None
     is_ceiling: bool = False
 
     def is_met(self) -> bool:
+        if self.target is None:
+            return True
         return self.value <= self.target if self.is_ceiling else self.value >= self.target
 
     def row(self) -> str:
         value = f"{self.value:.{0 if self.value >= 20 else 2}f}"
-        target = f"{'at most ' if self.is_ceiling else ''}{self.target:g}"
+        target = "" if self.target is None else f"{'at most ' if self.is_ceiling else ''}{self.target:g}"
         return f"| {self.title} | {value} | {target}{'' if self.is_met() else ', missed'} |"
 
 
@@ -68,13 +74,24 @@ def scattered(count: int, span: int, size: int = BLOCK) -> list[int]:
     return [generator.randrange(span // size) * size for _ in range(count)]
 
 
+def fio_log(lines: list[str]) -> str:
+    """The log has times only if there are pauses. Its other requests then come a microsecond apart."""
+    if PAUSE not in lines:
+        return "fio version 2 iolog\n/v add\n" + "".join(lines)
+    times = accumulate(HOUR_MICROSECONDS if line == PAUSE else 1 for line in lines)
+    timed = (f"{time} {line}" for time, line in zip(times, lines, strict=True) if line != PAUSE)
+    return "fio version 3 iolog\n0 /v add\n" + "".join(timed)
+
+
 @dataclass(frozen=True)
 class Bench:
     shingle: Path
 
     def replay(self, lines: list[str], options: str = "", span: int = SPAN) -> Any:
-        trace = "fio version 2 iolog\n/v add\n" + request("read", span - BLOCK, BLOCK) + "".join(lines)
-        command = [str(self.shingle), *f"replay - --format fio --scheme log --json {options}".split()]
+        return self.run(f"- --format fio {options}", fio_log([request("read", span - BLOCK, BLOCK), *lines]))
+
+    def run(self, options: str, trace: str = "") -> Any:
+        command = [str(self.shingle), *f"replay --scheme log --json {options}".split()]
         done = subprocess.run(command, input=trace, capture_output=True, text=True, check=False)
         if done.returncode:
             sys.exit(f"the replay failed: {done.stderr[-500:]}")
@@ -116,10 +133,35 @@ class Bench:
             yield Figure(title, self.read_rate(writes, 512 * MIB, f"--disks {drives}"), (drives - 1) * 125)
 
     def aged(self) -> Iterator[Figure]:
-        for percent, target in ((1, 500), (10, 150), (100, 25)):
-            changes = [request("write", at, BLOCK) for at in scattered(GIB // BLOCK * percent // 100, GIB)]
-            rate = self.read_rate(in_order("write", GIB, MIB) + changes, 256 * MIB, "")
-            yield Figure(f"read a file after random 4 KiB writes of {percent}% of its size, MB/s", rate, target)
+        """Each overwrite lies among other writes, 2 MiB of them at 1%, as it would over months."""
+        read = in_order("read", GIB, MIB)
+        for percent in (1, 10):
+            setup = in_order("write", GIB, MIB)
+            for count, at in enumerate(scattered(GIB // BLOCK * percent // 100, GIB)):
+                elsewhere = 200 * GIB + count * 7919 % 10_000 * 4 * MIB
+                setup += [request("write", at, BLOCK), request("write", elsewhere, 512 // percent * BLOCK)]
+            title = f"a file after overwrites of {percent}% of its blocks, MB/s"
+            # Without a request after it, a pause at the end of the set-up would count as measured.
+            rest = [PAUSE, request("read", SPAN - BLOCK, BLOCK)]
+            yield Figure(f"first read of {title}", self.cost([*setup, *rest], read, "--empty --pace").rate(), None)
+            second = self.cost([*setup, PAUSE, *read, *rest], read, "--empty --pace")
+            yield Figure("the second, after an idle hour", second.rate(), 800)
+
+    def cold(self) -> Iterator[Figure]:
+        """Later writes push the file's checksums out of memory."""
+        file, later = in_order("write", 2 * GIB, MIB), [request("write", (100_000 + at) * MIB, MIB) for at in range(24_000)]
+        reads = [request("read", at, BLOCK) for at in scattered(400, 2 * GIB)]
+        warm, cold = (self.cost(file + more, reads, "--empty --queue-depth 32").seconds for more in ([], later))
+        yield Figure("cold random reads at depth 32, /s", len(reads) / cold, None)
+        yield Figure("the same against reads whose checksums are in memory", warm / cold, 0.9)
+
+    def skewed(self) -> Iterator[Figure]:
+        load = "--size 2G --flush-every 100000 --seed 1 --workload"
+        zipf = self.run(f"{load} zipf --skew 0.99 --requests 2000000")
+        cleaned = zipf["gc_bytes_written"] / zipf["user_bytes_written"]
+        yield Figure("Zipf 0.99 on a full volume of 2 GiB: blocks cleaned for each written", cleaned, 1.5, True)
+        yield Figure("its write amplification", zipf["write_amplification"], 3.3, True)
+        yield Figure("that of uniform writes", self.run(f"{load} uniform")["write_amplification"], 7.4, True)
 
     def fsync(self) -> Iterator[Figure]:
         lines = [line for write in in_order("write", 2000 * BLOCK, BLOCK) for line in (write, FLUSH)]
@@ -154,7 +196,10 @@ class Bench:
 
 LOADS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
     load.__name__: load
-    for load in (Bench.width, Bench.depth, Bench.streams, Bench.aged, Bench.fsync, Bench.miss, Bench.trim, Bench.full)
+    for load in (
+        Bench.width, Bench.depth, Bench.streams, Bench.aged, Bench.cold,
+        Bench.fsync, Bench.miss, Bench.trim, Bench.skewed, Bench.full,
+    )
 }
 
 

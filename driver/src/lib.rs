@@ -36,9 +36,9 @@ mod storage;
 pub mod supervisor;
 
 pub use array::{
-    Advice, Array, Forecast, Goal, Health, Label, MemberState, MemberStatus, Preview, Progress,
-    Rejection, RejectionKind, Relabel, Reshape, Reshaping, ScrubOptions, ScrubRecord, ScrubReport,
-    Status, Ticket, Wait, erase_label, identify,
+    Advice, Array, Defragmentation, Forecast, Goal, Health, Label, MemberState, MemberStatus,
+    Preview, Progress, Rejection, RejectionKind, Relabel, Reshape, Reshaping, ScrubOptions,
+    ScrubRecord, ScrubReport, Status, Ticket, Wait, erase_label, identify,
 };
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
 pub use base::model_clock::ModelClock;

@@ -1,4 +1,4 @@
-//! A cleaning policy of one's own for `log`, beside its rule of the emptiest segment:
+//! A cleaning policy of one's own for `log`, beside its own rule, which also weighs age:
 //!
 //!     cargo run --release -p shingle-replay --example own_cleaning
 
@@ -10,13 +10,12 @@ use shingle_replay::progress::Silent;
 use shingle_replay::rig::{Design, Tuning};
 use shingle_replay::workload::{Kind, Workload};
 
-/// The room that cleaning gains, times how long that is likely to stay free, over what it moves.
-struct CostBenefit;
+/// Always the emptiest segment.
+struct Greedy;
 
-impl CleaningPolicy for CostBenefit {
+impl CleaningPolicy for Greedy {
     fn score(&self, segment: &ClosedSegment) -> f64 {
-        let live = segment.live_blocks as f64 / segment.blocks as f64;
-        (1.0 - live) * segment.age as f64 / (1.0 + live)
+        1.0 - segment.live_blocks as f64 / segment.blocks as f64
     }
 }
 
@@ -27,14 +26,14 @@ fn main() -> shingle_replay::Result {
         ..Workload::default()
     };
     let trace = workload.generate()?;
-    let greedy = Design::new("log".parse()?, 5, Tuning::default(), trace.summary(), 1)?;
+    let usual = Design::new("log".parse()?, 5, Tuning::default(), trace.summary(), 1)?;
     let mut policies = Policies::default();
-    policies.cleaning = Some(Arc::new(CostBenefit));
-    let own = Contender::with_policies("cost-benefit", greedy.clone(), policies);
+    policies.cleaning = Some(Arc::new(Greedy));
+    let own = Contender::with_policies("greedy", usual.clone(), policies);
 
     let mut experiment = Experiment::default();
     (experiment.settings.verify, experiment.settings.flush_every) = (true, Some(100));
-    for result in experiment.compare(&trace, &[greedy.into(), own], &Silent)? {
+    for result in experiment.compare(&trace, &[usual.into(), own], &Silent)? {
         println!(
             "{:12} {:>6}",
             result.scheme,

@@ -65,7 +65,7 @@ impl Locate {
         match light {
             Some(light) => say!("Its light is {light}."),
             None => {
-                say!("The kernel knows no enclosure with a light for it: go by its serial number.")
+                say!("The kernel knows no enclosure with a light for it: go by its serial number.");
             }
         }
         Ok(())

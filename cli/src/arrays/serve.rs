@@ -15,6 +15,7 @@ use crate::failure::{Failure, Outcome};
 use crate::server::{
     Exports, Hook, OpenArray, OpenDrive, Recording, Returns, Stop, Ublk, mark_as_storage_server,
 };
+use crate::size::parse_size;
 
 const NBD_PORT: u16 = 10809;
 
@@ -70,6 +71,10 @@ pub struct Serve {
     /// Let rebuilds and other moves of data write at most this much a second
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     rebuild_rate: Option<u64>,
+    /// Write at most this much a day to put scattered files in order; 0 for none [default: 1% of the
+    /// volume]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    defrag_budget: Option<u64>,
     /// Spin the drives down once they have been idle this long
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
     spin_down: Option<u32>,
@@ -154,6 +159,9 @@ impl Serve {
         let open_array = OpenArray::open(drives, spares, &options, stop)?;
         open_array.stop().arm();
         open_array.limit_rebuilds(self.rebuild_rate.unwrap_or(0));
+        if let Some(bytes) = self.defrag_budget {
+            open_array.array().limit_defragmentation(bytes);
+        }
         if let Some(seconds) = self.spin_down {
             open_array.spin_down_after(Duration::from_secs(seconds.into()));
         }

@@ -198,6 +198,5 @@ fn swap_drives(inner: &mut Inner, to: &Replacement, is_complete: bool) -> IoResu
         members.publish(true)?;
         return inner.reopen().map(|()| false);
     }
-    members.notes(|notes| *notes = superblock.notes);
-    adopt(inner, slot, member).map(|()| true)
+    adopt(inner, slot, member, superblock.notes).map(|()| true)
 }

@@ -5,6 +5,7 @@ pub(crate) mod assemble;
 mod change_members;
 mod copy;
 mod create;
+mod defragmentation;
 mod goal;
 mod label;
 mod rebuild;
@@ -43,6 +44,7 @@ use volume::Volume;
 
 pub use advice::Advice;
 pub use create::Preview;
+pub use defragmentation::Defragmentation;
 pub use goal::{Forecast, Goal, Reshape};
 pub use label::{Label, erase_label, identify};
 pub use rebuild::Progress;
@@ -195,14 +197,21 @@ impl Array {
         })
     }
 
-    /// Does one short piece of the work that suits an idle array: a flush, a repair, cleaning or
-    /// spinning disks down. Returns whether to call again straight away.
+    /// Does one short piece of the work that suits an idle array: a flush, a repair, cleaning,
+    /// defragmenting or spinning disks down. Returns whether to call again straight away.
     pub fn maintain(&self) -> Result<bool, IoError> {
-        self.shared.work_when_idle(|_, engine| {
+        let has_worked = self.shared.work_when_idle(|_, engine| {
             self.volume.flush(engine)?;
             engine.repair()?;
             engine.idle()
-        })
+        })?;
+        Ok(has_worked || self.volume.defragment()?)
+    }
+
+    /// Sets the [budget](Defragmentation::budget_bytes) of defragmentation, which is 1% of the volume
+    /// at first. 0 turns it off.
+    pub fn limit_defragmentation(&self, daily_bytes: u64) {
+        self.shared.budget.lock().daily_bytes = daily_bytes;
     }
 
     /// Flushes and marks the array clean. Later requests fail.

@@ -6,6 +6,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::member::superblock::Superblock;
+use crate::member::notes::Notes;
 use super::create::format_member;
 use super::goal::{Offer, Role, slot_of, survey};
 use super::shared::{Inner, Shared};
@@ -69,7 +71,7 @@ pub(super) fn start_rebuild(array: &Shared, slot: Slot, offer: Offer) -> Result<
     array.command(|inner| {
         array.ending_on_error(inner, |inner| {
             inner.engine.close()?;
-            adopt(inner, slot, member)
+            adopt(inner, slot, member, inner.members.superblock().notes)
         })?;
         Ok(())
     })
@@ -176,8 +178,7 @@ fn rebuild_step(
 }
 
 /// Gives a formatted member its slot, and opens the engine anew from what is now on the drives.
-pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member) -> IoResult {
-    let old = &inner.members;
+pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member, notes: Notes) -> IoResult { let old = &inner.members;
     inner
         .rejected
         .retain(|rejection| rejection.name != member.disk.name);
@@ -186,7 +187,9 @@ pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member) -> IoResult {
     }
     let mut slots = old.slots.clone();
     slots[slot.0] = Some(Arc::new(member));
-    inner.members = Arc::new(old.renewed((old.superblock(), old.outline), slots));
+    // The old set keeps its notes, since reports still pair them with its drives.
+let superblock = Superblock { notes, ..old.superblock() };
+inner.members = Arc::new(old.renewed((superblock, old.outline), slots));
     inner.members.publish(true)?;
     inner.reopen()
 }

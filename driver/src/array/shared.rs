@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU64;
 use zbc_sys::{ZoneOp, ZoneTarget};
 
 use super::assemble::Assembly;
+use super::defragmentation::Budget;
 use super::sleep::Sleep;
 use super::status::Rejection;
 use super::target::{Next, Tickets};
@@ -34,6 +35,7 @@ pub(super) struct Shared {
     /// What reports fall back on while a change has the array to itself.
     pub view: Mutex<View>,
     pub tickets: Mutex<Tickets>,
+    pub budget: Mutex<Budget>,
     pub sleep: Sleep,
     pub turns: Turns,
     /// In bytes. It can only rise.
@@ -100,6 +102,7 @@ impl Shared {
             rebuilding: Mutex::default(),
             view,
             tickets: Mutex::default(),
+            budget: Mutex::new(Budget::new(inner.plan.outline.capacity * BLOCK_BYTES)),
             sleep: Sleep::default(),
             turns: Turns::default(),
             capacity: (inner.plan.outline.capacity * BLOCK_BYTES).into(),

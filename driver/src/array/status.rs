@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use uuid::Uuid;
 
 use super::assemble::{advise, assemble};
+use super::defragmentation::Defragmentation;
 use super::scrub::ScrubRecord;
 use super::shared::{Shared, View, open_engine};
 use super::target::Reshaping;
@@ -210,6 +211,8 @@ pub struct Status {
     pub is_out_of_room: bool,
     /// Whether writes have been slowed down to the pace of cleaning within the last ten minutes.
     pub is_slowed_by_cleaning: bool,
+    /// `None` unless it is a `log` of format 3 or 4 that is open for writing.
+    pub defragmentation: Option<Defragmentation>,
     /// Whether its drives have been [spun down](crate::Array::spin_down).
     pub is_asleep: bool,
     /// Why the array takes no more writes, although it can be read.
@@ -253,7 +256,15 @@ pub(super) fn of(array: &Shared) -> Status {
         *array.view.lock() = inner.view();
     }
     let view = array.view.lock().clone();
-    report(view)
+    let (waiting, defragments) = (
+        view.trouble.scattered * BLOCK_BYTES,
+        !array.read_only && view.plan.elastic().is_some(),
+    );
+    let defragmentation = defragments.then(|| array.budget.lock().report(waiting));
+    Status {
+        defragmentation,
+        ..report(view)
+    }
 }
 
 /// Those of the ranges that lie inside the volume.
@@ -313,6 +324,7 @@ fn report(view: View) -> Status {
         is_out_of_room: view.trouble.is_out_of_room,
         is_slowed_by_cleaning: view.trouble.is_slowed_by_cleaning,
         is_asleep: used.is_some() && members.working().all(|(_, it)| it.health.is_spun_down()),
+        defragmentation: None,
         halted: view.trouble.halted,
         last_scrub: notes.last_scrub.map(ScrubRecord::of),
         scrub_paused_at: paused.filter(|fraction| (0.0..=1.0).contains(fraction)),

@@ -214,6 +214,22 @@ impl Volume {
         })
     }
 
+    /// Writes a short scattered range anew, if there is one and the budget allows. Tells whether it did.
+    pub fn defragment(&self) -> IoResult<bool> {
+        let has_budget = self.array.budget.lock().has_any_left();
+        let next =
+            |_: &_, engine: &dyn Engine| Ok(has_budget.then(|| engine.next_scattered()).flatten());
+        let Some(blocks) = self.array.work_if_written(next)? else {
+            return Ok(false);
+        };
+        let _held = self.writing.lock(blocks.clone());
+        let written = self
+            .array
+            .work_if_written(|_, engine| engine.defragment(blocks))?;
+        self.array.budget.lock().spend(written * BLOCK_BYTES);
+        Ok(true)
+    }
+
     /// Whether [`Self::zero`] would free most of these bytes without writing them.
     pub fn zeroes_quickly(&self, offset: u64, length: u64) -> bool {
         let plan = &self.array.view.lock().plan;

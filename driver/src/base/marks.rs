@@ -74,6 +74,12 @@ TurnedBack,
 LeavesInScratch,
 /// A read that timed out was left to parity.
 ReadGivenUp,
+/// A lane that had long had no writes lost its segment to another.
+IdleLaneClosed,
+/// Cleaning moved blocks that clients had been writing often.
+HotSegmentCleaned,
+/// Scattered blocks were written anew in order.
+Defragmented,
 }
 
 #[cfg(feature = "simulator")]

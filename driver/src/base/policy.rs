@@ -50,7 +50,7 @@ pub trait CleaningPolicy: Send + Sync {
 pub struct Policies {
     /// Replaces MOST or FIFO.
     pub eviction: Option<Arc<dyn EvictionPolicy>>,
-    /// Replaces cleaning the emptiest segment, in a `log` of format 3 or 4.
+    /// Replaces the weighing of segments by their dead blocks and age, in a `log` of format 3 or 4.
     pub cleaning: Option<Arc<dyn CleaningPolicy>>,
     /// Leaves the sync log of `ft-raid` and `ft-pack` unused, as in the paper, which has none.
     pub without_sync_log: bool,
@@ -73,6 +73,10 @@ impl SharedPolicies {
 
     pub fn allow_sync_log(&self) -> bool {
         self.0.get().is_none_or(|it| !it.without_sync_log)
+    }
+
+    pub fn has_cleaning(&self) -> bool {
+        self.0.get().is_some_and(|it| it.cleaning.is_some())
     }
 
     /// Orders segments by the cleaning policy, the first to clean least. Without one all are equal.

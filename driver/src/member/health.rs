@@ -140,8 +140,11 @@ impl Health {
 
     /// Whether it neither ails nor has just let a read time out.
     pub fn is_fit(&self) -> bool {
-        let is_stalled = || uptime() < self.samples.lock().stalled_until;
-        !self.may_ail.load(Relaxed) || !(is_stalled() || self.ailing().is_some())
+        !self.is_stalled() && self.ailing().is_none()
+}
+
+pub fn is_stalled(&self) -> bool {
+self.may_ail.load(Relaxed) && uptime() < self.samples.lock().stalled_until
     }
 
     pub(super) fn note_stall(&self) {

@@ -78,9 +78,14 @@ impl KnownBad {
 
 impl Member {
     /// Reads payload. Readable blocks inside a bad stretch may be given as bad, but only while the
-    /// other members are sound enough to restore them. The same goes for all of a read that times out.
+    /// other members are sound enough to restore them. The same goes for all of a read that times out,
+/// and of those that soon follow it.
     pub fn read(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
-        self.read_around_known(at, payload, Care::Impatient)
+        if self.health.is_stalled() && self.health.peers.lock().can_stand_in() {
+    payload.fill(0);
+    return self.check().map(|()| (0..self.unit.blocks(payload)).collect());
+}
+self.read_around_known(at, payload, Care::Impatient)
     }
 
     /// Like [`Self::read`], for work that no client waits for. A timeout is retried.

@@ -61,6 +61,16 @@ pub(crate) trait Engine: Send + Sync {
     /// Does one short piece of work that suits an idle array, and tells whether there was any.
     fn idle(&self) -> IoResult<bool>;
 
+    /// Gives out the next range that should be written anew in order, if now is a time for that.
+    fn next_scattered(&self) -> Option<Range<VolumeBlock>> {
+        None
+    }
+
+    /// Writes it anew, and tells how many blocks that was. The caller keeps clients from them.
+    fn defragment(&self, _blocks: Range<VolumeBlock>) -> IoResult<u64> {
+        Ok(0)
+    }
+
     /// Where the cursors of rebuilds and scrubs end.
     fn extent(&self) -> u64;
 
@@ -139,6 +149,8 @@ pub(crate) struct Trouble {
     pub is_slowed_by_cleaning: bool,
     /// Blocks with the checksums of a log of format 3.
     pub old_checksums: u64,
+    /// Blocks that wait to be defragmented.
+    pub scattered: u64,
     pub may_miss_writes: bool,
     pub is_out_of_room: bool,
     pub halted: Option<IoError>,

@@ -61,6 +61,7 @@ impl Server {
             fail("the volume has shrunk");
         }
         site.model.borrow_mut().grow(blocks);
+        array.limit_defragmentation(array.capacity());
         let array = Arc::new(array);
         let largest = site.world.drives.iter().max_by_key(|it| it.size);
         let host = Machine {

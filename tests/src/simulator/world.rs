@@ -2,6 +2,7 @@
 //!
 //! Each world has a few kinds of event, at high rates. A mix of everything reaches no corner.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -124,6 +125,9 @@ pub struct World {
     pub hot_spares: Option<usize>,
 }
 
+/// With half of so many zones to spare, an array has further lanes.
+const LANE_ZONES: RangeInclusive<u64> = 66..=104;
+
 const ENDS: [End; 6] = [
     End::PowerCut,
     End::PowerCut,
@@ -206,6 +210,7 @@ impl World {
         let (zone_blocks, zones) = match rng.u8(..100) {
             0 if width == 3 => (256, 24..=38),
             0..12 => (32, 24..=40),
+            12..22 => (16, LANE_ZONES),
             _ => (16, 26..=48),
         };
         let is_ordinary = zone_blocks == 16 && !needs_pointers && rng.u8(..6) == 0;
@@ -217,6 +222,9 @@ impl World {
         });
         let events = events.collect();
         let mut model = drive(rng, zone_blocks, is_ordinary);
+        if zones == LANE_ZONES {
+            (options.spare, model.max_open) = (Some(0.5), pick(rng, &[5, 6, 128]));
+        }
         let (usual, are_unequal) = (rng.u64(zones.clone()), rng.u8(..3) == 0);
         let drives = (0..width).map(|_| {
             let zones = rng.u64(zones.clone());

@@ -43,6 +43,7 @@ pub struct Report {
     pub may_miss_writes: bool,
     pub out_of_room: bool,
     pub slowed_by_cleaning: bool,
+    pub defragmentation: Option<Defragmentation>,
     pub last_scrub: Option<LastScrub>,
     /// The fraction at which the next scrub goes on.
     pub scrub_paused_at: Option<f64>,
@@ -67,6 +68,15 @@ pub struct LastScrub {
     pub finished: u64,
     pub errors_found: u64,
     pub errors_repaired: u64,
+}
+
+/// See [`shingle_driver::Defragmentation`].
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[allow(clippy::struct_field_names)]
+pub struct Defragmentation {
+    pub budget_bytes: u64,
+    pub spent_bytes: u64,
+    pub waiting_bytes: u64,
 }
 
 /// A change for which data is still to be moved. See [`shingle_driver::Reshaping`].
@@ -204,6 +214,14 @@ impl Report {
             may_miss_writes: status.may_miss_writes,
             out_of_room: status.is_out_of_room,
             slowed_by_cleaning: status.is_slowed_by_cleaning,
+            defragmentation: status
+                .defragmentation
+                .filter(|_| circumstances.running)
+                .map(|it| Defragmentation {
+                    budget_bytes: it.budget_bytes,
+                    spent_bytes: it.spent_bytes,
+                    waiting_bytes: it.waiting_bytes,
+                }),
             last_scrub,
             scrub_paused_at: status.scrub_paused_at,
             reshaping: status.reshaping.as_ref().map(Reshaping::from),

@@ -43,6 +43,14 @@ impl Display for Report {
             let written = format!("{user} by clients, write amplification {amplification:.2}");
             line("Written", &written)?;
         }
+        if let Some(work) = self.defragmentation {
+            let [spent, budget, waiting] =
+                [work.spent_bytes, work.budget_bytes, work.waiting_bytes].map(format_size);
+            line(
+                "Defrag",
+                &format!("{spent} of today's {budget}, {waiting} waiting"),
+            )?;
+        }
         if let Some(change) = &self.reshaping {
             line("Change", change)?;
         }

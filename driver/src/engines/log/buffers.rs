@@ -9,6 +9,7 @@ use rangemap::{RangeMap, RangeSet};
 
 use super::extent::common;
 use super::plan::Limits;
+use super::recency::Recency;
 use super::segments::Lane;
 use crate::base::units::{Unit, VolumeBlock, length};
 
@@ -92,8 +93,9 @@ pub struct Buffers {
     most_buffered: u64,
     /// What reads must see instead of the map.
     newest: RangeMap<VolumeBlock, Written>,
-    /// The first is for all who have none of their own.
+    /// Those of sequential writers lie between the one for all other writes and the one for hot blocks.
     lanes: Vec<Buffer>,
+    recency: Recency,
     /// The end and the length of recent runs of writes, the latest first.
     runs: VecDeque<(VolumeBlock, u64)>,
     queue: VecDeque<Batch>,
@@ -114,7 +116,8 @@ impl Buffers {
             burst: limits.burst_blocks(),
             most_buffered: MOST_BUFFERED.min(BUFFERED_FOR_MEMBER * limits.members as u64),
             newest: RangeMap::new(),
-            lanes: (0..=limits.streams).map(|_| Buffer::default()).collect(),
+            lanes: (0..limits.streams + 2).map(|_| Buffer::default()).collect(),
+            recency: Recency::new(limits.capacity),
             runs: VecDeque::new(),
             queue: VecDeque::new(),
             buffered: 0,
@@ -183,19 +186,25 @@ impl Buffers {
         }
     }
 
+    fn hot(&self) -> usize {
+        self.lanes.len() - 1
+    }
+
     /// Gives a sequential writer a buffer of its own, while there are enough.
     fn lane_for(&mut self, blocks: &Range<VolumeBlock>) -> usize {
         // Long requests that are sent together may arrive in any order.
         let count = length(blocks);
         let slack = if count >= 16 { 8 * count } else { 0 };
         let continues = |next: VolumeBlock| next.0.abs_diff(blocks.start.0) <= slack;
-        let mut own = 1..self.lanes.len();
+        let mut own = 1..self.hot();
         let is_its = |&lane: &usize| {
             self.lanes[lane].last_used.is_some() && continues(self.lanes[lane].next)
         };
         let lane = own.find(is_its).or_else(|| self.new_stream(blocks));
         let Some(lane) = lane else {
-            return 0;
+            // With no streams there is no segment for it either.
+            let is_hot = self.hot() > 1 && self.recency.note(blocks);
+            return if is_hot { self.hot() } else { 0 };
         };
         let buffer = &mut self.lanes[lane];
         let ahead = continues(buffer.next) && buffer.next > blocks.end;
@@ -212,7 +221,7 @@ impl Buffers {
             .map_or(0, |run| run.1);
         self.runs.truncate(RUNS - 1);
         self.runs.push_front((blocks.end, before + length(blocks)));
-        let lanes = (1..self.lanes.len()).filter(|_| before >= STREAM_BLOCKS);
+        let lanes = (1..self.hot()).filter(|_| before >= STREAM_BLOCKS);
         let is_idle = |used: u64| self.all_blocks - used >= IDLE_BURSTS * self.burst;
         let stalest = lanes.min_by_key(|&lane| self.lanes[lane].last_used);
         stalest.filter(|&lane| self.lanes[lane].last_used.is_none_or(is_idle))
@@ -220,6 +229,31 @@ impl Buffers {
 
     /// Queues a buffer's oldest blocks.
     fn seal(&mut self, lane: usize, most: u64) {
+        let taken = self.take(lane, most);
+        self.enqueue(
+            if lane == self.hot() {
+                Lane::Hot
+            } else {
+                Lane::Buffer(lane)
+            },
+            taken,
+        );
+    }
+
+    /// Queues all that some buffers hold. Hot blocks join the others, which saves a short stripe.
+    fn seal_rest(&mut self, lanes: impl Iterator<Item = usize>) {
+        let mut scattered = Vec::new();
+        for lane in lanes {
+            if lane == 0 || lane == self.hot() {
+                scattered.append(&mut self.take(lane, u64::MAX));
+            } else {
+                self.seal(lane, u64::MAX);
+            }
+        }
+        self.enqueue(Lane::Buffer(0), scattered);
+    }
+
+    fn take(&mut self, lane: usize, most: u64) -> Vec<Piece> {
         let (buffer, mut taken, mut left) = (&mut self.lanes[lane], Vec::new(), most);
         while left > 0
             && let Some(mut piece) = buffer.pieces.pop_front()
@@ -238,11 +272,11 @@ impl Buffers {
         }
         buffer.blocks -= most - left;
         self.buffered -= most - left;
-        self.enqueue(Lane::Buffer(lane), taken);
+        taken
     }
 
     pub fn seal_all(&mut self) {
-        (0..self.lanes.len()).for_each(|lane| self.seal(lane, u64::MAX));
+        self.seal_rest(0..self.lanes.len());
     }
 
     /// Queues what is left of these pieces.
@@ -297,16 +331,16 @@ impl Buffers {
                 .iter()
                 .flat_map(|buffer| buffer.pieces.range(buffer.logged..))
         };
-        let most = LOGGED_BLOCKS.max(2 * members as u64) * behind.len() as u64;
+        let stripes =
+            behind.len() - usize::from(behind.contains(&0) && behind.contains(&self.hot()));
+        let most = LOGGED_BLOCKS.max(2 * members as u64) * stripes as u64;
         if may_log && unlogged().map(weight).sum::<u64>() <= most {
             self.enqueue(Lane::Sync, unlogged().cloned().collect());
             self.lanes
                 .iter_mut()
                 .for_each(|buffer| buffer.logged = buffer.pieces.len());
         } else {
-            behind
-                .into_iter()
-                .for_each(|lane| self.seal(lane, u64::MAX));
+            self.seal_rest(behind.into_iter());
         }
     }
 

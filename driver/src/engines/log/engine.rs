@@ -149,6 +149,14 @@ impl Engine for Log {
         self.scheduler.use_idle_time()
     }
 
+    fn next_scattered(&self) -> Option<Range<VolumeBlock>> {
+        clients::next_scattered(&self.scheduler)
+    }
+
+    fn defragment(&self, blocks: Range<VolumeBlock>) -> IoResult<u64> {
+        clients::defragment(&self.scheduler, blocks)
+    }
+
     fn extent(&self) -> u64 {
         EXTENT
     }
@@ -208,6 +216,7 @@ impl Engine for Log {
             .filter(|it| it.segment.has_old_checksums());
         Trouble {
             old_checksums: old.map(|it| it.live).sum(),
+            scattered: state.scatter.waiting_blocks(),
             may_miss_writes: !state.map.doubtful.is_empty(),
             is_out_of_room: is_idle && state.check().is_ok() && Space(state).lacks_room(),
             halted: state.check().err(),

@@ -95,6 +95,7 @@ pub fn load(
         next_serial: manifest.next_serial,
         flushes: <_>::default(),
         readers: <_>::default(),
+        scatter: <_>::default(),
         damaged: BTreeSet::new(),
         torn: BTreeSet::new(),
         read_from_torn: Some(<_>::default()),

@@ -1,7 +1,7 @@
 //! A segment's descriptor, and the commands that reach its columns.
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::{AtomicU8, AtomicU32};
 
 use serde::{Deserialize, Serialize};
 
@@ -41,7 +41,30 @@ pub(super) enum Kind {
 
 /// Data that is expected to live about equally long.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Class(pub u8);
+pub(super) struct Class(u8);
+
+impl Class {
+    /// Clients' writes to blocks that they have lately written. Their others have the default.
+    pub const HOT: Self = Self(1);
+    const WARM: Self = Self(2);
+    const COOL: Self = Self(3);
+    const COLD: Self = Self(4);
+
+    /// The class of those of its blocks that are still live when their segment is cleaned.
+    pub fn of_survivors(self) -> Self {
+        match self {
+            Self::HOT => Self::WARM,
+            Self(0) | Self::WARM => Self::COOL,
+            _ => Self::COLD,
+        }
+    }
+}
+
+impl From<Class> for AtomicU8 {
+    fn from(class: Class) -> Self {
+        class.0.into()
+    }
+}
 
 /// A zone of a member, counted from the one after its head, conventional or not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -85,9 +108,8 @@ pub(super) struct Segment {
     pub stamp: Stamp,
     pub kind: Kind,
     pub version: Version,
-    /// 0 for a segment that clients write. Cleaning sorts what it moves into the others. Format 3
-    /// does not record this.
-    pub class: Class,
+    /// A [`Class`], which it gets when it is opened. Format 3 does not record this.
+    pub class: AtomicU8,
     /// How many of the last columns are parity. With one data column, they are copies of it.
     pub parity: u8,
     pub zones: Box<[Zone]>,
@@ -104,7 +126,7 @@ impl Segment {
             stamp: Stamp(crate::base::random_id().to_le_bytes()),
             kind,
             version: Version::Fourth,
-            class: Class::default(),
+            class: 0.into(),
             parity: parity as u8,
             zones,
             absent: 0.into(),
@@ -122,6 +144,14 @@ impl Segment {
 
     pub fn slots(&self) -> Slots {
         self.zones.iter().map(|zone| zone.slot()).collect()
+    }
+
+    pub fn class(&self) -> Class {
+        Class(self.class.load(Acquire))
+    }
+
+    pub fn set_class(&self, class: Class) {
+        self.class.swap(class.0, AcqRel);
     }
 
     pub fn has_old_checksums(&self) -> bool {
@@ -144,6 +174,7 @@ impl Segment {
         Self {
             zones: self.zones.iter().copied().map(renumber).collect(),
             absent: self.absent().0.into(),
+            class: self.class().into(),
             ..*self
         }
     }

@@ -11,9 +11,11 @@ const WORKING_SEGMENTS: u64 = 3;
 /// Cleaning frees this many times what a checkpoint writes before it needs one.
 const CHECKPOINT_SHARE: u64 = 32;
 /// About how many extents a block of the map holds.
-const EXTENTS_IN_BLOCK: u64 = 340;
+pub const EXTENTS_IN_BLOCK: u64 = 340;
 /// Cleaning begins this many segments before writers reach that margin, and they slow down over them.
 const EARLY_SEGMENTS: u64 = 8;
+/// A victim gains at least this share of what the emptiest segment would.
+const LEAST_GAIN: f64 = 0.125;
 /// Idle time is used to keep one zone in this many free.
 const IDLE_SHARE: u64 = 50;
 /// Each ready segment costs a seek when the array opens after a crash.
@@ -88,7 +90,7 @@ impl Space<'_> {
         let extents = map.leaf_count().min(map.pending_count()) * map.leaf_size();
         let written = extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2);
         let slack = limits.slack_rows() * limits.data;
-        written.min(slack / 2).max(slack / 16)
+        written.min(slack / 2).max(slack / 16) 
     }
 
     /// Blocks that clients may still write before they eat into the margin.
@@ -104,7 +106,8 @@ impl Space<'_> {
     /// The allowance below which cleaning is at work.
     fn early_blocks(self) -> u64 {
         let limits = &self.0.limits;
-        (EARLY_SEGMENTS * limits.rows).min(limits.slack_rows() / 6) * limits.data
+        (EARLY_SEGMENTS * limits.rows).min(limits.slack_rows() / 6)
+            * limits.data
     }
 
     /// How many blocks cleaning should free for each that clients write: none where it begins, one
@@ -145,8 +148,19 @@ impl Space<'_> {
             || self.allowance() < early.cast_signed()
     }
 
-    /// The closed segment with fewest live blocks for the room that it would free, if cleaning it
-    /// gains ground.
+    /// The blocks that cleaning a segment would gain for each that it moves, times its age. What has
+    /// lived long will most likely live on, so the room that it leaves stays free for longer.
+    pub fn worth(self, entry: &Entry, room: u64) -> f64 {
+        room.saturating_sub(entry.live) as f64 / (entry.live + 1) as f64
+            * f64::from(self.age(entry))
+    }
+
+    /// How many segments have been made since one was, itself included.
+    fn age(self, entry: &Entry) -> u32 {
+        self.0.segments.next_id.0.wrapping_sub(entry.segment.id.0)
+    }
+
+    /// The closed segment that is most worth cleaning, of those from which it gains ground.
     pub fn choose_victim(self) -> Option<SegmentId> {
         let standing = self.0.segments.room_soon(&self.0.limits).standing();
         let gainful: Vec<_> = (0..=MAX_MEMBERS as u64)
@@ -166,15 +180,27 @@ impl Space<'_> {
             }
         };
         let rated = closed.map(|entry| (entry, gainful[standing.gain(freed(entry)) as usize]));
-        let (victim, _) = rated.filter(|(entry, most)| entry.live <= *most).min_by(
-            |&(a, most_a), &(b, most_b)| {
-                let age = |id: SegmentId| self.0.segments.next_id.0.wrapping_sub(id.0);
-                let both = [(a, most_a), (b, most_b)]
-                    .map(|(it, most)| (it.live, most, age(it.segment.id)));
-                (self.0.policies.cleaning_order(both))
-                    .then((a.live * most_b).cmp(&(b.live * most_a)))
-            },
-        )?;
+        let rated: Vec<_> = rated.filter(|(entry, most)| entry.live <= *most).collect();
+        // Writers wait for cleaning, so it must not gain room much more slowly than it could.
+        let gain = |&(entry, most): &(&Entry, u64)| (most - entry.live) as f64 / most.max(1) as f64;
+        let best = rated.iter().map(gain).fold(0.0, f64::max);
+        let is_in_need = self.0.is_starved() || self.0.segments.free_soon() < self.0.limits.reserve;
+        let least = if is_in_need {
+            best
+        } else {
+            best * LEAST_GAIN
+        };
+        let is_eligible = |it: &&(&Entry, u64)| self.0.policies.has_cleaning() || gain(it) >= least;
+        let (victim, _) =
+            rated
+                .iter()
+                .filter(is_eligible)
+                .min_by(|&&(a, most_a), &&(b, most_b)| {
+                    let both =
+                        [(a, most_a), (b, most_b)].map(|(it, most)| (it.live, most, self.age(it)));
+                    let by_worth = || self.worth(b, most_b).total_cmp(&self.worth(a, most_a));
+                    self.0.policies.cleaning_order(both).then_with(by_worth)
+                })?;
         Some(victim.segment.id)
     }
 }
@@ -188,7 +214,8 @@ pub fn measure_room(state: &mut State) {
         + state.map.pending_count();
     let checkpoint_rows =
         extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2) / limits.members as u64;
-    let margin = WORKING_SEGMENTS * limits.rows + CHECKPOINT_SHARE * checkpoint_rows;
+    let margin = WORKING_SEGMENTS * limits.rows
+        + CHECKPOINT_SHARE * checkpoint_rows;
     let margin = margin.min(limits.slack_rows() / 3);
     let needed = limits.reserve * limits.rows + margin;
     state.schedule.margin = (margin * limits.data).cast_signed();

@@ -11,6 +11,7 @@ use super::format::root::Root;
 use super::map::{Loaded, Map};
 use super::plan::Limits;
 use super::readers::Readers;
+use super::scatter::Scatter;
 use super::schedule::{Flushes, Schedule};
 use super::segment::{Kind, Serial, StripeAt};
 use super::segments::{Lane, Segments};
@@ -45,6 +46,7 @@ pub struct State {
     pub next_serial: Serial,
     pub flushes: Flushes,
     pub readers: Readers,
+    pub scatter: Scatter,
     /// Stripes with a bad block, whose live blocks are to be moved.
     pub damaged: BTreeSet<StripeAt>,
     /// Those that a power cut tore. Recovery moves them before anything else is written.

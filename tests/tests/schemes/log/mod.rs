@@ -1,5 +1,6 @@
 //! What `log` of format 3 or 4 promises beyond the contract of all schemes.
 
+mod aging;
 #[macro_use]
 mod combined;
 mod damage;

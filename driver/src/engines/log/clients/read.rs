@@ -13,7 +13,7 @@ use crate::engines::log::leaves::load_for;
 use crate::engines::log::losses::{charge, name_lost};
 use crate::engines::log::readers::{ReaderId, Window};
 use crate::engines::log::scheduler::Scheduler;
-use crate::engines::log::segment::{Effort, Kind, Segment};
+use crate::engines::log::segment::{Effort, Kind, Segment, SegmentId};
 use crate::engines::log::state::{Guard, State};
 use crate::engines::log::store::{Damage, Origin, Request, Store, fetch};
 
@@ -27,6 +27,13 @@ enum Source {
 }
 
 impl Source {
+    fn segment(&self) -> Option<SegmentId> {
+        match self {
+            Self::Buffer(_) => None,
+            Self::Drive(origin) => Some(origin.segment.id),
+        }
+    }
+
     fn blocks(&self) -> &Range<VolumeBlock> {
         match self {
             Self::Buffer((blocks, _)) => blocks,
@@ -69,7 +76,7 @@ fn read_for_client(scheduler: &Arc<Scheduler>, start: VolumeBlock, buffer: &mut 
     outcome
 }
 
-fn read_directly(
+pub(super) fn read_directly(
     scheduler: &Scheduler,
     mut state: Guard<'_>,
     blocks: &Range<VolumeBlock>,
@@ -79,6 +86,17 @@ fn read_directly(
     let mut sources = sources(&scheduler.store, &mut state, blocks)?;
     drop(state);
     sources.sort_unstable_by_key(|source| source.blocks().start);
+    // Only windows are read with so little effort, and only sequential readers have those.
+    if effort == Effort::Once {
+        let stretches = sources
+            .chunk_by(|one, next| one.segment() == next.segment())
+            .count();
+        (scheduler.lock().scatter).note_read(
+            &scheduler.store.limits,
+            blocks.clone(),
+            stretches as u64,
+        );
+    }
     let (mut rest, mut next) = (&mut *buffer, blocks.start);
     let (mut requests, mut torn) = (Vec::new(), Vec::new());
     for source in sources {

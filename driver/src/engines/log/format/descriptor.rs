@@ -25,7 +25,7 @@ impl Descriptor {
         let (zones, absent) = (it.zones.clone(), it.absent().0);
         let variety = match it.version {
             Version::Third => it.prefilled.map_or(Variety::Third, Variety::Prefilled),
-            Version::Fourth => Variety::Fourth(it.class),
+            Version::Fourth => Variety::Fourth(it.class()),
         };
         Self(it.id, it.stamp, it.kind, it.parity, zones, absent, variety)
     }
@@ -43,7 +43,7 @@ impl Descriptor {
             stamp,
             kind,
             version,
-            class,
+            class: class.into(),
             parity,
             zones,
             absent,

@@ -183,7 +183,7 @@ impl SegmentRecord {
                 Kind::Map => "map",
             },
             format: segment.version.number(),
-            class: segment.class,
+            class: segment.class(),
             parity: segment.parity,
             columns: segment.zones.iter().map(known).collect(),
             absent_columns: draft.absent.iter().collect(),

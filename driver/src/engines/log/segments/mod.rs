@@ -2,6 +2,7 @@
 
 mod counts;
 mod invariants;
+mod lanes;
 mod room;
 mod zones;
 
@@ -12,7 +13,7 @@ use fixedbitset::FixedBitSet;
 
 use super::format::manifest::Listing;
 use super::plan::Limits;
-use super::segment::{Columns, Kind, Segment, SegmentId, Zone};
+use super::segment::{Class, Columns, Kind, Segment, SegmentId, Zone};
 use crate::base::units::{Row, Slot};
 use crate::member::MAX_MEMBERS;
 use crate::storage::sheet::Slots;
@@ -26,8 +27,10 @@ const UNLISTED: u64 = u64::MAX;
 pub(super) enum Lane {
     /// The clients' buffer with this number.
     Buffer(usize),
+    /// The clients' buffer for blocks that they have lately written.
+    Hot,
     Sync,
-    Cleaning,
+    Cleaning(Class),
     Map,
 }
 
@@ -54,6 +57,8 @@ pub(super) struct Entry {
     pub live: u64,
     /// Columns that may lack what was appended to them.
     pub short: Columns,
+    /// The count of all appended rows when it was opened, or last appended to.
+    last_used: u64,
     /// While rows are being appended, it cannot be closed.
     appending: bool,
 }
@@ -85,6 +90,8 @@ pub(super) struct Segments {
     pub retired: BTreeSet<Zone>,
     /// A slot that another drive is about to take. The manifest leaves out its retired zones.
     pub handed_over: Option<Slot>,
+    /// Rows that have been appended since opening.
+    appended: u64,
     /// Live blocks of the volume.
     live: u64,
     /// Counts whatever may have made some segment worth cleaning, or made room to clean it.
@@ -115,6 +122,7 @@ impl Segments {
             suspect: BTreeSet::new(),
             retired: BTreeSet::new(),
             handed_over: None,
+            appended: 0,
             live: 0,
             changes: 0,
             broken: None,
@@ -175,6 +183,7 @@ impl Segments {
             rows: 0,
             live: 0,
             short: Columns::NONE,
+            last_used: self.appended,
             appending: false,
         };
         self.table.insert(entry.segment.id, entry);
@@ -233,20 +242,13 @@ impl Segments {
 
     /// Whether clients' data has a segment to go to.
     pub fn takes_data(&self) -> bool {
-        self.ready_count(Kind::Data) > 0 || self.any_open_buffer().is_some()
-    }
-
-    /// Some buffer's lane that has an open segment.
-    pub fn any_open_buffer(&self) -> Option<Lane> {
-        self.open
-            .keys()
-            .copied()
-            .find(|lane| matches!(lane, Lane::Buffer(_)))
+        self.ready_count(Kind::Data) > 0 || self.any_open_beside(Lane::Buffer(0)).is_some()
     }
 
     /// Enters a new segment, as open in a lane or else as one for the next checkpoint to make ready.
     pub fn add(&mut self, segment: Segment, lane: Option<Lane>) -> SegmentId {
         let id = segment.id;
+        segment.set_class(lane.map(Lane::class).unwrap_or_default());
         self.insert(Arc::new(segment), lane.map_or(Stage::Ready, Stage::Open));
         self.open.extend(lane.map(|lane| (lane, id)));
         id
@@ -269,7 +271,8 @@ impl Segments {
         let Some(entry) = id.and_then(|id| self.table.get_mut(&id)) else {
             return false;
         };
-        entry.stage = Stage::Open(lane);
+        (entry.stage, entry.last_used) = (Stage::Open(lane), self.appended);
+        entry.segment.set_class(lane.class());
         self.open.insert(lane, entry.segment.id);
         true
     }
@@ -289,7 +292,8 @@ impl Segments {
         if entry.rows != end.0 {
             entry.unchanged_since = UNLISTED;
         }
-        (entry.appending, entry.rows) = (false, end.0);
+        self.appended += end.0.saturating_sub(entry.rows);
+        (entry.appending, entry.rows, entry.last_used) = (false, end.0, self.appended);
         let least = if entry.segment.kind == Kind::Map {
             1
         } else {
@@ -391,7 +395,7 @@ impl Segments {
             live: entry.live,
             may_grow: matches!(
                 entry.stage,
-                Stage::Ready | Stage::Open(Lane::Buffer(_) | Lane::Sync)
+                Stage::Ready | Stage::Open(Lane::Buffer(_) | Lane::Hot | Lane::Sync)
             ),
             condemned: self.is_condemned(entry.segment.id),
             unchanged_since: entry.unchanged_since,

@@ -71,7 +71,9 @@ impl Mover {
         });
         self.scanner
             .skip_restorable(matches!(relocation, Relocation::Empty(_)));
-        self.lacks_headers = false;
+        // The stripe's damage may be a sector whose reads hang.
+self.scanner.skip_stalled(matches!(relocation, Relocation::Repair(_)));
+self.lacks_headers = false;
         self.relocation = Some((relocation, entry.segment.clone(), entry.rows));
     }
 
@@ -91,7 +93,7 @@ impl Mover {
                 let live = self.live.iter().map(|run| length(&run.blocks));
                 state.schedule.throttle.count_step(passed, live.sum());
             }
-        } else if !self.write_live(store, state, relocation)? {
+        } else if !self.write_live(store, state, relocation, segment.class().of_survivors())? {
             log::warn!("no zone is free to move data to");
             reached(Branch::NoRoomToMove);
             (self.relocation, self.live) = (None, Vec::new());
@@ -122,6 +124,9 @@ impl Mover {
                 if self.lacks_headers {
                     reached(Branch::CleanedWithoutHeaders);
                     state.schedule.audits.want();
+                }
+                if segment.class() == Class::HOT {
+                    reached(Branch::HotSegmentCleaned);
                 }
                 state.segments.empty(id);
                 store.members.counters.count(Event::Collection, 1);
@@ -212,6 +217,7 @@ impl Mover {
         store: &Store,
         state: &mut Guard<'_>,
         relocation: Relocation,
+        class: Class,
     ) -> IoResult<bool> {
         let purpose = if matches!(relocation, Relocation::Empty(_)) {
             Purpose::Gc
@@ -219,22 +225,9 @@ impl Mover {
             Purpose::Repair
         };
         while self.has_live_blocks() {
-            if state.segments.open_in(Lane::Cleaning).is_none() {
-                // Recovery frees nothing, so it leaves a segment for cleaning.
-                let has_room = match state.phase {
-                    Phase::Recovering => state.segments.free() > store.limits.headroom + 1,
-                    _ => state.segments.can_take_segment(),
-                };
-                let segment = has_room.then(|| state.segments.design(Kind::Data, &store.members));
-                let Some(segment) = segment.flatten() else {
-                    return Ok(false);
-                };
-                let class = Class(1);
-                state
-                    .segments
-                    .add(Segment { class, ..segment }, Some(Lane::Cleaning));
-            }
-            let Some((segment, row)) = state.segments.begin_append(Lane::Cleaning) else {
+            let lane = open_lane(store, state, class);
+            let Some((segment, row)) = lane.and_then(|lane| state.segments.begin_append(lane))
+            else {
                 return Ok(false);
             };
             let (serial, durable) = (state.next_serial, state.flushes.durable);
@@ -293,6 +286,31 @@ impl Mover {
     }
 }
 
+/// Finds moved blocks an open segment: of their own class if it can, or else of any.
+fn open_lane(store: &Store, state: &mut State, class: Class) -> Option<Lane> {
+    let (own, segments, limits) = (Lane::Cleaning(class), &mut state.segments, &store.limits);
+    if segments.open_in(own).is_some() {
+        return Some(own);
+    }
+    let other = segments.any_open_beside(own);
+    let has_room = match state.phase {
+        // The reserve has one segment for cleaning, however many lanes that has.
+        _ if other.is_some() => {
+            segments.free_soon() > limits.reserve && segments.free() > limits.headroom + 1
+        }
+        // Recovery frees nothing, so it leaves a segment for cleaning.
+        Phase::Recovering => segments.free() > limits.headroom + 1,
+        _ => segments.can_take_segment(),
+    };
+    let segment =
+        (has_room && segments.admit(own)).then(|| segments.design(Kind::Data, &store.members));
+    if let Some(segment) = segment.flatten() {
+        segments.add(segment, Some(own));
+        return Some(own);
+    }
+    segments.any_open_beside(own)
+}
+
 fn forget_damage(state: &mut State, relocation: Relocation) {
     if let Relocation::Repair(at) = relocation {
         state.damaged.remove(&at);
@@ -308,14 +326,23 @@ fn follow_in_census(state: &mut State, first: SegmentId) {
     {
         return;
     }
-    let all = state.segments.all().filter(is_data);
-    let mut all: Vec<_> = all
-        .map(|entry| {
-            let id = entry.segment.id;
-            (!state.segments.is_condemned(id), entry.live, id)
-        })
-        .collect();
-    all.sort_unstable();
+    let rate = |entry: &Entry| {
+        let (id, room) = (
+            entry.segment.id,
+            entry.segment.data_columns() as u64 * state.limits.rows,
+        );
+        let worth = Space(state).worth(entry, room);
+        (
+            if state.segments.is_condemned(id) {
+                f64::INFINITY
+            } else {
+                worth
+            },
+            id,
+        )
+    };
+    let mut all: Vec<_> = state.segments.all().filter(is_data).map(rate).collect();
+    all.sort_unstable_by(|one, other| other.0.total_cmp(&one.0));
     let widths = state
         .segments
         .all()
@@ -324,7 +351,7 @@ fn follow_in_census(state: &mut State, first: SegmentId) {
     let most = (state.limits.cached_extents * CENSUS_BITS / bits).max(4);
     let old = all
         .iter()
-        .map(|entry| entry.2)
+        .map(|entry| entry.1)
         .take(most / 2)
         .chain([first]);
     state.map.census = Census::new(old, state.segments.next_id, bits, most);

@@ -6,7 +6,7 @@ use crate::base::threads::MutexGuard;
 use crate::base::units::length;
 use crate::engines::log::buffers::Batch;
 use crate::engines::log::extent::Target;
-use crate::engines::log::segment::Serial;
+use crate::engines::log::segment::{Kind, Serial};
 use crate::engines::log::segments::Lane;
 use crate::engines::log::state::{Guard, State};
 use crate::engines::log::store::{Appended, Appender, Load, Payload, Store};
@@ -86,10 +86,13 @@ fn open_lane(store: &Store, state: &mut State) -> Option<Lane> {
         }
         lane = Lane::Buffer(0);
     }
-    let has_own = segments.open_in(lane).is_some() || segments.open_ready(lane);
+    let has_own = segments.open_in(lane).is_some()
+        || (segments.ready_count(Kind::Data) > 0
+            && segments.admit(lane)
+            && segments.open_ready(lane));
     has_own
         .then_some(lane)
-        .or_else(|| segments.any_open_buffer())
+        .or_else(|| segments.any_open_beside(lane))
 }
 
 /// Gives the map what was appended of a batch, and takes that out of the batch.
