@@ -100,9 +100,8 @@ fn drives(job: Job, scale: f64) -> (Vec<Emulator>, Vec<Disk>, CreateOptions) {
     }
     let drives = Vec::from([(); 5].map(|()| Emulator::in_memory(&config).unwrap()));
     let disk = |drive: &Emulator| Disk::new("drive", drive.drive().unwrap());
-    let (disks, mut options) = (drives.iter().map(disk).collect(), CreateOptions::default());
-    options.format = Some(3);
-    (drives, disks, options)
+    let disks = drives.iter().map(disk).collect();
+    (drives, disks, CreateOptions::default())
 }
 
 fn fill(array: &Array) {

@@ -1,8 +1,9 @@
-//! `log` on stock drives of 20 TB under synthetic loads, in modelled time: scrub, rebuild, cleaning
-//! and many writers. Arguments such as `5+1 24+2` give drives and parities, and a number gives
-//! the millions of blocks in the volume that is cleaned. `cleaning` or `streams` runs that part alone.
+//! `log` on drives with real mechanics under synthetic loads, in modelled time: many writers, scrub,
+//! rebuild, and cleaning. Arguments such as `5+1 24+2` give drives and parities. `cleaning` or
+//! `streams` runs that part alone.
 
-use std::ops::ControlFlow;
+use std::num::NonZeroUsize;
+use std::ops::{ControlFlow, Range};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -12,15 +13,19 @@ use shingle_replay::rig::charge_to;
 
 const BLOCK: u64 = BLOCK_SIZE as u64;
 const MIB: u64 = 1 << 20;
-/// What each data drive holds when it is scrubbed and rebuilt.
+const STOCK_BYTES: u64 = 20_000_000_000_000;
+/// A scrub and a rebuild go through so many stretches, evenly spread from the outer tracks to the inner.
+const STRETCHES: u64 = 16;
+/// What each data drive is given, or holds in those stretches.
 const BYTES_EACH: u64 = 8 << 30;
 const WRITERS: u64 = 16;
-/// Millions of blocks in the volume whose cleaning is timed. When cleaning begins, each of about
-/// 70% of them is an extent of the map.
-const SCATTERED: u64 = 20;
-/// Cleaning is timed until so many blocks have been written or moved, which takes in several passes
-/// of absorbing.
-const TIMED_BLOCKS: u64 = 4_000_000;
+/// Blocks in the volume whose cleaning is timed. Each is an extent of the map.
+const SCATTERED: u64 = 1_600_000;
+/// The map's memory in a real array, in extents, and how many times larger the map is made than that.
+const CACHED_EXTENTS: u64 = 6 << 20;
+const MAP_TIMES_CACHE: u64 = 50;
+/// Its zones are smaller, so that it has some hundreds of them. The volume is then most of the drives.
+const SCATTERED_ZONE: u64 = 8 * MIB;
 
 struct Bench {
     array: Array,
@@ -28,21 +33,24 @@ struct Bench {
     data_drives: u64,
 }
 
-fn drive(clock: &Clock) -> Disk {
-    let mut config = Config::new(Profile::HmSmr);
-    config.size = 20_000_000_000_000;
-    let emulator = Emulator::in_memory(&config).unwrap();
+fn drive(clock: &Clock, config: &Config) -> Disk {
+    let emulator = Emulator::in_memory(config).unwrap();
     emulator.set_clock(clock);
     Disk::new("drive", emulator.drive().unwrap())
 }
 
+fn sized(bytes: u64) -> Config {
+    let mut config = Config::new(Profile::HmSmr);
+    config.size = bytes;
+    config
+}
+
 impl Bench {
-    fn new((drives, parity): (usize, usize), capacity_bytes: Option<u64>) -> Self {
+    fn new((drives, parity): (usize, usize), config: &Config, mut simulation: Simulation) -> Self {
         let clock = Clock::in_turn();
-        let disks: Vec<_> = (0..drives).map(|_| drive(&clock)).collect();
-        let (mut options, mut simulation) = (CreateOptions::default(), Simulation::default());
-        (options.parity, options.format) = (Some(parity), Some(3));
-        (options.capacity_bytes, simulation.elide_payloads) = (capacity_bytes, true);
+        let disks: Vec<_> = (0..drives).map(|_| drive(&clock, config)).collect();
+        let mut options = CreateOptions::default();
+        (options.parity, simulation.elide_payloads) = (Some(parity), true);
         let array = Array::simulate(&disks, &options, simulation).unwrap();
         charge_to(&clock, &array);
         let data_drives = (drives - parity) as u64;
@@ -72,12 +80,32 @@ impl Bench {
         all
     }
 
+    fn stretch(&self, index: u64) -> Range<u64> {
+        let start = self.array.capacity() / MIB * (2 * index + 1) / (2 * STRETCHES) * MIB;
+        start..start + self.data_drives * BYTES_EACH / STRETCHES
+    }
+
+    /// Trims a full volume but for the stretches.
+    fn thin_out(&self) {
+        let (mut next, end) = (0, self.array.capacity());
+        for kept in (0..STRETCHES)
+            .map(|it| self.stretch(it))
+            .chain(std::iter::once(end..end))
+        {
+            self.array.zero(next, kept.start - next).unwrap();
+            next = kept.end;
+        }
+        while self.array.maintain().unwrap() {}
+    }
+
     fn scrub(&self) -> u64 {
-        let report = self
-            .array
-            .scrub(&<_>::default(), |_| ControlFlow::Continue(()));
+        let mut bytes = 0;
+        let report = self.array.scrub(&<_>::default(), |done| {
+            bytes = done.bytes;
+            ControlFlow::Continue(())
+        });
         assert_eq!(report.unwrap().errors_found, 0);
-        BYTES_EACH
+        bytes / (self.array.status().members.len() as u64)
     }
 
     /// Beside a client that reads 4 KiB at random, and asks again as soon as it is answered.
@@ -87,7 +115,8 @@ impl Bench {
             let now = self.clock.now();
             self.clock.set_now(reader);
             while self.clock.now() <= now {
-                let block = rng.u64(..self.data_drives * BYTES_EACH / BLOCK);
+                let stretch = self.stretch(rng.u64(..STRETCHES));
+                let block = rng.u64(stretch) / BLOCK;
                 self.array
                     .read(block * BLOCK, &mut [0; BLOCK_SIZE])
                     .unwrap();
@@ -97,51 +126,67 @@ impl Bench {
             ControlFlow::Continue(())
         };
         assert!(self.array.rebuild(step).unwrap());
-        BYTES_EACH
+        self.array.stats().repair_bytes
     }
 }
 
-/// How fast live blocks are moved out of segments that hold 4 KiB blocks from all over the volume,
-/// beside a client that goes on scattering them. The array has only the zones that the volume needs,
-/// so that they run short.
-fn print_cleaning(width: (usize, usize), blocks: u64) {
-    let bench = Bench::new(width, Some(blocks * BLOCK));
-    let (array, mut rng) = (&bench.array, Rng::with_seed(1));
-    let mut scatter_until = |is_enough: &dyn Fn(&Stats) -> bool| {
-        while !is_enough(&array.stats()) {
-            for _ in 0..1024 {
-                array
-                    .write(rng.u64(..blocks) * BLOCK, &[0; BLOCK_SIZE])
-                    .unwrap();
-            }
-        }
-        array.stats()
-    };
-    let before = scatter_until(&|stats| stats.gc_bytes > 0);
-    let extents = array.status().used_bytes.unwrap() / BLOCK;
-    let both = |stats: &Stats| stats.gc_bytes + stats.data_bytes;
+/// A client writes 4 KiB at random to a full volume, of which it has scattered every block. It is
+/// timed once it has written a quarter of the volume more, for another eighth.
+fn print_cleaning(width: (usize, usize), is_paged: bool) {
+    let mut config = sized(
+        (SCATTERED * BLOCK * 10 / 9 / (width.0 - width.1) as u64).next_multiple_of(SCATTERED_ZONE),
+    );
+    (config.zone_size, config.conventional_zones) = (Some(SCATTERED_ZONE), Some(1));
+    let mut simulation = Simulation::default();
+    let scale = CACHED_EXTENTS * MAP_TIMES_CACHE / SCATTERED;
+    simulation.map_scale = NonZeroUsize::new(scale as usize).filter(|_| is_paged);
+    let (bench, mut rng) = (Bench::new(width, &config, simulation), Rng::with_seed(1));
+    let (array, blocks) = (&bench.array, bench.array.capacity() / BLOCK);
+    let write = |block| array.write(block * BLOCK, &[0; BLOCK_SIZE]).unwrap();
+    let mut all: Vec<_> = (0..blocks).collect();
+    rng.shuffle(&mut all);
+    all.into_iter().for_each(write);
+    let mut scatter = |count| (0..count).for_each(|_| write(rng.u64(..blocks)));
+    scatter(blocks / 4);
+    let (before, timed) = (array.stats(), blocks / 8);
     let rate = bench.rate(|| {
-        let after = scatter_until(&|stats| both(stats) >= both(&before) + TIMED_BLOCKS * BLOCK);
-        after.gc_bytes - before.gc_bytes
+        scatter(timed);
+        timed * 1_000_000
     });
-    let after = array.stats();
-    let written = rate * (after.data_bytes - before.data_bytes) as f64
-        / (after.gc_bytes - before.gc_bytes) as f64;
-    let millions = extents as f64 / 1e6;
+    let each = |bytes: fn(&Stats) -> u64| {
+        (bytes(&array.stats()) - bytes(&before)) as f64 / (timed * BLOCK) as f64
+    };
+    let map = if is_paged {
+        format!("{} times its cache", blocks * scale / CACHED_EXTENTS)
+    } else {
+        "in memory".into()
+    };
     println!(
-        "| {} | {} | {millions:.0} | {rate:.0} | {written:.0} |",
-        width.0, width.1
+        "| {} | {} | {map} | {rate:.0} | {:.1} | {:.1} |",
+        width.0,
+        width.1,
+        each(|it| it.gc_bytes),
+        each(|it| it.metadata_bytes)
     );
 }
 
 fn print_streams(width: (usize, usize)) {
-    let bench = Bench::new(width, None);
-    let writers = bench.rate(|| bench.write(WRITERS));
+    let bench = Bench::new(width, &sized(STOCK_BYTES), Simulation::default());
+    let (writers, terabytes) = (
+        bench.rate(|| bench.write(WRITERS)),
+        bench.array.capacity() as f64 / 1e12,
+    );
+    let (config, mut simulation) = (sized(STOCK_BYTES), Simulation::default());
+    simulation.full = true;
+    let bench = Bench::new(width, &config, simulation);
+    bench.thin_out();
     let scrub = bench.rate(|| bench.scrub());
     bench.array.fail_member(1).unwrap();
-    bench.array.begin_rebuild(drive(&bench.clock)).unwrap();
+    bench
+        .array
+        .begin_rebuild(drive(&bench.clock, &config))
+        .unwrap();
     let rebuild = bench.rate(|| bench.rebuild());
-    let terabytes = bench.array.capacity() as f64 / 1e12;
     println!(
         "| {} | {} | {terabytes:.1} | {writers:.0} | {scrub:.0} | {rebuild:.0} |",
         width.0, width.1
@@ -161,11 +206,12 @@ fn main() {
     if is_only("streams") {
         return;
     }
-    let blocks = shingle_bench::number().unwrap_or(SCATTERED) * 1_000_000;
-    println!("\n| drives | parities | millions of extents | cleaning | the client |");
-    println!("|--:|--:|--:|--:|--:|");
-    // Each of these takes about five minutes.
-    for width in shingle_bench::widths(&[(5, 1), (24, 2)]) {
-        print_cleaning(width, blocks);
+    println!(
+        "\n| drives | parities | the map is | writes a second | blocks cleaned for each | blocks of metadata |"
+    );
+    println!("|--:|--:|---|--:|--:|--:|");
+    for width in shingle_bench::widths(&[(3, 1), (5, 1)]) {
+        print_cleaning(width, false);
+        print_cleaning(width, true);
     }
 }

@@ -161,7 +161,8 @@ fn design(
     request.drives = &geometries[..members];
     request.prefilled = simulation.is_some_and(|it| it.full);
     request.is_simulated = simulation.is_some();
-    let plan = Plan::new(scheme, options.format, request, cache_devices)?;
+    let mut plan = Plan::new(scheme, options.format, request, cache_devices)?;
+    plan.scale_map(simulation.and_then(|it| it.map_scale));
     if options.name.is_some() && plan.version() < FOURTH_VERSION {
         return Err(invalid("only `log` of format 4 can have a name"));
     }

@@ -6,15 +6,14 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::member::superblock::Superblock;
-use crate::member::notes::Notes;
 use super::create::format_member;
 use super::goal::{Offer, Role, slot_of, survey};
 use super::shared::{Inner, Shared};
 use super::target::Reshaping;
 use crate::base::error::{IoError, IoResult, ManageError};
 use crate::base::units::Slot;
-use crate::member::notes::Identity;
+use crate::member::notes::{Identity, Notes};
+use crate::member::superblock::Superblock;
 use crate::member::{Disk, Member, MemberId, Members, WHOLE};
 use crate::storage::engine::Engine;
 
@@ -178,7 +177,8 @@ fn rebuild_step(
 }
 
 /// Gives a formatted member its slot, and opens the engine anew from what is now on the drives.
-pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member, notes: Notes) -> IoResult { let old = &inner.members;
+pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member, notes: Notes) -> IoResult {
+    let old = &inner.members;
     inner
         .rejected
         .retain(|rejection| rejection.name != member.disk.name);
@@ -188,8 +188,11 @@ pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member, notes: Notes)
     let mut slots = old.slots.clone();
     slots[slot.0] = Some(Arc::new(member));
     // The old set keeps its notes, since reports still pair them with its drives.
-let superblock = Superblock { notes, ..old.superblock() };
-inner.members = Arc::new(old.renewed((superblock, old.outline), slots));
+    let superblock = Superblock {
+        notes,
+        ..old.superblock()
+    };
+    inner.members = Arc::new(old.renewed((superblock, old.outline), slots));
     inner.members.publish(true)?;
     inner.reopen()
 }

@@ -1,5 +1,7 @@
 //! The choices made when an array is created or opened.
 
+use std::num::NonZeroUsize;
+
 use uuid::Uuid;
 
 use crate::base::epochs::EpochObserver;
@@ -61,4 +63,6 @@ pub struct Simulation {
     pub full: bool,
     /// Send commands without their payloads. Requests' buffers are neither read nor filled.
     pub elide_payloads: bool,
+    /// Give the map of a `log` this many times less memory, so that a small map acts as a large one.
+    pub map_scale: Option<NonZeroUsize>,
 }

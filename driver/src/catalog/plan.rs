@@ -1,5 +1,6 @@
 //! An array's plan, which is kept in its superblocks. Only that of `log` of format 3 or 4 ever changes.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -169,6 +170,13 @@ impl Plan {
     /// Blocks of the drive in a slot that a change of shape could put to use.
     pub fn unused(&self, slot: Slot, geometry: &Geometry) -> Option<u64> {
         Some(self.elastic()?.unused(&self.outline, slot, geometry))
+    }
+
+    /// See [`crate::Simulation::map_scale`].
+    pub fn scale_map(&mut self, scale: Option<NonZeroUsize>) {
+        if let EnginePlan::Log(plan) = &mut self.engine {
+            plan.map_scale = scale;
+        }
     }
 
     pub fn elastic(&self) -> Option<&log::LogPlan> {

@@ -141,10 +141,10 @@ impl Health {
     /// Whether it neither ails nor has just let a read time out.
     pub fn is_fit(&self) -> bool {
         !self.is_stalled() && self.ailing().is_none()
-}
+    }
 
-pub fn is_stalled(&self) -> bool {
-self.may_ail.load(Relaxed) && uptime() < self.samples.lock().stalled_until
+    pub fn is_stalled(&self) -> bool {
+        self.may_ail.load(Relaxed) && uptime() < self.samples.lock().stalled_until
     }
 
     pub(super) fn note_stall(&self) {

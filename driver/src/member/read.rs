@@ -32,10 +32,16 @@ const MEMORY: Duration = Duration::from_secs(600);
 /// The most ranges of blocks that are remembered as charged. Beyond that, all are forgotten.
 const MOST_CHARGED: usize = 1 << 16;
 
+/// How a read deals with a timeout, and with a stretch of bad blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Care {
+    /// It leaves both to parity.
     Impatient,
+    /// It retries the one, and leaves the other.
     Patient,
+    /// It leaves the one, and tries every block of the other.
+    Copy,
+    /// It leaves neither.
     Exact,
 }
 
@@ -79,13 +85,15 @@ impl KnownBad {
 impl Member {
     /// Reads payload. Readable blocks inside a bad stretch may be given as bad, but only while the
     /// other members are sound enough to restore them. The same goes for all of a read that times out,
-/// and of those that soon follow it.
+    /// and of those that soon follow it.
     pub fn read(&self, at: DriveBlock, payload: &mut [u8]) -> Result<BadBlocks, Fault> {
-        if self.health.is_stalled() && self.health.peers.lock().can_stand_in() {
-    payload.fill(0);
-    return self.check().map(|()| (0..self.unit.blocks(payload)).collect());
-}
-self.read_around_known(at, payload, Care::Impatient)
+        if self.is_passed_over() {
+            payload.fill(0);
+            return self
+                .check()
+                .map(|()| (0..self.unit.blocks(payload)).collect());
+        }
+        self.read_around_known(at, payload, Care::Impatient)
     }
 
     /// Like [`Self::read`], for work that no client waits for. A timeout is retried.
@@ -147,6 +155,20 @@ self.read_around_known(at, payload, Care::Impatient)
         self.read_as(Unit::REAL, at, blocks, Care::Exact)
     }
 
+    /// Like [`Self::read_metadata`], for blocks that other members have too. Gives `None` if the read
+    /// times out or is likely to, while those members are sound.
+    pub fn read_copy(&self, at: DriveBlock, blocks: &mut [u8]) -> Result<Option<BadBlocks>, Fault> {
+        if self.is_passed_over() {
+            return Ok(None);
+        }
+        let bad = self.read_as(Unit::REAL, at, blocks, Care::Copy)?;
+        Ok((bad.is_empty() || !self.health.is_stalled()).then_some(bad))
+    }
+
+    fn is_passed_over(&self) -> bool {
+        self.health.is_stalled() && self.health.peers.lock().can_stand_in()
+    }
+
     /// Counts bad blocks as errors, each once until it is written again.
     pub fn charge(&self, blocks: impl Iterator<Item = DriveBlock>, fault: impl Display) {
         let new: Vec<_> = {
@@ -196,7 +218,7 @@ self.read_around_known(at, payload, Care::Impatient)
             buffer,
         };
         let outcome = match care {
-            Care::Impatient => reading.attempt_unless_hung(&all)?,
+            Care::Impatient | Care::Copy => reading.attempt_unless_hung(&all)?,
             Care::Patient | Care::Exact => reading.attempt(&all)?,
         };
         let Some(error) = outcome else {
@@ -209,7 +231,7 @@ self.read_around_known(at, payload, Care::Impatient)
         }
         let bad = if all.end == 1 {
             vec![0]
-        } else if care == Care::Exact {
+        } else if matches!(care, Care::Copy | Care::Exact) {
             reading.each_bad(all)?
         } else {
             reading.stretches(all, reading.named_by(&error))?

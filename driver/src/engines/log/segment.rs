@@ -297,6 +297,11 @@ impl Column<'_> {
         self.member.read_metadata(self.at(row), rows)
     }
 
+    /// See [`Member::read_copy`].
+    pub fn read_copy(&self, row: Row, rows: &mut [u8]) -> Result<Option<BadBlocks>, Fault> {
+        self.member.read_copy(self.at(row), rows)
+    }
+
     /// Counts the block in a row as an error of the member, unless it is counted already.
     pub fn charge(&self, row: Row) {
         (self.member).charge(std::iter::once(self.at(row)), "damaged");

@@ -90,7 +90,7 @@ impl Space<'_> {
         let extents = map.leaf_count().min(map.pending_count()) * map.leaf_size();
         let written = extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2);
         let slack = limits.slack_rows() * limits.data;
-        written.min(slack / 2).max(slack / 16) 
+        written.min(slack / 2).max(slack / 16)
     }
 
     /// Blocks that clients may still write before they eat into the margin.
@@ -106,8 +106,7 @@ impl Space<'_> {
     /// The allowance below which cleaning is at work.
     fn early_blocks(self) -> u64 {
         let limits = &self.0.limits;
-        (EARLY_SEGMENTS * limits.rows).min(limits.slack_rows() / 6)
-            * limits.data
+        (EARLY_SEGMENTS * limits.rows).min(limits.slack_rows() / 6) * limits.data
     }
 
     /// How many blocks cleaning should free for each that clients write: none where it begins, one
@@ -185,11 +184,7 @@ impl Space<'_> {
         let gain = |&(entry, most): &(&Entry, u64)| (most - entry.live) as f64 / most.max(1) as f64;
         let best = rated.iter().map(gain).fold(0.0, f64::max);
         let is_in_need = self.0.is_starved() || self.0.segments.free_soon() < self.0.limits.reserve;
-        let least = if is_in_need {
-            best
-        } else {
-            best * LEAST_GAIN
-        };
+        let least = if is_in_need { best } else { best * LEAST_GAIN };
         let is_eligible = |it: &&(&Entry, u64)| self.0.policies.has_cleaning() || gain(it) >= least;
         let (victim, _) =
             rated
@@ -214,8 +209,7 @@ pub fn measure_room(state: &mut State) {
         + state.map.pending_count();
     let checkpoint_rows =
         extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2) / limits.members as u64;
-    let margin = WORKING_SEGMENTS * limits.rows
-        + CHECKPOINT_SHARE * checkpoint_rows;
+    let margin = WORKING_SEGMENTS * limits.rows + CHECKPOINT_SHARE * checkpoint_rows;
     let margin = margin.min(limits.slack_rows() / 3);
     let needed = limits.reserve * limits.rows + margin;
     state.schedule.margin = (margin * limits.data).cast_signed();

@@ -52,7 +52,7 @@ fn a_scattered_range_that_was_read_is_rewritten_within_the_budget_and_keeps_its_
         (0..300).for_each(|it| workload.check(&array, 10 * it..10 * it + 10).unwrap());
         rig.emulators()
             .iter()
-            .map(|it| it.counters().reads())
+            .map(|it| it.counters().reads)
             .sum::<u64>()
     };
     let work = || array.status().defragmentation.unwrap();

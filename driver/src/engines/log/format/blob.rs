@@ -4,6 +4,7 @@
 //! of the bytes. No row is written twice under one stamp, so a block that says it is in the right
 //! place is the right one, and each can be taken from another copy.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -168,15 +169,26 @@ pub fn read_rows(
         vec![true; count as usize],
     );
     let mut copy = Unit::REAL.zeroed(count);
-    for column in (first..first + segment.width()).map(|it| it % segment.width()) {
-        if !every_copy && !missing.contains(&true) {
-            break;
-        }
-        let column = segment.column(members, column);
-        let Some(column) = column.filter(|it| it.read_metadata(rows.start, &mut copy).is_ok())
-        else {
+    // A copy whose read times out is tried again after the others, and then patiently.
+    let mut order: VecDeque<_> = (first..first + segment.width())
+        .map(|it| (it % segment.width(), every_copy))
+        .collect();
+    while let Some((index, is_patient)) = order
+        .pop_front()
+        .filter(|_| every_copy || missing.contains(&true))
+    {
+        let Some(column) = segment.column(members, index) else {
             continue;
         };
+        let outcome = if is_patient {
+            column.read_metadata(rows.start, &mut copy).map(Some)
+        } else {
+            column.read_copy(rows.start, &mut copy)
+        };
+        order.extend((outcome == Ok(None)).then_some((index, true)));
+        if !matches!(outcome, Ok(Some(_))) {
+            continue;
+        }
         let targets = blocks.chunks_mut(BLOCK_SIZE).zip(&mut missing);
         for ((target, missing), (row, block)) in
             targets.zip(each(rows.clone()).zip(copy.chunks(BLOCK_SIZE)))

@@ -4,6 +4,8 @@ mod change;
 mod limits;
 mod sizing;
 
+use std::num::NonZeroUsize;
+
 use serde::{Deserialize, Serialize};
 
 pub(super) use limits::{Limits, data_columns};
@@ -43,6 +45,8 @@ pub(crate) struct LogPlan {
     /// Format 4 has this where format 3 has the array's UUID: in headers, leaves and manifests.
     #[serde(skip)]
     pub mark: Option<[u8; 16]>,
+    #[serde(skip)]
+    pub map_scale: Option<NonZeroUsize>,
     #[serde(skip)]
     pub(super) elided: ElidedHeaders,
 }
@@ -98,6 +102,11 @@ impl LogPlan {
         let zone_blocks = outline.footprint.zone_blocks;
         let mut limits = Limits::new(shape, zone_blocks, outline.capacity, self.streams);
         limits.version = self.format_version();
+        if let Some(scale) = self.map_scale {
+            limits.cached_extents /= scale;
+            limits.dirty_extents = (limits.dirty_extents / scale).max(2 * limits.leaf_extents);
+            limits.pending_extents = (limits.pending_extents / scale).max(1);
+        }
         limits
     }
 

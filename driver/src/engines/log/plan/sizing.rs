@@ -68,6 +68,7 @@ pub(crate) fn plan(request: &Request<'_>, insists: bool) -> Planned<Option<(Outl
         change: None,
         origin: None,
         mark: None,
+        map_scale: None,
         elided: ElidedHeaders::default(),
     };
     let footprint = Footprint {

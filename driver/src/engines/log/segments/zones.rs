@@ -80,8 +80,12 @@ impl Segments {
             self.retired.insert(zone);
             // Each costs at most one column, and together they may take half of the room that cleaning has.
             let most = self.limits.slack_rows() * self.limits.data / self.limits.rows / 2;
-            let staying = self.retired.iter().filter(|it| !self.limits.leaving.has(it.slot()));
-let is_over = staying.count() as u64 > most && self.retired_on(zone.slot()) > LEAST_RETIRED;
+            let staying = self
+                .retired
+                .iter()
+                .filter(|it| !self.limits.leaving.has(it.slot()));
+            let is_over =
+                staying.count() as u64 > most && self.retired_on(zone.slot()) > LEAST_RETIRED;
             if is_over && self.worst_member(members) == Some(zone.slot()) {
                 self.do_without(members, zone.slot());
             }

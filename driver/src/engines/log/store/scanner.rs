@@ -54,8 +54,8 @@ pub struct Scanner {
     /// Rows that are not read, and so count as lost.
     unneeded: RangeSet<Row>,
     skips_rows: bool,
-/// Whether a read that times out is left to parity.
-is_impatient: bool,
+    /// Whether a read that times out is left to parity.
+    is_impatient: bool,
     /// Whether the rows may have been written just before a power cut.
     expects_tears: bool,
     /// The columns that were not there at the last read, or were avoided.
@@ -96,11 +96,11 @@ impl Scanner {
     }
 
     /// Has a drive that lets a read time out left unread, as far as parity can stand in.
-pub fn skip_stalled(&mut self, skips: bool) {
-    self.is_impatient = skips;
-}
+    pub fn skip_stalled(&mut self, skips: bool) {
+        self.is_impatient = skips;
+    }
 
-/// Prepares for rows that a power cut may have torn, and reads no column beyond its write
+    /// Prepares for rows that a power cut may have torn, and reads no column beyond its write
     /// pointer. Tells whether all that are there have one.
     pub fn expect_tears(&mut self, store: &Store, segment: &Segment) -> bool {
         self.expects_tears = true;
@@ -162,8 +162,12 @@ pub fn skip_stalled(&mut self, skips: bool) {
             }
             track.data.resize(bytes.max(track.data.len()), 0);
         }
-        let effort = if self.is_impatient { Effort::Quick } else { Effort::Patient };
-self.read(store, segment, &new, effort)?;
+        let effort = if self.is_impatient {
+            Effort::Quick
+        } else {
+            Effort::Patient
+        };
+        self.read(store, segment, &new, effort)?;
         Ok(length(&new) * (segment.width() - self.absent.count()) as u64)
     }
 
@@ -213,10 +217,10 @@ self.read(store, segment, &new, effort)?;
                     return;
                 };
                 if effort == Effort::Quick && !bad.is_empty() && column.member.health.is_stalled() {
-    continue;
-}
-track.unread.remove(rows.clone());
-for bad in bad.into_iter().map(|bad| (rows.start + bad).span(1)) {
+                    continue;
+                }
+                track.unread.remove(rows.clone());
+                for bad in bad.into_iter().map(|bad| (rows.start + bad).span(1)) {
                     track.unread.insert(bad.clone());
                     track.failed.insert(bad);
                 }
