@@ -133,13 +133,7 @@ pub fn at(
 /// since opening that a torn stripe may have needed.
 pub fn begin_recovery(scheduler: &Scheduler, lost_at_open: usize) -> IoResult<bool> {
     // The root may have reached only one member, and what it frees is about to be used.
-    // A drive whose reads hang is not asked.
-    let is_stalled = scheduler
-        .store
-        .members
-        .working()
-        .any(|(_, it)| it.health.is_stalled());
-    if is_stalled || damaged_roots(scheduler) > 0 {
+    if damaged_roots(scheduler) > 0 {
         let root = scheduler.lock().root.clone();
         root.write(&scheduler.store.members)?;
     }

@@ -317,8 +317,12 @@ fn rescue(store: &Store, requests: &mut [&mut Request<'_>], report: Report<'_>) 
         out.copy_from_slice(scanner.rows(store.unit, chunk.column, &chunk.rows()));
     }
     reached(Branch::ReadRestored);
-    let is_held = |column| segment.column(&store.members, column).is_some();
-    if avoided.iter().any(is_held) || stripe.errors() > 0 {
+    // A timeout says nothing of any one block.
+    let has_bad_blocks = |column| {
+        let held = segment.column(&store.members, column);
+        held.is_some_and(|it| !it.member.health.is_stalled())
+    };
+    if avoided.iter().any(has_bad_blocks) || stripe.errors() > 0 {
         report(Damage::Restored((segment.id, row)));
     }
     Ok(())

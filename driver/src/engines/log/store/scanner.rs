@@ -54,8 +54,6 @@ pub struct Scanner {
     /// Rows that are not read, and so count as lost.
     unneeded: RangeSet<Row>,
     skips_rows: bool,
-    /// Whether a read that times out is left to parity.
-    is_impatient: bool,
     /// Whether the rows may have been written just before a power cut.
     expects_tears: bool,
     /// The columns that were not there at the last read, or were avoided.
@@ -93,11 +91,6 @@ impl Scanner {
     /// blocks are read after all if others turn out to be bad.
     pub fn skip_restorable(&mut self, skips: bool) {
         self.skips_rows = skips;
-    }
-
-    /// Has a drive that lets a read time out left unread, as far as parity can stand in.
-    pub fn skip_stalled(&mut self, skips: bool) {
-        self.is_impatient = skips;
     }
 
     /// Prepares for rows that a power cut may have torn, and reads no column beyond its write
@@ -162,12 +155,7 @@ impl Scanner {
             }
             track.data.resize(bytes.max(track.data.len()), 0);
         }
-        let effort = if self.is_impatient {
-            Effort::Quick
-        } else {
-            Effort::Patient
-        };
-        self.read(store, segment, &new, effort)?;
+        self.read(store, segment, &new, Effort::Patient)?;
         Ok(length(&new) * (segment.width() - self.absent.count()) as u64)
     }
 
@@ -216,9 +204,6 @@ impl Scanner {
                 let Ok(bad) = column.read(rows.start, data, effort) else {
                     return;
                 };
-                if effort == Effort::Quick && !bad.is_empty() && column.member.health.is_stalled() {
-                    continue;
-                }
                 track.unread.remove(rows.clone());
                 for bad in bad.into_iter().map(|bad| (rows.start + bad).span(1)) {
                     track.unread.insert(bad.clone());

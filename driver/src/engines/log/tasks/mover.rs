@@ -71,9 +71,6 @@ impl Mover {
         });
         self.scanner
             .skip_restorable(matches!(relocation, Relocation::Empty(_)));
-        // The stripe's damage may be a sector whose reads hang.
-        self.scanner
-            .skip_stalled(matches!(relocation, Relocation::Repair(_)));
         self.lacks_headers = false;
         self.relocation = Some((relocation, entry.segment.clone(), entry.rows));
     }
