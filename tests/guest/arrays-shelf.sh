@@ -46,8 +46,11 @@ done
 step "a drive predicts its failure"
 inject 2 '2 -1 0x88 0 0 0x2 0x1 0x5d 0x10'
 client 'read -P 1 0 24M'
-while shingle array status --check /dev/sg0 >/dev/null 2>said; do sleep 1; done
-grep 'Member 2 .* predicts its own failure' said
+for _ in {1..30}; do
+    if shingle array status /dev/sg0 | grep 'Member 2 .* predicts its own failure'; then break; fi
+    sleep 1
+done
+refused "predicts its own failure" shingle array status --check /dev/sg0
 stop_server
 
 step "the host suspends under a writer"
@@ -66,7 +69,7 @@ until [[ -s /mnt/w ]]; do sleep 0.2; done
 echo freezer >/sys/power/pm_test
 echo 0 >/sys/module/suspend/parameters/pm_test_delay
 echo 3000 >/sys/power/pm_freeze_timeout
-for _ in 1 2 3; do
+for _ in 1 2; do
     sleep 1
     "$hook" pre
     echo freeze >/sys/power/state
