@@ -115,10 +115,15 @@ fn only_a_client_with_a_good_certificate_of_our_authority_gets_in() {
         fs::write(rig.path(name), text).unwrap();
     }
     let authority = "openssl ca -config ca.conf -cert ours.pem -keyfile ours.key";
+    let list = || {
+        rig.ok(&format!("{authority} -gencrl -crldays 1 -out list"));
+        rig.read("list")
+    };
+    let old = list();
     rig.ok(&format!("{authority} -revoke revoked/client-cert.pem"));
-    rig.ok(&format!(
-        "{authority} -gencrl -crldays 1 -out server/ca-crl.pem"
-    ));
+    // The new list counts wherever it stands in the file.
+    let lists = [old.clone(), list(), old].concat();
+    fs::write(rig.path("server/ca-crl.pem"), lists).unwrap();
 
     let (server, port) = serve(&rig);
     let gets_in = |line: String| rig.command(&line).output().unwrap().status.success();
@@ -145,6 +150,28 @@ fn only_a_client_with_a_good_certificate_of_our_authority_gets_in() {
     for cause in ["no certificates", "BadSignature", "Revoked"] {
         assert!(rig.log().contains(cause), "{cause}: {}", rig.log());
     }
+}
+
+#[test]
+fn tls_1_2_gets_the_cipher_that_lets_a_session_last() {
+    let client = "
+import socket, ssl, struct, sys
+plain = socket.create_connection(('127.0.0.1', int(sys.argv[1])))
+plain.recv(18, socket.MSG_WAITALL)
+plain.sendall(struct.pack('>I8sII', 1, b'IHAVEOPT', 5, 0))
+plain.recv(20, socket.MSG_WAITALL)
+context = ssl.create_default_context(cafile='ours.pem')
+context.load_cert_chain('client/client-cert.pem', 'client/client-key.pem')
+context.maximum_version = ssl.TLSVersion.TLSv1_2
+context.set_ciphers('AESGCM:CHACHA20')
+cipher = context.wrap_socket(plain, server_hostname='127.0.0.1').cipher()
+assert 'CHACHA20' in cipher[0], cipher
+";
+    let rig = certified();
+    let (server, port) = serve(&rig);
+    fs::write(rig.path("client.py"), client).unwrap();
+    rig.ok(&format!("python3 client.py {port}"));
+    server.stop();
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The Network Block Device protocol, server side.
 
+mod admission;
 mod handshake;
 mod replies;
 mod server;

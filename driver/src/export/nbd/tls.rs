@@ -8,8 +8,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::server::NoServerSessionStorage;
+use rustls::{RootCertStore, ServerConfig, ServerConnection, SupportedCipherSuite};
+
+use super::admission::Admission;
 
 const AUTHORITY: &str = "ca-cert.pem";
 const REVOKED: &str = "ca-crl.pem";
@@ -54,13 +56,14 @@ impl TlsCertificates {
             };
         // `ring` has no post-quantum key exchange, but the provider that has is a large C library.
         #[allow(deprecated)]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let clients =
-            WebPkiClientVerifier::builder_with_provider(authorities.into(), provider.clone())
-                .with_crls(revoked)
-                .allow_unknown_revocation_status()
-                .build()
-                .map_err(|error| blame(REVOKED, &error))?;
+        let mut provider = rustls::crypto::ring::default_provider();
+        (provider.cipher_suites).sort_by_key(|suite| limits_session(*suite));
+        let provider = Arc::new(provider);
+        let clients = Admission::new(authorities, revoked, &provider).map_err(|error| {
+            let cause = format!("each list must be a sound one of version 2 ({error})");
+            blame(REVOKED, &cause)
+        })?;
+        let clients = Arc::new(clients);
         let chain = read_all(directory, CERTIFICATE, "certificate")?;
         let key = read_all::<PrivateKeyDer>(directory, KEY, "unencrypted private key")?.remove(0);
         let mut config = ServerConfig::builder_with_provider(provider)
@@ -79,6 +82,7 @@ impl TlsCertificates {
         // No session is resumed, so that every connection's certificate is checked.
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
+        config.ignore_client_order = true;
         Ok(Self(config.into()))
     }
 
@@ -93,6 +97,11 @@ impl TlsCertificates {
         let session = Mutex::new(session);
         Ok(Tunnel { socket, session })
     }
+}
+
+/// Whether a session must end once it has worn out its keys. TLS 1.2 cannot renew them.
+fn limits_session(suite: SupportedCipherSuite) -> bool {
+    matches!(suite, SupportedCipherSuite::Tls12(it) if it.common.confidentiality_limit < u64::MAX)
 }
 
 /// The items of one kind in a PEM file. There is at least one.
