@@ -1,12 +1,17 @@
-//! Waiting for the worker a few turns at a time, so that no step of a scrub or rebuild is long.
+//! Waiting for the worker a few turns at a time, so that no step of a scrub, rebuild or reshape is long.
+
+use std::time::Duration;
 
 use crate::base::error::IoResult;
+use crate::base::threads::uptime;
 use crate::engines::log::scheduler::Scheduler;
 use crate::engines::log::segment::{SegmentId, StripeAt};
 use crate::engines::log::state::{Guard, State};
 
-/// One step waits for at most so many of the worker's turns.
+/// One step waits for at most so many of the worker's turns, and for no further one after this
+/// long. Bad sectors make turns slow.
 const MOST_TURNS: u64 = 32;
+const MOST_TIME: Duration = Duration::from_secs(20);
 
 /// Work that the worker has been given. An audit that is owed belongs to it too.
 #[derive(Default)]
@@ -46,8 +51,10 @@ impl Backlog {
     }
 
     pub fn work_off(&mut self, scheduler: &Scheduler, state: &mut Guard<'_>) -> IoResult<Waited> {
-        let last = state.schedule.turns + MOST_TURNS;
-        let is_over = |state: &State| self.is_done(state) || state.schedule.turns >= last;
+        let (last, deadline) = (state.schedule.turns + MOST_TURNS, uptime() + MOST_TIME);
+        let is_over = |state: &State| {
+            self.is_done(state) || state.schedule.turns >= last || uptime() >= deadline
+        };
         if !scheduler.wait_if_room(state, is_over)? {
             *self = Self::default();
             return Ok(Waited::NoRoom);

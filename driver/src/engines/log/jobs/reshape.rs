@@ -29,6 +29,8 @@ struct Pass {
     left: Range<SegmentId>,
     passes: u32,
     has_moved: bool,
+    /// The segment that the last step left half moved, and its live blocks.
+    unfinished: Option<(SegmentId, u64)>,
     /// Live blocks that have been moved, and that were expected to be.
     moved: u64,
     expected: u64,
@@ -99,10 +101,22 @@ impl Reshaper {
 
     /// Has a segment cleaned, and waits for that.
     fn evict(&self, state: &mut Guard<'_>, id: SegmentId) -> IoResult {
+        while !self.evict_some(state, id)? {}
+        Ok(())
+    }
+
+    /// The same, but waits only a while, and tells whether it is done.
+    fn evict_some(&self, state: &mut Guard<'_>, id: SegmentId) -> IoResult<bool> {
         state.segments.condemn(id);
         state.wake_worker();
-        self.scheduler
-            .wait_until(state, |state| !state.segments.is_condemned(id))
+        let mut backlog = Backlog::default();
+        backlog.segments.push(id);
+        let waited = backlog.work_off(&self.scheduler, state)?;
+        let is_done = !state.segments.is_condemned(id);
+        if waited == Waited::NoRoom && !is_done {
+            return Err(IoError::NoSpace);
+        }
+        Ok(is_done)
     }
 
     /// The next segment to move, if there is one.
@@ -188,8 +202,11 @@ impl Elastic for Reshaper {
             pass.expected = self.blocks_to_move(&self.plan.shape);
         }
         let state = &mut self.scheduler.lock();
-        if let Some((id, blocks)) = self.next_to_move(state, pass) {
-            self.evict(state, id)?;
+        let unfinished = pass.unfinished.take();
+        if let Some((id, mut blocks)) = unfinished.or_else(|| self.next_to_move(state, pass)) {
+            if !self.evict_some(state, id)? {
+                pass.unfinished = Some((id, std::mem::take(&mut blocks)));
+            }
             pass.moved += blocks;
             let fraction = pass.fraction();
             return Ok(Moved::Some { blocks, fraction });

@@ -59,9 +59,11 @@ pub fn next_task(store: &Store, state: &mut State) -> Option<Task> {
     // Cleaning may add extents faster than absorbing takes them in every other turn.
     let is_its_turn =
         !last_turn.absorbed || 2 * state.map.pending_count() > 3 * state.limits.pending_extents;
+    // Absorbing makes the map grow, so it waits while zones are short. But every manifest holds
+    // what is pending, and the reserve allows for only four times its limit.
+    let must_wait = !has_reserve && state.map.pending_count() <= 3 * state.limits.pending_extents;
     let task = match cleaning {
-        // Absorbing makes the map grow, so it waits while zones are short.
-        Some(_) if may_absorb && has_reserve && is_its_turn => Some(Task::Absorb),
+        Some(_) if may_absorb && !must_wait && is_its_turn => Some(Task::Absorb),
         None if may_absorb => Some(Task::Absorb),
         cleaning => cleaning,
     };
