@@ -8,10 +8,10 @@ use crate::engines::log::scheduler::Scheduler;
 use crate::engines::log::segment::{SegmentId, StripeAt};
 use crate::engines::log::state::{Guard, State};
 
-/// One step waits for at most so many of the worker's turns, and for no further one after this
-/// long. Bad sectors make turns slow.
+/// One step waits for at most so many of the worker's turns, and at most this long, since bad
+/// sectors make turns slow.
 const MOST_TURNS: u64 = 32;
-const MOST_TIME: Duration = Duration::from_secs(20);
+const MOST_TIME: Duration = Duration::from_secs(2);
 
 /// Work that the worker has been given. An audit that is owed belongs to it too.
 #[derive(Default)]
