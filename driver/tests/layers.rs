@@ -17,8 +17,9 @@ const LAYERS: [&str; 9] = [
 ];
 
 /// The same inside `log`.
-const LOG_LAYERS: &str = "segment extent format plan store segments map buffers readers throttle schedule \
-    state space leaves losses tail slot_map load prefill tasks scheduler clients jobs open engine rescue fuzzing";
+const LOG_LAYERS: &str = "version segment extent format plan store segments map recency scatter \
+    buffers readers throttle schedule state space leaves losses tail slot_map load prefill \
+    tasks scheduler clients jobs open engine rescue fuzzing";
 
 fn sources(folder: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).unwrap().map(|e| e.unwrap().path());

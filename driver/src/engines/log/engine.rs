@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::clients;
 use super::jobs::{Copier, EXTENT, Rebuilder, Reshaper, Scrubber};
+use super::open;
 use super::plan::LogPlan;
 use super::scheduler::Scheduler;
 use super::space::Space;
 use super::tasks::next_task;
-use super::{clients, open};
 use crate::base::error::IoResult;
 use crate::base::lost::LostRanges;
 use crate::base::marks::{Branch, reached};

@@ -8,6 +8,9 @@ use super::segment::{MOST_HEIGHT, SegmentId};
 use crate::base::units::{Row, VolumeBlock, cut, length};
 use crate::member::MAX_MEMBERS;
 
+/// About how many extents a block of the map holds.
+pub const EXTENTS_IN_BLOCK: u64 = 340;
+
 /// No segment has this many rows, or blocks.
 const MOST_ROWS: u64 = 1 << 22;
 const MOST_BLOCKS: u64 = MOST_ROWS * MAX_MEMBERS as u64;

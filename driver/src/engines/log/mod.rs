@@ -44,6 +44,7 @@ mod store;
 mod tail;
 mod tasks;
 mod throttle;
+mod version;
 
 pub(crate) use engine::Log;
 pub(crate) use plan::{LogPlan, plan};

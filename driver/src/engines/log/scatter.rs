@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+use super::extent::EXTENTS_IN_BLOCK;
 use super::map::Map;
 use super::plan::Limits;
-use super::space::EXTENTS_IN_BLOCK;
 use crate::base::units::{VolumeBlock, length};
 
 /// A range is scattered if it changes its segment more often than once in so many blocks.

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicU8, AtomicU32};
 
 use serde::{Deserialize, Serialize};
 
-use super::format::version::Version;
+pub(super) use super::version::Stamp;
+use super::version::Version;
 use crate::base::stats::Purpose;
 use crate::base::units::{DriveBlock, Row, Slot, Unit, VolumeBlock, ZoneIndex};
 use crate::member::{BadBlocks, BadZone, Fault, Member, Members};
@@ -26,11 +27,6 @@ pub(super) type StripeAt = (SegmentId, Row);
 /// A stripe's place in the order of all that were written for clients.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Serial(pub u64);
-
-/// Drawn at random for each segment, and repeated in all its headers. It tells them from what a
-/// lost write leaves behind.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Stamp(pub [u8; 8]);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Kind {

@@ -1,5 +1,6 @@
 //! How much room clients have, when and what to clean, and when they must wait for it.
 
+use super::extent::EXTENTS_IN_BLOCK;
 use super::segment::{Kind, SegmentId};
 use super::segments::{Entry, Stage};
 use super::state::{Phase, State};
@@ -10,8 +11,6 @@ use crate::member::MAX_MEMBERS;
 const WORKING_SEGMENTS: u64 = 3;
 /// Cleaning frees this many times what a checkpoint writes before it needs one.
 const CHECKPOINT_SHARE: u64 = 32;
-/// About how many extents a block of the map holds.
-pub const EXTENTS_IN_BLOCK: u64 = 340;
 /// Cleaning begins this many segments before writers reach that margin, and they slow down over them.
 const EARLY_SEGMENTS: u64 = 8;
 /// A victim gains at least this share of what the emptiest segment would.

@@ -12,10 +12,10 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::filler;
-use super::version::Version;
 use crate::base::frame::{self, BODY_SIZE, Magic};
 use crate::base::units::{Address, BLOCK_SIZE, Row, Unit, each, length};
 use crate::engines::log::segment::{Segment, SegmentId, Stamp};
+use crate::engines::log::version::Version;
 use crate::member::Members;
 
 pub const LEAF: Magic = *b"SHINGLEL";

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::version::Version;
 use crate::base::units::VolumeBlock;
 use crate::engines::log::segment::{Class, Kind, Segment, SegmentId, Stamp, Zone};
+use crate::engines::log::version::Version;
 
 /// Number, stamp, kind, parities, zones, a bit for each absent column, and what depends on the format.
 #[derive(Serialize, Deserialize)]

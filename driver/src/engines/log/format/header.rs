@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::version::Version;
 use crate::base::frame::{self, BODY_SIZE, Magic, encode};
 use crate::base::units::{Row, VolumeBlock};
 use crate::engines::log::segment::{Kind, MOST_HEIGHT, Segment, SegmentId, Serial, Stamp};
+use crate::engines::log::version::Version;
 
 pub const MAGIC: Magic = *b"SHINGLES";
 pub const MOST_TRIMS: usize = 256;

@@ -7,4 +7,3 @@ pub(super) mod filler;
 pub(super) mod header;
 pub(super) mod manifest;
 pub(super) mod root;
-pub(super) mod version;

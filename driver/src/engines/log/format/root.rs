@@ -5,12 +5,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::blob::Pointer;
-use super::version::Version;
 use crate::base::error::{IoError, IoResult};
 use crate::base::frame::{self, BODY_SIZE, Magic, encode};
 use crate::base::sections::{Sections, Tag};
 use crate::base::units::{BLOCK_SIZE, DriveBlock};
 use crate::engines::log::segment::Segment;
+use crate::engines::log::version::Version;
 use crate::member::lineage::Lineage;
 use crate::member::{Fault, Member, MemberId, Members};
 

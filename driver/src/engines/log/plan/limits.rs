@@ -1,9 +1,9 @@
 //! The limits that follow from a log's size and shape.
 
 use crate::base::units::Slot;
-use crate::engines::log::format::version::Version;
 use crate::engines::log::format::{blob, header};
 use crate::engines::log::segment::MOST_HEIGHT;
+use crate::engines::log::version::Version;
 use crate::member::MAX_SLOTS;
 use crate::storage::shape::Shape;
 use crate::storage::sheet::Slots;

@@ -13,7 +13,7 @@ pub(crate) use sizing::plan;
 
 use super::format::elided::ElidedHeaders;
 use super::format::root::Root;
-use super::format::version::Version;
+use super::version::Version;
 use crate::base::units::{BLOCK_BYTES, MAX_BLOCKS, Slot};
 use crate::member::{Fault, Geometry, MAX_MEMBERS, Member, Outline};
 use crate::storage::shape::{Change, Origin, Shape};

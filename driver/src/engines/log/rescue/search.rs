@@ -8,11 +8,11 @@ use super::Ticker;
 use crate::base::units::{BLOCK_SIZE, DriveBlock, Row, Unit};
 use crate::engines::log::format::blob;
 use crate::engines::log::format::header::Label;
-use crate::engines::log::format::version::Version;
 use crate::engines::log::plan::{LEAST_ZONE_BLOCKS, MOST_ZONES, data_zones};
 use crate::engines::log::segment::{
     Column, Effort, Kind, MOST_HEIGHT, SegmentId, Serial, Stamp, Zone,
 };
+use crate::engines::log::version::Version;
 use crate::member::{Disk, Fault, Footprint, Geometry, Member, MemberId};
 
 /// On an ordinary disk, so many of the first zones are tried for each size that they may have.

@@ -1,11 +1,16 @@
 //! The two formats of a log, and the checksums of data in which they differ.
 
+use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use crate::base::frame::{self, FOURTH_VERSION, Magic, THIRD_VERSION};
 use crate::base::units::{Row, checksum};
-use crate::engines::log::segment::Stamp;
 use crate::member::MAX_MEMBERS;
+
+/// Drawn at random for each segment, and repeated in all its headers. It tells them from what a
+/// lost write leaves behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp(pub [u8; 8]);
 
 /// A segment keeps the one that it was begun with, so an upgraded array has both.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
