@@ -8,7 +8,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use ftwrite_ext::FtWrite;
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
 use shingle_emulator::{Config, Emulator, Profile};
-use zbc_sys::{Data, Drive, Lba, Protocol, Reply, Status, Transport, TransportError, ZoneFilter, ZoneOp, ZoneTarget};
+use zbc_sys::{
+    Data, Drive, Lba, Protocol, Reply, Status, Transport, TransportError, ZoneFilter, ZoneOp,
+    ZoneTarget,
+};
 
 /// Far more commands than the calls below need, however they are answered.
 const ENDLESS: usize = 100_000;
