@@ -169,13 +169,13 @@ class Bench:
     rounds: int
     warm_up: int
 
-    def create(self, scheme: str, drive_size: int, suffix: str = "") -> list[Path]:
+    def create(self, scheme: str, drive_size: int, suffix: str = "", *options: str) -> list[Path]:
         """Makes fresh drives, in place of any earlier ones of the scheme and suffix, and an array."""
         drives = [self.folder / f"{scheme}{suffix}-{index}.img" for index in range(DRIVES)]
         for drive in drives:
             drive.unlink(missing_ok=True)
             run([self.shingle, "emu", "create", drive, f"--size={drive_size}", *PROFILES[scheme]])
-        run([self.shingle, "array", "create", "--scheme", scheme, *drives])
+        run([self.shingle, "array", "create", "--scheme", scheme, *options, *drives])
         return drives
 
     def status(self, drives: Sequence[Path]) -> dict[str, int]:
@@ -193,8 +193,9 @@ class Bench:
         if name not in CEILINGS:
             scheme, *options = name.split()
             # The volume is about twice the range under load.
-            drives = self.create(scheme, self.size * 5 // 8, "".join(options))
-            with self.serve(drives, *options) as server:
+            of_create = [option for option in options if option.startswith("--format")]
+            drives = self.create(scheme, self.size * 5 // 8, "".join(options), *of_create)
+            with self.serve(drives, *(it for it in options if it not in of_create)) as server:
                 yield server
             return
         raw, socket = self.folder / f"{name}.img", self.folder / f"{name}.sock"
@@ -207,11 +208,18 @@ class Bench:
         with serving(commands[name], socket) as server:
             yield server
 
-    def compare(self, loads: Sequence[Load]) -> None:
-        names = [*CEILINGS, *self.schemes]
-        if "log" in names:
-            names.insert(names.index("log") + 1, "log --no-record")
-        rows = []
+    def measure(self, servers: dict[str, Server], load: Load) -> dict[str, list[Sample]]:
+        names = list(servers)
+        samples: dict[str, list[Sample]] = {name: [] for name in names}
+        for turn in range(self.rounds):
+            first = turn % len(names)
+            for name in names[first:] + names[:first]:
+                with servers[name].awake() as server:
+                    samples[name].append(server.fio(load, self.size, self.seconds, turn))
+        return samples
+
+    @contextmanager
+    def warmed_up(self, names: Sequence[str]) -> Iterator[dict[str, Server]]:
         with ExitStack() as stack:
             servers = {name: stack.enter_context(self.contender(name)) for name in names}
             for server in servers.values():
@@ -219,13 +227,26 @@ class Bench:
                     # It takes three passes for tmpfs to have given pages to all of a log's zones.
                     for _ in range(self.warm_up):
                         server.fio(LOADS["write"], self.size, None)
+            yield servers
+
+    def formats(self) -> None:
+        """Shows what the checksums of format 4 cost."""
+        rows = []
+        with self.warmed_up(["log --format=4", "log --format=3"]) as servers:
+            for load in LOADS.values():
+                new, old = self.measure(servers, load).values()
+                cpu = (a.cpu_seconds_per_gib / b.cpu_seconds_per_gib for a, b in zip(new, old))
+                rows.append([load.title, ratio(new, old), f"{statistics.median(cpu):.2f}"])
+        table("Format 4 against format 3", ["load", "× MiB/s", "× CPU time"], rows, labels=1)
+
+    def compare(self, loads: Sequence[Load]) -> None:
+        names = [*CEILINGS, *self.schemes]
+        if "log" in names:
+            names.insert(names.index("log") + 1, "log --no-record")
+        rows = []
+        with self.warmed_up(names) as servers:
             for load in loads:
-                samples: dict[str, list[Sample]] = {name: [] for name in names}
-                for turn in range(self.rounds):
-                    first = turn % len(names)
-                    for name in names[first:] + names[:first]:
-                        with servers[name].awake() as server:
-                            samples[name].append(server.fio(load, self.size, self.seconds, turn))
+                samples = self.measure(servers, load)
                 for name, own in samples.items():
                     p99 = statistics.median(s.latency_ms["p99"] for s in own)
                     cpu = statistics.median(s.cpu_seconds_per_gib for s in own)
@@ -277,7 +298,7 @@ class Bench:
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = [*LOADS, "degraded", "steady"]
+    parts = [*LOADS, "formats", "degraded", "steady"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
     parser.add_argument("--schemes", nargs="+", choices=list(PROFILES), default=list(PROFILES))
     parser.add_argument("--seconds", type=float, default=2, help="length of a run (default: 2)")
@@ -316,6 +337,8 @@ def main() -> None:
         bench = Bench(shingle, Path(folder), arguments.schemes, size, *runs)
         if loads := [load for name, load in LOADS.items() if name in arguments.only]:
             bench.compare(loads)
+        if "formats" in arguments.only:
+            bench.formats()
         if "degraded" in arguments.only:
             bench.degraded()
         if "steady" in arguments.only and "log" in arguments.schemes:

@@ -43,10 +43,21 @@ impl Candidate<'_> {
         slot.filter(|_| !was_copied).map(Slot)
     }
 
+    fn is_member_of(&self, newest: &Superblock<Plan>) -> bool {
+        (self.slot_in(newest)).is_some_and(|slot| !newest.records[slot.0].state.is_out())
+    }
+
     /// Whether a superblock counts on this drive, going by the counters alone.
     fn is_current_in(&self, newest: &Superblock<Plan>) -> bool {
-        let is_in = |slot: Slot| !newest.records[slot.0].state.is_out();
-        self.slot_in(newest).is_some_and(is_in) && self.superblock.epoch + 1 >= newest.epoch
+        self.is_member_of(newest) && self.superblock.epoch + 1 >= newest.epoch
+    }
+
+    /// Whether a drive that is not current may have writes that the newest history lacks. Format 3
+    /// cannot tell, and takes it for an old copy.
+    fn may_be_apart_from(&self, newest: &Superblock<Plan>) -> bool {
+        let own = &self.superblock;
+        let can_tell = !own.ancestry.is_empty() && self.is_member_of(newest);
+        !self.is_current_in(newest) && newest.descends_from(own).map_or(can_tell, |it| !it)
     }
 
     /// Its slot, or why the newest superblock does not accept this drive.
@@ -71,8 +82,10 @@ impl Candidate<'_> {
         let (record, own) = (&newest.records[slot], &self.superblock);
         let has_strayed = if record.state.is_out() {
             newest.lineage.has_strayed(record, &own.lineage)
+        } else if self.is_current_in(newest) {
+            !newest.continues(own)
         } else {
-            self.is_current_in(newest) && !newest.continues(own)
+            newest.descends_from(own) == Some(false)
         };
         if has_strayed {
             let reason = format!("it is a copy of member {slot} from another history of the array");
@@ -270,29 +283,39 @@ fn check_one_history(
         .ok_or_else(|| diverged(&first, &second))
 }
 
-/// Where drives that all seem current have different histories, takes the only one that has
-/// enough members here to open. Gives its newest superblock.
+/// Where drives have different histories, takes the only one that has enough members here to open.
+/// Gives its newest superblock.
 fn choose_history<'a>(
     candidates: &'a [Candidate<'_>],
     newest: &'a Superblock<Plan>,
 ) -> Result<&'a Superblock<Plan>, OpenError> {
-    let current = candidates.iter().filter(|it| it.is_current_in(newest));
-    let (ours, others): (Vec<_>, Vec<_>) = current.partition(|it| newest.continues(&it.superblock));
+    let followers = |head: &Superblock<Plan>| -> Vec<_> {
+        let follows =
+            |it: &&Candidate<'_>| it.is_current_in(head) && head.continues(&it.superblock);
+        candidates.iter().filter(follows).collect()
+    };
+    let suffices = |head: &Superblock<Plan>| {
+        followers(head).len() + head.plan.outline.parity >= head.records.len()
+    };
+    let is_rival = |it: &&Candidate<'_>| {
+        if it.is_current_in(newest) {
+            !newest.continues(&it.superblock)
+        } else {
+            it.may_be_apart_from(newest) && suffices(&it.superblock)
+        }
+    };
+    let others: Vec<_> = candidates.iter().filter(is_rival).collect();
     let Some(rival) = newest_of(others.iter().copied()) else {
         return Ok(newest);
     };
     reached(Branch::HistoriesDiffer);
-    let follow = |head: &Superblock<Plan>| {
-        let follows =
-            |it: &&Candidate<'_>| it.is_current_in(head) && head.continues(&it.superblock);
-        candidates.iter().filter(follows).count()
-    };
-    let suffices =
-        |head: &Superblock<Plan>| follow(head) + head.plan.outline.parity >= head.records.len();
+    // Drives that may only be old copies must not win against a newer one.
+    let is_apart = rival.epoch + 1 >= newest.epoch || newest.descends_from(rival).is_some();
+    let is_alone = |it: &&Candidate<'_>| !suffices(&it.superblock);
     match [newest, rival].map(suffices) {
-        [true, false] => Ok(newest),
-        [false, true] => Ok(rival),
-        _ => Err(diverged(&ours, &others)),
+        [true, false] if others.iter().all(is_alone) => Ok(newest),
+        [false, true] if is_apart => Ok(rival),
+        _ => Err(diverged(&followers(newest), &others)),
     }
 }
 

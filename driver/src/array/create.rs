@@ -89,6 +89,7 @@ pub(super) fn format(
         plan: plan.clone(),
         notes,
         lineage: <_>::default(),
+        ancestry: <_>::default(),
     }
     .sealed();
     let members = Members::new(

@@ -182,17 +182,18 @@ pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member, notes: Notes)
     inner
         .rejected
         .retain(|rejection| rejection.name != member.disk.name);
-    if old.replacement().is_some_and(|it| it.slot == slot) {
-        old.set_replacement(None);
-    }
     let mut slots = old.slots.clone();
-    slots[slot.0] = Some(Arc::new(member));
-    // The old set keeps its notes, since reports still pair them with its drives.
+    let former = slots[slot.0].replace(Arc::new(member));
+    former.inspect(|it| it.end_copy());
+    // The old set keeps its notes and its replacement, since reports still show it.
     let superblock = Superblock {
         notes,
         ..old.superblock()
     };
     inner.members = Arc::new(old.renewed((superblock, old.outline), slots));
+    if (inner.members.replacement()).is_some_and(|it| it.slot == slot) {
+        inner.members.set_replacement(None);
+    }
     inner.members.publish(true)?;
     inner.reopen()
 }

@@ -19,6 +19,7 @@ impl Tag {
     pub const NAME: Self = Self(5);
     pub const NEXT_UUID: Self = Self(6);
     pub const LINEAGE: Self = Self(7);
+    pub const ANCESTRY: Self = Self(8);
 }
 
 /// A count, and then each section's tag, length and bytes. Zeros thus read as no sections.
@@ -29,6 +30,11 @@ impl Sections {
     /// Bytes beyond those of a `T` are ignored, so a section can grow at its end.
     pub fn get<T: DeserializeOwned>(&self, tag: Tag) -> Option<T> {
         postcard::from_bytes(self.0.get(&tag)?).ok()
+    }
+
+    /// Like [`Self::get`], and removes the section.
+    pub fn take<T: DeserializeOwned>(&mut self, tag: Tag) -> Option<T> {
+        postcard::from_bytes(&self.0.remove(&tag)?).ok()
     }
 
     pub fn set(&mut self, tag: Tag, value: Option<impl Serialize>) {

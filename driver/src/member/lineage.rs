@@ -16,6 +16,9 @@ type Tokens = [Token; 4];
 
 /// The parity lets few members be out at once, and the block has little room.
 const MOST_DEPARTURES: usize = 3;
+/// An array's ancestry has this many epochs, divided by its members. A narrow array has the room,
+/// and needs them most, since a few old drives are enough to open it.
+const ANCESTRY_EPOCHS: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Lineage {
@@ -70,5 +73,29 @@ impl Lineage {
         let was_returning = departure.is_some() && own.departure(record.id) == departure;
         let is_known = departure.is_some() || !record.state.is_out();
         is_known && !was_returning && self.rounds_apart(record.id, own).is_none()
+    }
+}
+
+/// The low halves of the tokens of many more epochs, the present one first. Only format 4 has it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Ancestry(Vec<[u8; 4]>);
+
+impl Ancestry {
+    /// Call whenever the lineage has advanced.
+    pub fn extend(&mut self, lineage: &Lineage, members: usize) {
+        self.0.insert(0, (lineage.tokens[0] as u32).to_le_bytes());
+        self.0.truncate(ANCESTRY_EPOCHS / members.max(1));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether `other` is what this was so many epochs ago, but for one round that was cut short.
+    /// `None` if that is not known.
+    pub fn descends_from(&self, other: &Self, epochs: u64) -> Option<bool> {
+        let ours = self.0.get(usize::try_from(epochs).ok()?..)?;
+        let agrees = |round: usize| Some(ours.get(round)? == other.0.get(round)?);
+        Some(agrees(0)? || agrees(1)?)
     }
 }

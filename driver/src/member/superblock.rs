@@ -8,12 +8,12 @@ use zbc_sys::{Drive, ErrorKind, Lba};
 
 use crate::base::error::DiskError;
 use crate::base::frame::{self, FOURTH_VERSION, Magic, Rejected, encode};
-use crate::base::sections::Sections;
+use crate::base::sections::{Sections, Tag};
 use crate::base::stats::Totals;
 use crate::base::units::{BLOCK_SIZE, Slot};
 use crate::member::features::Features;
 use crate::member::geometry::STAMP_BYTES;
-use crate::member::lineage::Lineage;
+use crate::member::lineage::{Ancestry, Lineage};
 use crate::member::notes::Notes;
 use crate::member::{Geometry, MemberId};
 
@@ -37,6 +37,7 @@ pub(crate) struct Superblock<P = SealedPlan> {
     pub plan: P,
     pub notes: Notes,
     pub lineage: Lineage,
+    pub ancestry: Ancestry,
 }
 
 /// What the envelope needs to know of the plan that it carries.
@@ -109,6 +110,14 @@ impl<P> Superblock<P> {
         descends.unwrap_or(!are_closed || self.totals == other.totals)
     }
 
+    /// Whether `other` is an earlier state of this one's history. `None` if that is not known.
+    pub fn descends_from(&self, other: &Self) -> Option<bool> {
+        match self.epoch.checked_sub(other.epoch) {
+            Some(epochs) => self.ancestry.descends_from(&other.ancestry, epochs),
+            None => Some(false),
+        }
+    }
+
     fn has_slots(&self, slot: Slot, records: usize) -> bool {
         self.records.len() == records && slot.0 < records && self.epoch < u64::MAX / 2
     }
@@ -124,6 +133,7 @@ impl<P> Superblock<P> {
             plan,
             notes: self.notes.clone(),
             lineage: self.lineage.clone(),
+            ancestry: self.ancestry.clone(),
         }
     }
 }
@@ -137,6 +147,9 @@ impl Superblock {
     pub fn advance(&mut self) {
         self.epoch += 1;
         self.lineage.advance(self.version());
+        if self.version() >= FOURTH_VERSION {
+            self.ancestry.extend(&self.lineage, self.records.len());
+        }
         self.features.mark_ignored();
     }
 
@@ -152,7 +165,10 @@ impl Superblock {
             &(self.epoch, self.dirty, self.totals, &self.records),
         );
         let room = frame::BODY_SIZE.saturating_sub(envelope.len() + bytes.len() + STAMP_BYTES);
-        let notes = self.notes.encode(&self.lineage, room);
+        let mut notes = self.notes.clone();
+        let ancestry = Some(&self.ancestry).filter(|it| !it.is_empty());
+        notes.sections.set(Tag::ANCESTRY, ancestry);
+        let notes = notes.encode(&self.lineage, room);
         frame::seal(&mut block, MAGIC, *version, &[&envelope, bytes, &notes]);
         block
     }
@@ -191,6 +207,7 @@ fn open_envelope(block: &[u8]) -> Result<(Slot, Superblock<Rest<'_>>), Rejected>
         plan: (version, rest),
         notes: Notes::default(),
         lineage: Lineage::default(),
+        ancestry: Ancestry::default(),
     };
     Ok((slot, superblock))
 }
@@ -220,6 +237,7 @@ impl<P: Contents> Superblock<P> {
         let (plan, trailer) = P::decode(rest, version).ok_or(Rejected::Damaged)?;
         let mut superblock = envelope.with_plan(plan);
         (superblock.notes, superblock.lineage) = Notes::decode(trailer);
+        superblock.ancestry = (superblock.notes.sections.take(Tag::ANCESTRY)).unwrap_or_default();
         superblock.plan.restore(&superblock.notes.sections);
         let is_valid =
             superblock.plan.is_valid() && superblock.has_slots(slot, superblock.plan.slots());

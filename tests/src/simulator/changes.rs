@@ -296,6 +296,7 @@ impl Operator<'_> {
             .iter()
             .filter(|&&it| self.server.is_alive() && !is_in_use(&status, it))
         {
+            tell(format_args!("    {bay:?} is put away"));
             self.server.site.shelf.bays().unplug(bay);
         }
     }

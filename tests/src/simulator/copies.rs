@@ -8,7 +8,7 @@ use super::commands::Operator;
 use super::life::Life;
 use super::server::Server;
 use super::shelf::{Bay, Shelf};
-use super::world::{End, Kind};
+use super::world::{End, Kind, pick};
 use super::{count, fail, tell};
 use crate::cases::BLOCK;
 
@@ -65,6 +65,11 @@ impl Copies {
             .into_iter();
         let bays: Vec<_> = (self.clones.iter().map(|(_, it)| shelf.add(it.clone()))).collect();
         let disks = shelf.disks(shelf.process(), &bays);
+        // Each opening raises the epoch, so the clones may end up far ahead of the originals.
+        for _ in 0..pick(&mut life.rng, &[0, 0, 1, 8]) {
+            _ = Array::open(&disks, &OpenOptions::default())
+                .map(|array| array.write(0, &[0xC1; BLOCK as usize]).and(array.close()));
+        }
         // Clones of a served array's drives may be too few, if its members were changing.
         let Ok(array) = Array::open(&disks, &OpenOptions::default()) else {
             return self.clones.clear();

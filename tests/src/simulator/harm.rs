@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
-use shingle_driver::{Array, Disk, DumpOptions, MemberState, OpenOptions, Status};
+use shingle_driver::{Array, Disk, DumpOptions, MemberState, OpenOptions, Status, Wait};
 use shingle_emulator::{Fault, Mishap, Progress};
 use zbc_sys::{HeadId, Lba};
 
@@ -74,6 +74,10 @@ impl Ledger {
             if (is_blamed || member.ailing.is_some()) && !self.harmed.contains(&bay) {
                 fail(format_args!("a healthy drive is blamed: {member:?}"));
             }
+        }
+        let awaited = (status.reshaping.as_ref()).and_then(|it| it.wait) == Some(Wait::Replacement);
+        if awaited && (self.replacement).is_some_and(|it| !self.harmed.contains(&it)) {
+            fail("a replacement's healthy drive is called missing");
         }
         self.replacement = replacement(status).filter(|it| !self.members.contains(it));
         if status.parity < self.parity && !self.is_beyond_parity {

@@ -1,5 +1,6 @@
 //! The Network Block Device protocol, server side.
 
+#[cfg(feature = "tls")]
 mod admission;
 mod handshake;
 mod replies;

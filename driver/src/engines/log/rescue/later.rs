@@ -8,12 +8,11 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use super::basis::NOWHERE;
-use super::newest::{Age, Claim, Condition, Newest};
+use super::newest::{Claim, Condition, Newest};
 use super::spool::{Blocks, Spool};
 use super::table::{Draft, Table};
 use super::{Stuck, Ticker};
 use crate::base::units::{Row, VolumeBlock};
-use crate::engines::log::extent::Target;
 use crate::engines::log::segment::{Kind, MOST_HEIGHT, Segment, Serial, StripeAt};
 use crate::engines::log::store::{Found, Scanner, Store, StoredRun, Stripe};
 use crate::engines::log::tail::{FIRST_READ_ROWS, SERIAL_GAP};
@@ -135,24 +134,8 @@ impl Later {
         if durable > 0 {
             (self.flushed).insert(durable.saturating_sub(ONE_OPENING)..durable);
         }
-        let claim = |target, born, condition, looks_torn| {
-            let age = Age {
-                born,
-                condition,
-                serial,
-                segment: segment.id,
-            };
-            Claim {
-                target,
-                age,
-                looks_torn,
-            }
-        };
         for trim in &stripe.summary.trims {
-            self.claims.push(
-                trim.clone(),
-                &claim(Target::Zero, serial, Condition::Intact, false),
-            )?;
+            (self.claims).push(trim.clone(), &Claim::of_trim(segment, stripe))?;
         }
         let runs = StoredRun::all_in(segment, stripe);
         // Cleaning's stripes carry the serial that clients will use next, and only older data.
@@ -181,12 +164,7 @@ impl Later {
             if held.born < assumptions.first && held.is_lost {
                 self.stranded.push(held.blocks, &())?;
             } else {
-                let claim = claim(
-                    Target::At(held.placement),
-                    held.born,
-                    condition,
-                    held.looks_torn(stripe),
-                );
+                let claim = Claim::of_run(segment, stripe, &held, condition);
                 self.claims.push(held.blocks, &claim)?;
             }
         }

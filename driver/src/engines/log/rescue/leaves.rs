@@ -12,7 +12,7 @@ use rangemap::RangeSet;
 
 use super::basis::Basis;
 use super::later::{Later, walk};
-use super::newest::{Age, Claim, Condition, Newest};
+use super::newest::{Claim, Condition, Newest};
 use super::overrides::Overrides;
 use super::spool::{Blocks, Spool, window_blocks, windows};
 use super::table::Table;
@@ -318,32 +318,11 @@ fn contents(segment: &Segment, found: &Found) -> Vec<(Blocks, Claim)> {
     let Found::Stripe(stripe) = found else {
         return Vec::new();
     };
-    let (serial, condition) = (stripe.summary.serial, Condition::Intact);
-    let claim = |target, born, looks_torn| {
-        let age = Age {
-            born,
-            condition,
-            serial,
-            segment: segment.id,
-        };
-        Claim {
-            target,
-            age,
-            looks_torn,
-        }
-    };
-    let trims = stripe
-        .summary
-        .trims
-        .iter()
-        .map(|trim| (trim.clone(), claim(Target::Zero, serial, false)));
-    let data = StoredRun::all_in(segment, stripe).into_iter().map(|held| {
-        let claim = claim(
-            Target::At(held.placement),
-            held.born,
-            held.looks_torn(stripe),
-        );
-        (held.blocks, claim)
+    let trims =
+        (stripe.summary.trims.iter()).map(|it| (it.clone(), Claim::of_trim(segment, stripe)));
+    let data = StoredRun::all_in(segment, stripe).into_iter().map(|run| {
+        let claim = Claim::of_run(segment, stripe, &run, Condition::Intact);
+        (run.blocks, claim)
     });
     trims.chain(data).collect()
 }

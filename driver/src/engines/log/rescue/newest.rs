@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::spool::Blocks;
 use crate::base::units::VolumeBlock;
 use crate::engines::log::extent::{Target, common};
-use crate::engines::log::segment::{SegmentId, Serial};
+use crate::engines::log::segment::{Segment, SegmentId, Serial};
+use crate::engines::log::store::{StoredRun, Stripe};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Condition {
@@ -36,6 +37,39 @@ pub struct Claim {
     pub age: Age,
     /// Whether they are a client's write that a power cut may have kept from being completed.
     pub looks_torn: bool,
+}
+
+impl Claim {
+    pub fn of_trim(segment: &Segment, stripe: &Stripe) -> Self {
+        let serial = stripe.summary.serial;
+        Self {
+            target: Target::Zero,
+            age: Age {
+                born: serial,
+                condition: Condition::Intact,
+                serial,
+                segment: segment.id,
+            },
+            looks_torn: false,
+        }
+    }
+
+    pub fn of_run(
+        segment: &Segment,
+        stripe: &Stripe,
+        run: &StoredRun,
+        condition: Condition,
+    ) -> Self {
+        Self {
+            target: Target::At(run.placement),
+            age: Age {
+                born: run.born,
+                condition,
+                ..Self::of_trim(segment, stripe).age
+            },
+            looks_torn: run.looks_torn(stripe),
+        }
+    }
 }
 
 /// The claims that count, in one window of the volume.

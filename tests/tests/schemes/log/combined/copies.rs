@@ -99,3 +99,60 @@ fn a_copy_that_was_taken_while_the_array_was_served_is_dropped_and_can_catch_up(
     workload.close(&array).unwrap();
     workload.check_all(&mixed.open(&[0]).unwrap()).unwrap();
 }
+
+/// Opens the array so many times, and writes to it each time.
+fn run(rig: &Rig, times: usize) {
+    for _ in 0..times {
+        let array = rig.open(&[]).unwrap();
+        array.write(0, &contents(0..1, 99_999)).unwrap();
+        array.close().unwrap();
+    }
+}
+
+#[test]
+fn two_histories_that_could_each_open_are_refused_however_far_one_is_ahead() {
+    for lead in [0, 1, 20, 100] {
+        let (rig, array, mut workload) = Shape::of(4, 2).full();
+        workload.close(&array).unwrap();
+        let clones = rig.fork();
+        run(&rig, 1);
+        run(&clones, 1 + lead);
+        let mixed = mixture(&rig, &clones, &[1, 2]);
+        let written = bytes_written(&mixed);
+        let refusal = mixed.open(&[]).unwrap_err();
+        assert!(matches!(refusal, OpenError::Diverged { .. }), "{lead}");
+        assert_eq!(bytes_written(&mixed), written);
+        // As the error advises.
+        assert_eq!(
+            mixed.open(&[1, 2]).unwrap().status().state,
+            Health::Degraded
+        );
+    }
+}
+
+#[test]
+fn a_clone_that_is_far_ahead_does_not_keep_the_originals_from_opening() {
+    let (rig, clones, workload) = two_histories();
+    run(&clones, 10);
+    let array = mixture(&rig, &clones, &[2]).open(&[]).unwrap();
+    assert!(
+        array.status().rejected[0]
+            .to_string()
+            .contains("another history")
+    );
+    workload.check_all(&array).unwrap();
+}
+
+#[test]
+fn old_copies_that_could_open_by_themselves_are_only_stale() {
+    let (rig, array, mut workload) = Shape::of(4, 2).full();
+    workload.close(&array).unwrap();
+    let old = rig.fork();
+    run(&rig, 20);
+    let array = mixture(&rig, &old, &[1, 2]).open(&[]).unwrap();
+    assert!(
+        array.status().rejected[0]
+            .to_string()
+            .contains("stale copy")
+    );
+}
