@@ -157,7 +157,7 @@ impl Bench {
         let disk = |drive: &Emulator| Disk::new("drive", drive.drive().unwrap());
         let disks: Vec<_> = drives.iter().map(disk).collect();
         let mut options = CreateOptions::default();
-        (options.parity, options.format) = (Some(self.parity as usize), Some(3));
+        options.parity = Some(self.parity as usize);
         Array::create(&disks, &options).unwrap();
         let socket = self.folder.path().join("log");
         let _server = serve(

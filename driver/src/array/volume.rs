@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use bytes::Bytes;
+
 use super::shared::Shared;
 use crate::base::error::{IoError, IoResult};
 use crate::base::range_locks::RangeLocks;
@@ -159,7 +161,23 @@ impl Volume {
         outcome
     }
 
-    pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), IoError> {
+    pub fn write(&self, offset: u64, data: &[u8]) -> IoResult {
+        self.write_with(offset, data, |engine| engine.write(block_of(offset), data))
+    }
+
+    pub fn write_shared(&self, offset: u64, data: &Bytes) -> IoResult {
+        self.write_with(offset, data, |engine| {
+            engine.write_shared(block_of(offset), data)
+        })
+    }
+
+    /// `as_it_is` writes the data if that is whole blocks.
+    fn write_with(
+        &self,
+        offset: u64,
+        data: &[u8],
+        as_it_is: impl FnOnce(&dyn Engine) -> IoResult,
+    ) -> IoResult {
         let Some(bytes) = self.bytes(offset, data.len() as u64)? else {
             return Ok(());
         };
@@ -172,7 +190,7 @@ impl Volume {
             }
             let Pieces { head, tail, .. } = Pieces::of(&bytes);
             if head.is_empty() && tail.is_empty() {
-                return engine.write(block_of(offset), data);
+                return as_it_is(engine);
             }
             // One request to the engine, as for the same blocks whole, costs the least parity.
             let origin = offset - offset % BLOCK_BYTES;

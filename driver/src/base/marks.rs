@@ -40,6 +40,10 @@ branches! {
     StaleHeader,
     /// A client's read was served from a whole stripe.
     ReadRestored,
+    /// A read took its checksums from the next stripe's header.
+    ChecksumsFromBelow,
+    /// That header did not give them.
+    OwnHeaderReadAfterAll,
     /// A rebuild could not restore a block.
     FillerWritten,
     /// Cleaning met stripes that do not say what they hold.

@@ -20,6 +20,7 @@ impl Tag {
     pub const NEXT_UUID: Self = Self(6);
     pub const LINEAGE: Self = Self(7);
     pub const ANCESTRY: Self = Self(8);
+    pub const CHECKSUMS_ABOVE: Self = Self(9);
 }
 
 /// A count, and then each section's tag, length and bytes. Zeros thus read as no sections.

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use bytes::Bytes;
+
 use super::{BlockDevice, Stretch};
 use crate::base::name::ArrayName;
 use crate::storage::engine::Survey;
@@ -35,6 +37,13 @@ impl BlockDevice for Array {
 
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         Self::write(self, offset, data).map_err(convert)
+    }
+
+    fn write_shared(&self, offset: u64, data: &Bytes) -> io::Result<()> {
+        let written = self
+            .volume
+            .serve(|volume| volume.write_shared(offset, data));
+        written.map_err(convert)
     }
 
     fn zero(&self, offset: u64, length: u64) -> io::Result<()> {

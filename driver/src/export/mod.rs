@@ -15,6 +15,8 @@ mod ublk;
 
 use std::io;
 
+use bytes::Bytes;
+
 use crate::base::name::ArrayName;
 use crate::base::units::BLOCK_BYTES;
 #[cfg(feature = "tls")]
@@ -39,6 +41,10 @@ pub trait BlockDevice: Send + Sync {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     /// Stores `data`. It need not be durable before the next flush.
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()>;
+    /// Like [`Self::write`], for memory that the device may keep instead of copying it.
+    fn write_shared(&self, offset: u64, data: &Bytes) -> io::Result<()> {
+        self.write(offset, data)
+    }
     /// Makes a range read as zeros, and frees its space where possible.
     fn zero(&self, offset: u64, length: u64) -> io::Result<()>;
     /// Makes durable every change that has returned, on any thread.

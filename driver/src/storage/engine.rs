@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use bytes::Bytes;
 use rangemap::RangeSet;
 
 use crate::base::error::{IoError, IoResult};
@@ -33,6 +34,11 @@ pub(crate) trait Engine: Send + Sync {
     fn recover(&mut self) -> IoResult;
 
     fn write(&self, start: VolumeBlock, payload: &[u8]) -> IoResult;
+
+    /// The same for memory that the engine may keep instead of copying it.
+    fn write_shared(&self, start: VolumeBlock, payload: &Bytes) -> IoResult {
+        self.write(start, payload)
+    }
 
     /// Makes blocks read as zeros, and frees their space where the engine can.
     fn zero(&self, blocks: Range<VolumeBlock>) -> IoResult;

@@ -122,7 +122,7 @@ impl Design {
         options.capacity_bytes = Some(volume);
         if scheme.name() == "log" {
             // Otherwise the smallest drives that fit would be those of format 1.
-            options.format.get_or_insert(3);
+            options.format.get_or_insert(4);
         }
         if has_ft_buffer(scheme) {
             options.buffer_bytes = options.buffer_bytes.map(shingled_in);

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use rangemap::{RangeMap, RangeSet};
 
 use super::extent::common;
@@ -23,6 +24,8 @@ const IDLE_BURSTS: u64 = 8;
 /// 160 MiB in all.
 const BUFFERED_FOR_MEMBER: u64 = 3 << 10;
 const MOST_BUFFERED: u64 = 40 << 10;
+/// Hot blocks wait for so many bursts of their kind, since many are overwritten meanwhile.
+const HOT_BURSTS: u64 = 4;
 /// Bursts in the queue, beyond which writers wait.
 const QUEUE_BURSTS: u64 = 3;
 /// A flush logs at most this many blocks for each buffer that it spares a short stripe.
@@ -33,7 +36,7 @@ const SCATTERED: usize = 64;
 
 /// One request's data, or none for a trim. Two are equal only if they are the same request.
 #[derive(Clone)]
-pub struct Written(Arc<(VolumeBlock, Vec<u8>)>);
+pub struct Written(Arc<(VolumeBlock, Bytes)>);
 
 impl PartialEq for Written {
     fn eq(&self, other: &Self) -> bool {
@@ -44,8 +47,8 @@ impl PartialEq for Written {
 impl Eq for Written {}
 
 impl Written {
-    pub fn new(start: VolumeBlock, data: &[u8]) -> Self {
-        Self(Arc::new((start, data.to_vec())))
+    pub fn new(start: VolumeBlock, data: Bytes) -> Self {
+        Self(Arc::new((start, data)))
     }
 
     pub fn is_trim(&self) -> bool {
@@ -174,7 +177,8 @@ impl Buffers {
         self.buffered += blocks;
         self.lanes[lane].blocks += blocks;
         self.lanes[lane].pieces.push_back(piece);
-        while self.lanes[lane].blocks >= self.burst {
+        let bursts = if lane == self.hot() { HOT_BURSTS } else { 1 };
+        while self.lanes[lane].blocks >= bursts * self.burst {
             self.seal(lane, self.burst);
         }
         if is_urgent {

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
+
 use super::clients;
 use super::jobs::{Copier, EXTENT, Rebuilder, Reshaper, Scrubber};
 use super::open;
@@ -117,7 +119,17 @@ impl Engine for Log {
     }
 
     fn write(&self, start: VolumeBlock, payload: &[u8]) -> IoResult {
-        clients::write(&self.scheduler, start, payload)
+        clients::write(&self.scheduler, start, payload, Bytes::copy_from_slice)
+    }
+
+    fn write_shared(&self, start: VolumeBlock, payload: &Bytes) -> IoResult {
+        // A piece keeps all of a shared payload in memory, and is accounted only for itself.
+        if payload.len() > self.scheduler.store.unit.bytes(clients::PIECE_BLOCKS) {
+            return self.write(start, payload);
+        }
+        clients::write(&self.scheduler, start, payload, |piece| {
+            payload.slice_ref(piece)
+        })
     }
 
     fn zero(&self, blocks: Range<VolumeBlock>) -> IoResult {

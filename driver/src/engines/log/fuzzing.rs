@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::extent::Target;
 use super::format::blob::Pointer;
-use super::format::header::{MAGIC, Site, Summary};
+use super::format::header::{MAGIC, Site, Summary, checksums_above};
 use super::format::manifest::{Manifest, decode_extents, encode_extents};
 use super::format::root::Root;
 use super::load::load;
@@ -42,7 +42,8 @@ pub fn header(body: &[u8]) -> bool {
     let Some(summary) = Summary::decode(&block, site, CAPACITY) else {
         return false;
     };
-    let again = Summary::decode(&summary.encode(site), site, CAPACITY);
+    let above = checksums_above(&block, site, CAPACITY);
+    let again = Summary::decode(&summary.encode(site, above.as_deref()), site, CAPACITY);
     assert!(again.is_some_and(|again| again.runs().eq(summary.runs())));
     true
 }

@@ -9,8 +9,11 @@ use crate::member::MAX_MEMBERS;
 /// Segments of room that keep writers going from one checkpoint to the next, while cleaning has
 /// one open and one half emptied.
 const WORKING_SEGMENTS: u64 = 3;
-/// Cleaning frees this many times what a checkpoint writes before it needs one.
-const CHECKPOINT_SHARE: u64 = 32;
+/// Cleaning frees this many times a manifest's extents before it needs a checkpoint. Leaves do not
+/// count: absorbing decides how often they are written, however many checkpoints there are.
+const CHECKPOINT_SHARE: u64 = 8;
+/// Absorbing waits until it would uncover this many times as many dead blocks as it writes.
+const ABSORB_YIELD: u64 = 2;
 /// Cleaning begins this many segments before writers reach that margin, and they slow down over them.
 const EARLY_SEGMENTS: u64 = 8;
 /// A victim gains at least this share of what the emptiest segment would.
@@ -83,13 +86,13 @@ impl Space<'_> {
     }
 
     /// How many dead blocks may count as live, before cleaning has them counted by absorbing. That
-    /// rewrites leaves, so it should uncover more blocks than it writes.
+    /// rewrites leaves.
     pub fn bearable_lag(self) -> u64 {
         let (limits, map) = (&self.0.limits, &self.0.map);
         let extents = map.leaf_count().min(map.pending_count()) * map.leaf_size();
         let written = extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2);
         let slack = limits.slack_rows() * limits.data;
-        written.min(slack / 2).max(slack / 16)
+        (ABSORB_YIELD * written).min(slack / 2).max(slack / 16)
     }
 
     /// Blocks that clients may still write before they eat into the margin.
@@ -204,8 +207,7 @@ pub fn measure_room(state: &mut State) {
     let (segments, limits) = (&state.segments, &state.limits);
     let free = segments.room_soon(limits).columns() * limits.rows / limits.data;
     let rows = free + segments.unwritten_rows() + state.schedule.cleaned_rows;
-    let extents = (state.map.leaf_count() * limits.leaf_extents).min(limits.dirty_extents)
-        + state.map.pending_count();
+    let extents = state.map.pending_count();
     let checkpoint_rows =
         extents as u64 / EXTENTS_IN_BLOCK * (limits.parity as u64 + 2) / limits.members as u64;
     let margin = WORKING_SEGMENTS * limits.rows + CHECKPOINT_SHARE * checkpoint_rows;

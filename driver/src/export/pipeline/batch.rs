@@ -3,10 +3,15 @@
 use std::io;
 use std::ops::Range;
 
+use bytes::Bytes;
 use nix::errno::Errno;
+
+use super::lending;
 
 /// Payloads start on a page, which suits vector code and direct I/O.
 const ALIGNMENT: usize = 4096;
+/// A write of this size is worth lending to the device.
+const LENT_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -167,6 +172,28 @@ impl Batch {
         }
     }
 
+    /// If the batch is one large run of writes that fills its memory, hands that memory to `write`
+    /// with the run as one request. Tells whether it did.
+    pub fn lend_to(&mut self, write: impl Fn(&Request, &Bytes) -> Result<(), Errno>) -> bool {
+        let (skip, payload) = (self.skip(), self.payload());
+        let fills = payload >= LENT_BYTES && self.memory.len() <= payload + payload / 8;
+        let is_whole = |(run, count): &(Request, usize)| {
+            fills && run.operation == Operation::Write && *count == self.entries.len()
+        };
+        let Some((run, count)) = first_run(&self.entries).filter(is_whole) else {
+            return false;
+        };
+        let data = lending::lend(std::mem::take(&mut self.memory)).slice(skip..skip + payload);
+        let outcome = write(&run, &data);
+        for entry in &mut self.entries {
+            entry.outcome = match outcome {
+                Err(_) if count > 1 => write(&entry.request, &data.slice(entry.place.clone())),
+                outcome => outcome,
+            };
+        }
+        true
+    }
+
     /// The replies to the requests that do not wait for a flush.
     pub fn replies(&self) -> impl Iterator<Item = Reply<'_>> {
         let ready = self.entries.iter().filter(|entry| !entry.request.durable);
@@ -213,7 +240,7 @@ impl Batch {
             return;
         }
         let skip = self.skip();
-        let memory = vec![0; length.max(2 * keep) + ALIGNMENT];
+        let memory = lending::obtain(length.max(2 * keep) + ALIGNMENT);
         let old = std::mem::replace(&mut self.memory, memory);
         if keep > 0 {
             self.data_mut(0..keep).copy_from_slice(&old[skip..][..keep]);

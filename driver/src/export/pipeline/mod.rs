@@ -8,6 +8,7 @@
 mod batch;
 mod changes;
 mod failures;
+mod lending;
 mod pace;
 mod queues;
 
@@ -15,6 +16,7 @@ use std::fmt::Arguments;
 use std::io;
 use std::thread::{self, Scope};
 
+use bytes::Bytes;
 use nix::errno::Errno;
 
 use super::BlockDevice;
@@ -71,17 +73,32 @@ impl Shared<'_> {
             Operation::Write => device.write(offset, data),
             Operation::Zero => device.zero(offset, length.into()),
         });
-        outcome.map_err(|error| {
-            let operation = request.operation;
-            self.failures.log(format_args!(
-                "{operation:?} of {length} bytes at {offset} failed: {error}"
-            ));
-            errno(&error)
-        })
+        outcome.map_err(|error| self.failure(request, &error))
+    }
+
+    fn write_shared(&self, request: &Request, data: &Bytes) -> Result<(), Errno> {
+        let write = || self.device.write_shared(request.offset, data);
+        let outcome = self.change_pace.time(data.len(), write);
+        outcome.map_err(|error| self.failure(request, &error))
+    }
+
+    fn failure(&self, request: &Request, error: &io::Error) -> Errno {
+        let Request {
+            operation,
+            offset,
+            length,
+            ..
+        } = request;
+        self.failures.log(format_args!(
+            "{operation:?} of {length} bytes at {offset} failed: {error}"
+        ));
+        errno(error)
     }
 
     fn run(&self, batch: &mut Batch) {
-        batch.carry_out(|request, data| self.act(request, data));
+        if !batch.lend_to(|request, data| self.write_shared(request, data)) {
+            batch.carry_out(|request, data| self.act(request, data));
+        }
         self.sink.send(&mut batch.replies());
     }
 

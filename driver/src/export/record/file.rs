@@ -6,10 +6,11 @@
 //! server that is killed leaves no half of one. Nothing is ever synced. An empty file is no record.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::unix::fs::FileExt;
 
 use nix::sys::statvfs::fstatvfs;
+use nix::sys::uio::pwritev;
 use parking_lot::Mutex;
 use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
@@ -275,8 +276,7 @@ impl Record {
         let start = header.tail.get();
         header.tail += ENTRY_BYTES + data.len() as u64;
         header.used() <= header.ring_bytes.get()
-            && self.write_ring(&header, start, entry.as_bytes()).is_ok()
-            && self.write_ring(&header, start + ENTRY_BYTES, data).is_ok()
+            && self.write_entry(&header, start, &entry, data).is_ok()
             && self.store(&mut state, header).is_ok()
     }
 
@@ -352,6 +352,22 @@ impl Record {
         data.resize(entry.data_bytes.get() as usize, 0);
         self.read_ring(header, at + ENTRY_BYTES, data).ok()?;
         (entry.data_checksum == checksum(data)).then_some(entry)
+    }
+
+    /// One system call does it, unless the entry wraps around.
+    fn write_entry(&self, header: &Header, at: u64, entry: &Entry, data: &[u8]) -> io::Result<()> {
+        let (parts, length) = (
+            [entry.as_bytes(), data].map(IoSlice::new),
+            size_of::<Entry>() + data.len(),
+        );
+        let (offset, before_end) = header.locate(at, length);
+        if before_end == length
+            && pwritev(&self.locked.file, &parts, offset.cast_signed()) == Ok(length)
+        {
+            return Ok(());
+        }
+        self.write_ring(header, at, entry.as_bytes())?;
+        self.write_ring(header, at + ENTRY_BYTES, data)
     }
 
     fn write_ring(&self, header: &Header, at: u64, bytes: &[u8]) -> io::Result<()> {

@@ -10,6 +10,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 
 use super::file::{Change, Record};
@@ -153,8 +154,16 @@ impl Shared {
     }
 
     fn change(&self, change: Change<'_>) -> io::Result<()> {
+        self.change_with(change, |device| apply(change, device))
+    }
+
+    fn change_with(
+        &self,
+        change: Change<'_>,
+        make: impl FnOnce(&dyn BlockDevice) -> io::Result<()>,
+    ) -> io::Result<()> {
         let _held = self.order.lock(change.bytes());
-        apply(change, &*self.device)?;
+        make(&*self.device)?;
         let append = |record: &Record| record.append(change).then(|| record.fill());
         let Some(fill) = uncounted(|| self.record.as_deref().and_then(append)) else {
             return self.flush();
@@ -229,6 +238,11 @@ impl BlockDevice for Kept {
 
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.request(|shared| shared.change(Change::Write(offset, data)))
+    }
+
+    fn write_shared(&self, offset: u64, data: &Bytes) -> io::Result<()> {
+        let make = |device: &dyn BlockDevice| device.write_shared(offset, data);
+        self.request(|shared| shared.change_with(Change::Write(offset, data), make))
     }
 
     fn zero(&self, offset: u64, length: u64) -> io::Result<()> {

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use super::read::read_directly;
 use super::{survey, write};
+use bytes::Bytes;
+
 use crate::base::error::{IoError, IoResult};
 use crate::base::marks::{Branch, reached};
 use crate::base::units::{VolumeBlock, length};
@@ -38,7 +40,7 @@ pub fn defragment(scheduler: &Scheduler, blocks: Range<VolumeBlock>) -> IoResult
             &mut data,
             Effort::Patient,
         );
-        match read.and_then(|()| write(scheduler, run.start, &data)) {
+        match read.and_then(|()| write(scheduler, run.start, &data, Bytes::copy_from_slice)) {
             Ok(()) => written += length(&run),
             Err(IoError::Unrecoverable { .. } | IoError::MayBeOld { .. } | IoError::NoSpace) => {
                 break;

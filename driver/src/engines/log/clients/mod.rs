@@ -10,4 +10,4 @@ pub use defragment::{defragment, next_scattered};
 pub use flush::flush;
 pub use holes::survey;
 pub use read::read;
-pub use write::{inherit, trim, unwritten, write};
+pub use write::{PIECE_BLOCKS, inherit, trim, unwritten, write};

@@ -171,6 +171,9 @@ fn sources(
                                 segment: segment.clone(),
                                 height: placement.height(),
                                 is_torn: state.torn.contains(&(segment.id, chunk.stripe)),
+                                is_followed: state.segments.get(segment.id).is_some_and(|it| {
+                                    chunk.stripe.0 + 1 + placement.height() < it.rows
+                                }),
                                 chunk,
                             })),
                             None => lost.push(chunk.blocks.start),

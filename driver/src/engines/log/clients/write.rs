@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use crate::base::error::{IoError, IoResult};
 use crate::base::marks::{Branch, reached};
 use crate::base::units::{Address, VolumeBlock, length};
@@ -12,16 +14,22 @@ use crate::engines::log::state::State;
 use crate::storage::engine::Unwritten;
 
 /// A longer write is taken in pieces of this many blocks, which bounds the memory that it holds.
-const PIECE_BLOCKS: u64 = 512;
+pub const PIECE_BLOCKS: u64 = 512;
 
-pub fn write(scheduler: &Scheduler, start: VolumeBlock, payload: &[u8]) -> IoResult {
+/// `keep` gives a piece of the payload that outlives the request.
+pub fn write(
+    scheduler: &Scheduler,
+    start: VolumeBlock,
+    payload: &[u8],
+    keep: impl Fn(&[u8]) -> Bytes,
+) -> IoResult {
     for (index, data) in (0..).zip(payload.chunks(scheduler.store.unit.bytes(PIECE_BLOCKS))) {
         let start = start + index * PIECE_BLOCKS;
         accept(
             scheduler,
             (
                 start.span(scheduler.store.unit.blocks(data)),
-                Written::new(start, data),
+                Written::new(start, keep(data)),
             ),
         )?;
     }
@@ -29,7 +37,7 @@ pub fn write(scheduler: &Scheduler, start: VolumeBlock, payload: &[u8]) -> IoRes
 }
 
 pub fn trim(scheduler: &Scheduler, blocks: Range<VolumeBlock>) -> IoResult {
-    let trim = Written::new(blocks.start, &[]);
+    let trim = Written::new(blocks.start, Bytes::new());
     accept(scheduler, (blocks, trim))
 }
 
@@ -55,7 +63,7 @@ pub fn inherit(scheduler: &Scheduler, changes: Vec<Unwritten>) {
     let buffers = &mut scheduler.lock().buffers;
     for Unwritten { blocks, data } in changes {
         reached(Branch::UnwrittenCarried);
-        buffers.accept((blocks.clone(), Written::new(blocks.start, &data)));
+        buffers.accept((blocks.clone(), Written::new(blocks.start, data.into())));
     }
 }
 

@@ -1,7 +1,8 @@
 //! The block that begins each column of a stripe.
 //!
 //! After the frame come a [`Label`], the trims, and the parts of this column and of those before
-//! it, in the postcard encoding.
+//! it, in the postcard encoding. In format 4 a section may follow with the checksums of the column
+//! above, so that a read near the end of that need not begin at its own header.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::frame::{self, BODY_SIZE, Magic, encode};
+use crate::base::sections::{Sections, Tag};
 use crate::base::units::{Row, VolumeBlock};
 use crate::engines::log::segment::{Kind, MOST_HEIGHT, Segment, SegmentId, Serial, Stamp};
 use crate::engines::log::version::Version;
@@ -130,8 +132,8 @@ impl Site<'_> {
 }
 
 impl Summary {
-    /// The header of one column.
-    pub fn encode(&self, site: Site<'_>) -> Vec<u8> {
+    /// The header of one column. `above` are the checksums of the full column that ends just before it.
+    pub fn encode(&self, site: Site<'_>, above: Option<&[u32]>) -> Vec<u8> {
         let mut body = Vec::with_capacity(BODY_SIZE);
         let label = site.label(self.serial, self.durable, self.height as u8);
         encode(&mut body, &(label, &self.trims));
@@ -140,7 +142,7 @@ impl Summary {
                 encode(&mut body, &StoredPart::None);
                 continue;
             };
-            let checksums: Vec<_> = part.checksums.iter().map(|sum| sum.to_le_bytes()).collect();
+            let checksums = to_bytes(&part.checksums);
             let store = |run: &Run| {
                 (
                     run.start,
@@ -149,9 +151,19 @@ impl Summary {
                 )
             };
             // The flag and the length, as for a `StoredPart`, and then the bytes in one piece.
-            encode(&mut body, &Some(checksums.len() * CHECKSUM_BYTES));
-            body.extend_from_slice(checksums.as_flattened());
+            encode(&mut body, &Some(checksums.len()));
+            body.extend_from_slice(&checksums);
             encode(&mut body, &part.runs.iter().map(store).collect::<Vec<_>>());
+        }
+        if let Some(above) = above.filter(|_| site.segment.version == Version::Fourth) {
+            let (mut sections, end) = (Sections::default(), body.len());
+            sections.set(Tag::CHECKSUMS_ABOVE, Some(to_bytes(above)));
+            encode(&mut body, &sections);
+            body.truncate(if body.len() <= BODY_SIZE {
+                body.len()
+            } else {
+                end
+            });
         }
         let mut block = Vec::new();
         frame::seal(&mut block, MAGIC, site.segment.version.number(), &[&body]);
@@ -160,6 +172,11 @@ impl Summary {
 
     /// Reads a header, if it is intact, belongs here and stays inside a volume of `capacity`.
     pub fn decode(block: &[u8], site: Site<'_>, capacity: u64) -> Option<Self> {
+        Some(Self::take_from(block, site, capacity)?.0)
+    }
+
+    /// The same, with the bytes that follow.
+    fn take_from<'a>(block: &'a [u8], site: Site<'_>, capacity: u64) -> Option<(Self, &'a [u8])> {
         let (version, body) = Version::open(block, MAGIC)?;
         let ((label, trims), mut rest) =
             postcard::take_from_bytes::<(Label, Vec<Range<VolumeBlock>>)>(body).ok()?;
@@ -200,21 +217,20 @@ impl Summary {
             let sound = checksums.len() == height as usize * CHECKSUM_BYTES
                 && runs.iter().map(|run| run.blocks).sum::<u64>() <= room
                 && fits(site.carried().count(), height, runs.len());
-            let checksums = checksums
-                .as_chunks()
-                .0
-                .iter()
-                .map(|sum| u32::from_le_bytes(*sum));
-            let checksums = checksums.collect();
+            let checksums = from_bytes(checksums);
             parts[column] = Some(sound.then_some(Part { checksums, runs })?);
         }
-        Some(Self {
-            serial,
-            durable: label.durable,
-            height,
-            trims,
-            parts,
-        })
+        let durable = label.durable;
+        Some((
+            Self {
+                serial,
+                durable,
+                height,
+                trims,
+                parts,
+            },
+            rest,
+        ))
     }
 
     /// Takes the parts that another header of the stripe has. Tells whether the two agree.
@@ -237,6 +253,23 @@ impl Summary {
             })
         })
     }
+}
+
+/// The checksums of the full column that ends just before a header, if that is good and has them.
+pub fn checksums_above(block: &[u8], site: Site<'_>, capacity: u64) -> Option<Arc<[u32]>> {
+    let sections: Sections =
+        postcard::from_bytes(Summary::take_from(block, site, capacity)?.1).ok()?;
+    let bytes: Vec<u8> = sections.get(Tag::CHECKSUMS_ABOVE)?;
+    (bytes.len() == MOST_HEIGHT as usize * CHECKSUM_BYTES).then(|| from_bytes(&bytes))
+}
+
+fn to_bytes(checksums: &[u32]) -> Vec<u8> {
+    checksums.iter().flat_map(|sum| sum.to_le_bytes()).collect()
+}
+
+fn from_bytes(bytes: &[u8]) -> Arc<[u32]> {
+    let sums = bytes.as_chunks().0.iter();
+    sums.map(|sum| u32::from_le_bytes(*sum)).collect()
 }
 
 #[cfg(test)]
@@ -274,7 +307,8 @@ mod tests {
     #[test]
     fn the_fullest_header_does_not_overflow_its_block() {
         for parity in [1, 2] {
-            let segment = segment(32, parity);
+            let mut segment = segment(32, parity);
+            segment.version = Version::Fourth;
             let site = Site {
                 array: [7; 16],
                 segment: &segment,
@@ -283,7 +317,7 @@ mod tests {
             };
             for (height, trims) in [(safe_height(parity + 2), 0), (0, MOST_TRIMS)] {
                 let summary = largest(&segment, height, trims);
-                let block = summary.encode(site);
+                let block = summary.encode(site, Some(&[u32::MAX; MOST_HEIGHT as usize]));
                 assert_eq!(block.len(), BLOCK_SIZE);
                 let read = Summary::decode(&block, site, MAX_BLOCKS).unwrap();
                 assert_eq!(read.trims, summary.trims);
@@ -301,7 +335,7 @@ mod tests {
             row: Row(128),
             column: 3,
         };
-        let block = largest(&ours, 9, 0).encode(site);
+        let block = largest(&ours, 9, 0).encode(site, None);
         assert!(Summary::decode(&block, site, MAX_BLOCKS).is_some());
         for wrong in [
             Site {

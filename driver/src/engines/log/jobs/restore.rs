@@ -53,7 +53,7 @@ pub fn add_rows(
         return out.append(&mut filler());
     };
     let site = store.site(segment, stripe.row, column);
-    out.append(&mut store.unit.block(|| stripe.summary.encode(site)));
+    out.append(&mut store.header(&stripe.summary, site));
     for offset in 0..stripe.summary.height {
         if stripe.is_lost(column, offset) {
             out.append(&mut filler());

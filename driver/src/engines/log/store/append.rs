@@ -117,9 +117,8 @@ impl Appender {
         } = builder;
         for (at, summary) in &summaries {
             for (column, rows) in self.0.iter_mut().enumerate().take(segment.width()) {
-                rows[unit.at(*at - row, 1)].copy_from_slice(
-                    &unit.block(|| summary.encode(store.site(segment, *at, column))),
-                );
+                rows[unit.at(*at - row, 1)]
+                    .copy_from_slice(&store.header(summary, store.site(segment, *at, column)));
             }
         }
 

@@ -8,8 +8,8 @@ use rustc_hash::FxBuildHasher;
 
 use crate::base::threads::Mutex;
 use crate::base::units::Row;
-use crate::engines::log::format::header::Summary;
-use crate::engines::log::segment::{Kind, Segment, SegmentId};
+use crate::engines::log::format::header::{Site, Summary};
+use crate::engines::log::segment::{Kind, MOST_HEIGHT, Segment, SegmentId};
 
 /// Columns that are remembered: about 10 MiB, for 8 GiB of full stripes.
 const COLUMNS: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
@@ -31,21 +31,34 @@ impl Checksums {
         self.0.lock().get(&(segment.id, stripe, column)).cloned()
     }
 
+    /// Those of the column that ends just before a site, if it is a full one.
+    pub fn of_column_above(&self, site: Site<'_>) -> Option<Arc<[u32]>> {
+        let stripe = Row(site.row.0.checked_sub(1 + MOST_HEIGHT)?);
+        let found = self.get(site.segment, stripe, site.column);
+        found.filter(|it| it.len() == MOST_HEIGHT as usize)
+    }
+
     /// Remembers those of a stripe's data columns.
     pub fn keep(&self, segment: &Segment, stripe: Row, summary: &Summary) {
-        if segment.kind != Kind::Data || summary.height == 0 {
-            return;
-        }
-        let mut cache = self.0.lock();
-        for (column, part) in summary
+        let parts = summary
             .parts
             .iter()
             .enumerate()
-            .take(segment.data_columns())
-        {
-            if let Some(part) = part {
-                cache.put((segment.id, stripe, column), part.checksums.clone());
-            }
+            .filter(|_| summary.height > 0);
+        for (column, part) in parts.filter_map(|(column, part)| Some((column, part.as_ref()?))) {
+            self.put(segment, stripe, column, &part.checksums);
+        }
+    }
+
+    pub fn keep_column(&self, site: Site<'_>, checksums: &Arc<[u32]>) {
+        self.put(site.segment, site.row, site.column, checksums);
+    }
+
+    fn put(&self, segment: &Segment, stripe: Row, column: usize, checksums: &Arc<[u32]>) {
+        if segment.kind == Kind::Data && column < segment.data_columns() {
+            self.0
+                .lock()
+                .put((segment.id, stripe, column), checksums.clone());
         }
     }
 }

@@ -16,7 +16,8 @@ use crate::base::threads::uptime;
 use crate::base::units::{Address, BLOCK_SIZE, Row, length};
 use crate::engines::log::extent::Chunk;
 use crate::engines::log::format::{filler, header};
-use crate::engines::log::segment::{Columns, Effort, Segment, StripeAt, Zone};
+use crate::engines::log::segment::{Columns, Effort, MOST_HEIGHT, Segment, StripeAt, Zone};
+use crate::engines::log::version::Version;
 use crate::member::{BadBlocks, Fault};
 
 /// Rows between two that are wanted, which are read too rather than sending another command.
@@ -31,6 +32,8 @@ pub struct Origin {
     pub height: u64,
     /// Whether a power cut tore the stripe. Only write pointers then show which blocks are stale.
     pub is_torn: bool,
+    /// Whether another stripe follows it in the segment.
+    pub is_followed: bool,
     pub chunk: Chunk,
 }
 
@@ -46,6 +49,8 @@ pub struct Request<'a> {
     sources: Columns,
     /// The column whose header is read for the checksums.
     header: Option<usize>,
+    /// The row of the next stripe's header, if that is read for them instead.
+    below: Option<Row>,
     /// Whether a command has read it straight into `out`.
     is_in_place: bool,
     /// Whether its column gave blocks that are not right. Unlike bad sectors, those cost no time.
@@ -54,7 +59,12 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     pub fn new(origin: Origin, out: &'a mut [u8]) -> Self {
+        let (chunk, next) = (&origin.chunk, origin.chunk.stripe + 1 + origin.height);
+        let has_them = origin.is_followed
+            && origin.height == MOST_HEIGHT
+            && origin.segment.version == Version::Fourth;
         Self {
+            below: (has_them && next - chunk.rows().end < chunk.offset).then_some(next),
             segment: origin.segment,
             height: origin.height,
             is_torn: origin.is_torn,
@@ -130,7 +140,11 @@ pub fn fetch(
     }
     let mut failed = BTreeMap::<_, Vec<_>>::new();
     for request in requests {
-        if request.is_torn || complete(store, request, &spans).is_none() {
+        if take_from_below(store, request, &spans).is_none() {
+            reached(Branch::OwnHeaderReadAfterAll);
+            request.sources = Columns::NONE;
+            fetch(store, std::slice::from_mut(request), effort, report)?;
+        } else if request.is_torn || complete(store, request, &spans).is_none() {
             let stripe = (request.segment.id, request.chunk.stripe);
             failed.entry(stripe).or_default().push(request);
         }
@@ -152,7 +166,9 @@ fn plan_reads<'a>(store: &Store, requests: &mut [Request<'a>]) -> Spans<'a> {
             if with_header {
                 rows.start = request.chunk.stripe;
             }
-            let is_plain = column == request.chunk.column && !with_header;
+            rows.end = request.below.map_or(rows.end, |row| row + 1);
+            let is_plain =
+                column == request.chunk.column && !with_header && request.below.is_none();
             wanted.push((
                 request.segment.zones[column],
                 rows,
@@ -197,11 +213,28 @@ fn choose_sources(store: &Store, request: &mut Request<'_>) {
         others.for_each(|column| request.sources.add(column));
     }
     request.checksums = store.checksums.get(segment, request.chunk.stripe, own);
-    if request.checksums.is_none() {
+    request
+        .below
+        .take_if(|_| request.checksums.is_some() || !request.sources.has(own));
+    if request.checksums.is_none() && request.below.is_none() {
         let copies = header::copies(segment.width(), segment.parity.into());
         let mut carriers = (0..copies).map(|after| (own + after) % segment.width());
         request.header = carriers.find(|&column| request.sources.has(column));
     }
+}
+
+/// Gives a request its checksums, if it has read the next header for them. Fails if that lacks them.
+fn take_from_below(store: &Store, request: &mut Request<'_>, spans: &Spans<'_>) -> Option<()> {
+    let Some(row) = request.below.take() else {
+        return Some(());
+    };
+    let site = store.site(&request.segment, request.chunk.stripe, request.chunk.column);
+    let block = spans.find(store, site.segment.zones[site.column], &row.span(1))?;
+    let checksums = store.checksums_from_below(block, site)?;
+    reached(Branch::ChecksumsFromBelow);
+    store.checksums.keep_column(site, &checksums);
+    request.checksums = Some(checksums);
+    Some(())
 }
 
 /// Fills in a request from what was read, if all that it needs is there and right.

@@ -13,9 +13,9 @@ mod stripe;
 use std::sync::Arc;
 
 use super::format::elided::ElidedHeaders;
-use super::format::header::{Site, Summary};
+use super::format::header::{self, Site, Summary};
 use super::plan::{Limits, LogPlan};
-use super::segment::{Columns, Segment, SegmentId};
+use super::segment::{Columns, MOST_HEIGHT, Segment, SegmentId};
 use crate::base::error::IoResult;
 use crate::base::pace::Pace;
 use crate::base::stats::Purpose;
@@ -83,6 +83,30 @@ impl Store {
             None if self.unit == Unit::REAL => Summary::decode(block, site, limits.capacity),
             None => self.elided.get((segment.id, row)),
         }
+    }
+
+    /// The header for a site. A column's headers are made from the top down.
+    pub fn header(&self, summary: &Summary, site: Site<'_>) -> Vec<u8> {
+        self.unit.block(|| {
+            let above = self.checksums.of_column_above(site);
+            if let Some(part) = &summary.parts[site.column] {
+                self.checksums.keep_column(site, &part.checksums);
+            }
+            summary.encode(site, above.as_deref())
+        })
+    }
+
+    /// The checksums of the full column at a site, from the block that was read just below it.
+    fn checksums_from_below(&self, block: &[u8], site: Site<'_>) -> Option<Arc<[u32]>> {
+        if site.segment.prefilled.is_some() || self.unit != Unit::REAL {
+            return Some(
+                self.summary_in(block, site)?.parts[site.column]
+                    .take()?
+                    .checksums,
+            );
+        }
+        let row = site.row + 1 + MOST_HEIGHT;
+        header::checksums_above(block, Site { row, ..site }, self.limits.capacity)
     }
 
     /// Remembers a stripe that has just been appended.
