@@ -9,6 +9,7 @@
 //! | `server` | The process that has an array open: its exports, upkeep and long tasks. |
 //! | `control` | How a command finds that process, and what they say to each other. |
 //! | `drives`, `manpages` | Opening drives, and the commands for one drive; man pages and completions. |
+//! | `filesystems` | What the file systems on a volume keep in some of its bytes. |
 //! | `failure`, `size` | Exit codes, and sizes as people type them. |
 #![doc(hidden)]
 
@@ -16,6 +17,7 @@ pub mod arrays;
 mod control;
 pub mod drives;
 pub mod failure;
+mod filesystems;
 mod manpages;
 pub mod replay;
 mod server;

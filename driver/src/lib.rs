@@ -36,15 +36,16 @@ mod storage;
 pub mod supervisor;
 
 pub use array::{
-    Advice, Array, Defragmentation, Forecast, Goal, Health, Label, MemberState, MemberStatus,
-    Preview, Progress, Rejection, RejectionKind, Relabel, Reshape, Reshaping, ScrubOptions,
-    ScrubRecord, ScrubReport, Status, Ticket, Wait, erase_label, identify,
+    Activity, Advice, Array, Defragmentation, Forecast, Goal, Health, Label, MemberState,
+    MemberStatus, Preview, Progress, Rejection, RejectionKind, Relabel, Reshape, Reshaping,
+    ScrubOptions, ScrubRecord, ScrubReport, Status, Ticket, Wait, erase_label, identify,
 };
 pub use base::error::{CreateError, DiskError, IoError, ManageError, OpenError};
 pub use base::model_clock::ModelClock;
 pub use base::name::{ArrayName, InvalidName};
 pub use base::policy::{BufferedBand, CleaningPolicy, ClosedSegment, EvictionPolicy, Policies};
 pub use base::stats::Stats;
+pub use base::traffic::{Requests, Traffic, Work};
 pub use base::units::BLOCK_SIZE;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
@@ -54,6 +55,7 @@ pub use catalog::scheme::{Needs, Scheme, UnknownScheme};
 pub use member::Disk;
 pub use member::notes::Identity;
 pub use rescue::{Diagnosis, Dump, DumpOptions, Repair};
+pub use storage::engine::SpaceUse;
 pub use uuid::Uuid;
 
 /// What `tests/simulate` needs. It is no part of the API.

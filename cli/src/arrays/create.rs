@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use clap::builder::Resettable::Reset;
 use serde_json::json;
 use shingle_driver::{Array, ArrayName, CreateError, CreateOptions, Disk, Preview, Scheme};
 
@@ -14,16 +15,13 @@ use crate::size::{format_size, parse_size};
 
 /// From this size on, a rebuild takes half a day or more.
 const LARGE_DRIVE_BYTES: u64 = 8_000_000_000_000;
+const OTHERS: &str = "Other schemes and formats";
 
 #[derive(Debug, clap::Args)]
 #[command(after_long_help = scheme_list())]
+#[command(mut_arg("parity", |it| it.help_heading(Reset).display_order(0)))]
+#[command(mut_arg("spare", |it| it.help_heading(Reset).display_order(4)))]
 pub struct Create {
-    /// The RAID scheme [default: ft-raid where every drive has free tracks, otherwise log]
-    #[arg(long, value_name = "NAME")]
-    scheme: Option<Scheme>,
-    /// The version of the format; earlier releases can open a log of 3 or 1 and an ft-raid of 2
-    #[arg(long, value_name = "N")]
-    format: Option<u32>,
     /// A name that can stand for the array's UUID; for log of format 4
     #[arg(long)]
     name: Option<ArrayName>,
@@ -33,9 +31,6 @@ pub struct Create {
     /// Use all of unequal drives, as far as parity allows; for log of format 3 or 4
     #[arg(long)]
     use_all: bool,
-    /// A drive that holds only the write cache; give two for a mirror
-    #[arg(long, value_name = "DEV")]
-    cache: Vec<PathBuf>,
     /// Destroy what the drives hold without asking
     #[arg(long, short)]
     yes: bool,
@@ -44,6 +39,15 @@ pub struct Create {
     drives: Vec<PathBuf>,
     #[command(flatten)]
     link: Link,
+    /// The RAID scheme [default: ft-raid where every drive has free tracks, otherwise log]
+    #[arg(long, value_name = "NAME", help_heading = OTHERS)]
+    scheme: Option<Scheme>,
+    /// The version of the format; earlier releases can open a log of 3 or 1 and an ft-raid of 2
+    #[arg(long, value_name = "N", help_heading = OTHERS)]
+    format: Option<u32>,
+    /// A drive that holds only the write cache; give two for a mirror
+    #[arg(long, value_name = "DEV", help_heading = OTHERS)]
+    cache: Vec<PathBuf>,
     #[command(flatten)]
     parameters: Parameters,
 }

@@ -1,6 +1,6 @@
 //! From the drives or the UUID on a command line to an array's open drives.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -84,6 +84,40 @@ impl Purpose {
 }
 
 impl Members {
+    /// Whether neither drives nor an array are named, which only `array status` allows.
+    pub fn means_all(&self) -> bool {
+        self.drives.is_empty() && self.uuid.is_none()
+    }
+
+    /// The UUID or name as it was given.
+    pub fn designation(&self) -> Option<String> {
+        self.uuid.as_ref().map(|it| match it {
+            Designation::Uuid(uuid) => uuid.to_string(),
+            Designation::Name(name) => name.to_string(),
+        })
+    }
+
+    /// Whether the scan is of the machine's drives.
+    pub fn scans_machine(&self) -> bool {
+        self.scan.is_empty()
+    }
+
+    /// Each array that the scan finds, with its drives.
+    pub fn each_array(&self) -> Outcome<BTreeMap<Uuid, Self>> {
+        let mut arrays = BTreeMap::new();
+        for (path, Label { uuid, .. }) in scan(&self.scan, self.link)? {
+            let array = arrays.entry(uuid).or_insert_with(|| Self {
+                drives: Vec::new(),
+                uuid: Some(Designation::Uuid(uuid)),
+                resolved: OnceLock::new(),
+                scan: Vec::new(),
+                link: self.link,
+            });
+            array.drives.push(path);
+        }
+        Ok(arrays)
+    }
+
     /// The UUID that was given, or that the name stands for. A name is looked up only once.
     pub fn uuid(&self) -> Outcome<Option<Uuid>> {
         let name = match (&self.uuid, self.resolved.get()) {

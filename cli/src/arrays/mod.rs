@@ -4,8 +4,10 @@ mod asking;
 mod create;
 mod demo;
 mod dump;
+mod iostat;
 mod labels;
 mod locate;
+mod lost;
 mod manage;
 mod members;
 mod meter;
@@ -48,9 +50,22 @@ pub enum Command {
 #[derive(Debug, clap::Subcommand)]
 pub enum ArrayCommand {
     /// Format drives as an array
+    ///
+    /// Host-managed drives get the scheme `log`, which needs only the drives. Give large ones two parities:
+    ///
+    /// shingle array create --parity 2 --name archive /dev/sd[b-f]
+    #[allow(
+        clippy::doc_markdown,
+        rustdoc::broken_intra_doc_links,
+        reason = "this is the command's help"
+    )]
     Create(Box<create::Create>),
-    /// Show an array's health and what to do next; never writes
+    /// Show an array's health and what to do next, or a line for every array; never writes
     Status(status::Status),
+    /// Show the rates and latencies of a served array and of each member
+    Iostat(iostat::Iostat),
+    /// Tell which files the lost ranges hold
+    Lost(lost::Lost),
     /// List the arrays on this machine's drives; never writes
     Scan(status::Scan),
     /// Tell where a member's drive sits, and light its bay
@@ -102,6 +117,8 @@ impl Command {
             Self::Array(command) => match *command {
                 ArrayCommand::Create(create) => create.run(json),
                 ArrayCommand::Status(status) => status.run(json),
+                ArrayCommand::Iostat(iostat) => iostat.run(json),
+                ArrayCommand::Lost(lost) => lost.run(json),
                 ArrayCommand::Scan(scan) => scan.run(json),
                 ArrayCommand::Locate(locate) => locate.run(json),
                 ArrayCommand::Udev(udev) => udev.run(),

@@ -4,20 +4,25 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
+use clap::builder::Resettable::Reset;
 use serde::Serialize;
 use serde_json::json;
 use shingle_driver::{Array, Health};
 
 use super::labels;
 use super::members::{Members, Purpose};
-use crate::control::{Circumstances, Extent, Remote, Report};
+use crate::control::{Circumstances, Extent, Remote, Report, prometheus};
 use crate::drives::{Link, holder};
 use crate::failure::{Failure, Outcome};
 use crate::say;
 use crate::server::disks;
 use crate::size::format_size;
 
+const NONE_FOUND: &str = "No array found. With -v, the drives that could not be read are named.";
+
 #[derive(Debug, clap::Args)]
+#[command(mut_arg("drives", |it| it.required_unless_present(Reset)))]
+#[command(mut_arg("scan", |it| it.requires(Reset)))]
 pub struct Status {
     /// Print Prometheus text
     #[arg(long)]
@@ -34,21 +39,86 @@ impl Status {
         if json && self.prometheus {
             return Err(Failure::usage("choose one of --json and --prometheus"));
         }
-        let report = inspect(&self.members)?;
+        let (reports, failures) = self.gather()?;
         let printed = if self.prometheus {
-            writeln!(io::stdout(), "{}", report.prometheus()).map_err(Failure::Output)
+            let unreachable: Vec<_> = failures.iter().filter_map(|it| it.0.clone()).collect();
+            writeln!(io::stdout(), "{}", prometheus(&reports, &unreachable))
+                .map_err(Failure::Output)
+        } else if self.members.means_all() {
+            print_list(&reports, &failures, json)
         } else {
-            print(&report, json)
+            reports.iter().try_for_each(|report| print(report, json))
         };
-        if self.check && !(report.state == "clean" && report.next_steps.is_empty()) {
-            let (uuid, state) = (&report.uuid, &report.state);
+        if let Some((_, failure)) = failures
+            .into_iter()
+            .next()
+            .filter(|_| self.check || !self.members.means_all())
+        {
+            return Err(failure);
+        }
+        let needs_attention =
+            |it: &&Report| self.check && !(it.state == "clean" && it.next_steps.is_empty());
+        if let Some(report) = reports.iter().find(needs_attention) {
+            let (uuid, condition) = (&report.uuid, report.condition());
             return Err(Failure::Device(format!(
-                "array {uuid} is {state} and needs attention. {}",
+                "array {uuid} needs attention: {condition}. {}",
                 report.next_steps.join(" ")
             )));
         }
         printed
     }
+
+    fn gather(&self) -> Outcome<(Vec<Report>, Vec<Unreachable>)> {
+        let (mut reports, mut failures) = (Vec::new(), Vec::new());
+        let mut add = |members: &Members| match inspect(members) {
+            Ok(report) => reports.push(report),
+            Err(failure) => failures.push((members.designation(), failure)),
+        };
+        if !self.members.means_all() {
+            add(&self.members);
+            return Ok((reports, failures));
+        }
+        self.members.each_array()?.values().for_each(add);
+        // A server also knows of an array on images, and of one whose drives are gone.
+        if self.members.scans_machine() {
+            for report in Remote::all_reports() {
+                failures.retain(|it| it.0.as_ref() != Some(&report.uuid));
+                if reports.iter().all(|it| it.uuid != report.uuid) {
+                    reports.push(report);
+                }
+            }
+        }
+        reports.sort_by(|one, other| one.uuid.cmp(&other.uuid));
+        Ok((reports, failures))
+    }
+}
+
+/// An array that gave no report: its UUID or name if that is known, and why.
+type Unreachable = (Option<String>, Failure);
+
+fn print_list(reports: &[Report], failures: &[Unreachable], json: bool) -> Outcome {
+    if json {
+        let failures = failures
+            .iter()
+            .map(|(uuid, failure)| json!({ "uuid": uuid, "problem": failure.to_string() }));
+        say!(
+            "{:#}",
+            json!({ "arrays": reports, "unreadable": failures.collect::<Vec<_>>() })
+        );
+        return Ok(());
+    } else if reports.is_empty() && failures.is_empty() {
+        say!("{NONE_FOUND}");
+    }
+    for report in reports {
+        say!("{}", report.summary());
+    }
+    for (uuid, failure) in failures {
+        say!(
+            "{}  cannot be read: {failure}",
+            uuid.as_deref().unwrap_or_default()
+        );
+    }
+    Ok(())
 }
 
 /// Asks the process that has the array open, or else the drives.
@@ -133,7 +203,7 @@ impl Scan {
             return Ok(());
         }
         if arrays.is_empty() {
-            say!("No array found. With -v, the drives that could not be read are named.");
+            say!("{NONE_FOUND}");
         }
         for array in arrays {
             let (count, drives) = (array.member_count, array.drives.join(" "));
@@ -168,8 +238,8 @@ pub fn refuse_losses(ranges: &[Extent]) -> Outcome {
         return Ok(());
     }
     Err(Failure::Device(format!(
-        "the work is done, but {} of the volume are lost: restore the files in the lost ranges from \
-         a backup",
+        "the work is done, but {} of the volume are lost: `shingle array lost` names the files, \
+         which must be restored from a backup",
         format_size(ranges.iter().map(|range| range.length).sum())
     )))
 }

@@ -79,13 +79,16 @@ impl Remote {
         registered.chain(public::list(Some(array)).into_iter().filter_map(Self::at))
     }
 
-    /// The arrays of that name that root or this user runs.
-    pub fn arrays_named(name: &ArrayName) -> impl Iterator<Item = Uuid> {
+    /// The reports of all arrays that root or this user runs, as far as they answer.
+    pub fn all_reports() -> impl Iterator<Item = Report> {
         let all = public::list(None).into_iter().filter_map(Self::at);
-        let reports = all
-            .filter(|it| public::is_trusted(it.user))
-            .filter_map(|it| it.status().ok());
-        reports
+        all.filter(|it| public::is_trusted(it.user))
+            .filter_map(|it| it.status().ok())
+    }
+
+    /// Those arrays that have a name.
+    pub fn arrays_named(name: &ArrayName) -> impl Iterator<Item = Uuid> {
+        Self::all_reports()
             .filter(|it| it.name.as_deref() == Some(name.as_str()))
             .filter_map(|it| it.uuid.parse().ok())
     }

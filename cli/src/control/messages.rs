@@ -39,6 +39,7 @@ pub enum Request {
     Fail(MemberName),
     /// Accepts the blocks that may be old.
     Acknowledge,
+    ZeroLost,
     Replace {
         member: MemberName,
         onto: PathBuf,

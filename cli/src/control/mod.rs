@@ -15,4 +15,7 @@ pub use messages::{Answer, Change, Extent, Findings, Forecast, Manner, MemberNam
 pub use progress::{Progress, TICK, Watcher};
 pub use registry::runtime_directory;
 pub use registry::{Key, Registration};
-pub use report::{Circumstances, Member, Report, arguments_for, may_be_behind};
+pub use report::{
+    Activity, Circumstances, Member, Report, Requests, Traffic, arguments_for, may_be_behind,
+    prometheus,
+};

@@ -5,6 +5,8 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::resource::{RLIM_INFINITY, Resource, setrlimit};
 use nix::unistd::Gid;
 use sd_notify::NotifyState;
 use serde_json::json;
@@ -159,6 +161,18 @@ pub fn mark_as_storage_server() {
     // SAFETY: this call takes integers only, and touches no memory of ours.
     unsafe { nix::libc::prctl(PR_SET_IO_FLUSHER, 1_u64, 0_u64, 0_u64, 0_u64) };
     use_one_heap();
+    lock_memory();
+}
+
+/// Swap may lie on the volume, and the server cannot fetch its own pages from there. Under a limit
+/// on locked memory, locking would make allocations fail, so it takes the right to lift that.
+fn lock_memory() {
+    let on_first_use = MlockAllFlags::from_bits_retain(nix::libc::MCL_ONFAULT);
+    let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE | on_first_use;
+    let unlimited = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY);
+    if let Err(error) = unlimited.and_then(|()| mlockall(flags)) {
+        log::info!("memory is not locked, so keep swap off the volume: {error}");
+    }
 }
 
 /// By default glibc gives threads up to eight heaps for each processor, and each heap stays as large

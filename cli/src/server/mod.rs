@@ -12,6 +12,7 @@ mod notifier;
 mod open_array;
 mod open_drive;
 mod rebuild;
+mod recent;
 mod record;
 mod reshape;
 mod scrub;

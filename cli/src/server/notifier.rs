@@ -60,9 +60,9 @@ impl OpenArray {
         if known
             .report
             .as_ref()
-            .is_none_or(|old| old.state != report.state)
+            .is_none_or(|old| old.condition() != report.condition())
         {
-            let status = format!("The array is {}", report.state);
+            let status = format!("State: {}", report.condition());
             let _ = sd_notify::notify(&[NotifyState::Status(&status)]);
         }
         let mut news = events::between(known.report.as_ref(), &report);

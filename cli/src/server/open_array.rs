@@ -1,7 +1,7 @@
 //! An array that this process has open, and the requests that it carries out on it.
 
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::unistd::Gid;
 use shingle_driver::supervisor::Supervisor;
@@ -11,6 +11,7 @@ use super::drives::Drives;
 use super::hook::Hook;
 use super::notifier::Notifier;
 use super::open_drive::{OpenDrive, disks};
+use super::recent::Recent;
 use super::search::Search;
 use super::stop::Stop;
 use super::task::Task;
@@ -37,6 +38,7 @@ pub struct OpenArray {
     pub(super) scrubbing: Task,
     /// See [`Circumstances::shortfalls`].
     shortfalls: Mutex<Vec<String>>,
+    recent: Mutex<Recent>,
     /// Lists who uses the volume, once it is served.
     pub(super) clients: OnceLock<Box<dyn Fn() -> Vec<String> + Send + Sync>>,
     /// Only a served array has one. It is dropped last, since it may wait for a program.
@@ -75,6 +77,7 @@ impl OpenArray {
             reshaping: Task::default(),
             scrubbing: Task::default(),
             shortfalls: Mutex::default(),
+            recent: Mutex::default(),
             clients: OnceLock::new(),
             notifier: OnceLock::new(),
         };
@@ -177,6 +180,10 @@ impl OpenArray {
                 (self.array().acknowledge_missing_writes()).map_err(Failure::device)?;
                 Ok(self.done())
             }
+            Request::ZeroLost => {
+                self.array().zero_lost().map_err(Failure::device)?;
+                Ok(self.done())
+            }
             Request::Replace {
                 member,
                 onto,
@@ -206,14 +213,19 @@ impl OpenArray {
             shortfalls: lock(&self.shortfalls).clone(),
             unlisted: Vec::new(),
         };
+        let status = self.array().status();
         Report {
             pid: Some(std::process::id()),
+            served: Some(self.clients.get().is_some()),
+            activity: Some(self.array().activity().into()),
+            recent_write_amplification: lock(&self.recent)
+                .write_amplification(Instant::now(), status.stats),
             read_only,
             hot_spares: spares.iter().map(|disk| disk.name().into()).collect(),
             rebuild: self.rebuilding.progress(),
             reshape: self.reshaping.progress(),
             scrub: self.scrubbing.progress(),
-            ..Report::new(&self.array().status(), &circumstances)
+            ..Report::new(&status, &circumstances)
         }
     }
 

@@ -13,6 +13,7 @@ use crate::rig::{ALL, Rig, URI, all_but, eventually, for_both_schemes};
 for_both_schemes!(
     a_working_drive_is_replaced_without_loss_beside_unnoticed_bad_sectors,
     a_rebuild_that_loses_data_says_so_until_it_is_overwritten,
+    zeroing_what_is_lost_asks_first_and_spares_every_block_that_reads,
 );
 
 /// Makes 32 KiB unreadable in each MiB of a drive after the metadata.
@@ -89,6 +90,56 @@ fn a_rebuild_that_loses_data_says_so_until_it_is_overwritten(scheme: &'static st
     eventually("the ranges to go", || lost_bytes() == 0);
     rig.compare();
     server.stop();
+}
+
+fn zeroing_what_is_lost_asks_first_and_spares_every_block_that_reads(scheme: &'static str) {
+    let rig = Rig::filled(scheme);
+    rig.add_drives("new");
+    pepper(&rig, "d2");
+    rig.refuses(
+        1,
+        &format!("array rebuild --onto new {}", all_but(1)),
+        "array lost",
+    );
+    let drives = "d0 new d2 d3 d4";
+    assert!(
+        rig.ok(&format!("shingle array status {drives}"))
+            .contains("State    DATA LOST")
+    );
+    let ranges = rig.status(drives)["lost_ranges"]
+        .as_array()
+        .unwrap()
+        .clone();
+    let field = |range: &serde_json::Value, key: &str| range[key].as_u64().unwrap() as usize;
+    let lost: usize = ranges.iter().map(|it| field(it, "length")).sum();
+    assert_eq!(
+        rig.json(&format!("array lost {drives}"))["unknown_bytes"],
+        lost
+    );
+    rig.refuses(
+        2,
+        &format!("array lost --mount /proc {drives}"),
+        "no file system of a block device",
+    );
+    rig.refuses(1, &format!("array lost --zero {drives}"), "--yes");
+    rig.refuses(1, "array lost --zero --yes d0 new d2 d3", "put it back");
+
+    let server = rig.serve(drives);
+    assert_eq!(rig.json("array lost --zero --yes d0")["zeroed_bytes"], lost);
+    drop(server);
+    let mut data = rig.read("data");
+    for range in &ranges {
+        let end = data
+            .len()
+            .min(field(range, "offset") + field(range, "length"));
+        data[field(range, "offset").min(end)..end].fill(0);
+    }
+    fs::write(rig.path("data"), data).unwrap();
+    rig.compare_on(drives);
+    assert_eq!(
+        rig.ok(&format!("shingle array lost {drives}")),
+        "Nothing is lost.\n"
+    );
 }
 
 #[test]

@@ -19,3 +19,4 @@ mod serving;
 mod telling;
 mod tls;
 mod unattended;
+mod watching;

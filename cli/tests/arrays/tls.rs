@@ -121,8 +121,20 @@ fn only_a_client_with_a_good_certificate_of_our_authority_gets_in() {
     };
     let old = list();
     rig.ok(&format!("{authority} -revoke revoked/client-cert.pem"));
-    // The new list counts wherever it stands in the file.
-    let lists = [old.clone(), list(), old].concat();
+    let new = list();
+    // Without a number, and with no reasons, OpenSSL writes version 1.
+    issue(&rig, "early", "client", "ours", "client");
+    fs::write(
+        rig.path("ca.conf"),
+        settings.replace("crlnumber=number\n", ""),
+    )
+    .unwrap();
+    fs::write(rig.path("index"), "").unwrap();
+    rig.ok(&format!("{authority} -revoke early/client-cert.pem"));
+    let first_version = list();
+    assert!(rig.ok("openssl crl -in list -text").contains("Version 1"));
+    // A list counts wherever it stands in the file.
+    let lists = [old.clone(), new, first_version, old].concat();
     fs::write(rig.path("server/ca-crl.pem"), lists).unwrap();
 
     let (server, port) = serve(&rig);
@@ -133,6 +145,7 @@ fn only_a_client_with_a_good_certificate_of_our_authority_gets_in() {
         "forged",
         "misused",
         "revoked",
+        "early",
         "client",
     ] {
         let libnbd = gets_in(format!("nbdinfo --size {}", uri(&port, client)));

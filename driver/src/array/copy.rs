@@ -14,6 +14,7 @@ use super::shared::{Inner, Shared};
 use super::target::Next;
 use crate::base::error::{IoResult, ManageError};
 use crate::base::marks::{Branch, reached};
+use crate::base::traffic::Cause;
 use crate::base::units::{BLOCK_BYTES, BLOCK_SIZE, Slot};
 use crate::member::{Member, MemberId, Replacement, ReplacementNote, record_of};
 
@@ -91,7 +92,7 @@ impl Copying {
             let _alone = array.rebuilding.lock();
             members
                 .replacement()
-                .map_or(Ok(None), |to| engine.copy(&to))
+                .map_or(Ok(None), |to| Cause::Rebuild.run(|| engine.copy(&to)))
         })?;
         let Some(copied) = copied else {
             return hand_over(array).map(|()| None);

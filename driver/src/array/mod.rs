@@ -32,6 +32,7 @@ use crate::base::error::{CreateError, IoError, IoResult, ManageError, OpenError}
 use crate::base::model_clock::ModelClock;
 use crate::base::policy::Policies;
 use crate::base::stats::Stats;
+use crate::base::traffic::Kind;
 use crate::catalog::options::{CreateOptions, OpenOptions, Simulation};
 use crate::catalog::plan::Plan;
 use crate::member::notes::Identity;
@@ -50,7 +51,7 @@ pub use label::{Label, erase_label, identify};
 pub use rebuild::Progress;
 pub use relabel::Relabel;
 pub use scrub::{ScrubOptions, ScrubRecord, ScrubReport};
-pub use status::{Health, MemberState, MemberStatus, Rejection, RejectionKind, Status};
+pub use status::{Activity, Health, MemberState, MemberStatus, Rejection, RejectionKind, Status};
 pub use target::{Reshaping, Ticket, Wait};
 
 /// An open array. Any number of threads may use it at once.
@@ -163,6 +164,20 @@ impl Array {
         self.shared.view.lock().members.counters.stats()
     }
 
+    /// What the volume and the drives have been asked. It never waits.
+    pub fn activity(&self) -> Activity {
+        let members = self.shared.view.lock().members.clone();
+        Activity {
+            volume: self.volume.meter.traffic(),
+            members: members
+                .slots
+                .iter()
+                .map(|it| Some(it.as_ref()?.meter.traffic()))
+                .collect(),
+            work: members.counters.work_meter().work(),
+        }
+    }
+
     /// Makes a simulation charge its commands to `clock` as a served array's threads would send
     /// them. It has no effect on an array that has threads or a clock already.
     pub fn set_model_clock(&self, clock: Arc<dyn ModelClock>) {
@@ -171,17 +186,30 @@ impl Array {
 
     /// Fills `buffer` from the volume. Damage that parity covers is repaired on the way.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), IoError> {
-        self.volume.serve(|volume| volume.read(offset, buffer))
+        self.volume
+            .measure(Kind::Read, buffer.len() as u64, |volume| {
+                volume.read(offset, buffer)
+            })
     }
 
     /// Writes `data` to the volume. It is durable after the next [`Array::flush`].
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), IoError> {
-        self.volume.serve(|volume| volume.write(offset, data))
+        self.volume
+            .measure(Kind::Write, data.len() as u64, |volume| {
+                volume.write(offset, data)
+            })
     }
 
     /// Makes bytes read as zeros, and frees their space where the scheme can.
     pub fn zero(&self, offset: u64, length: u64) -> Result<(), IoError> {
-        self.volume.serve(|volume| volume.zero(offset, length))
+        self.volume
+            .measure(Kind::Trim, length, |volume| volume.zero(offset, length))
+    }
+
+    /// Durably replaces with zeros the blocks of the [lost ranges](Status::lost_ranges) that still fail
+    /// to read, and tells how many bytes that was. Nothing shows afterwards that they were lost.
+    pub fn zero_lost(&self) -> Result<u64, IoError> {
+        self.volume.serve(Volume::zero_lost)
     }
 
     /// Finds the holes in some bytes, or in as many of the first as a short call allows.
@@ -191,7 +219,7 @@ impl Array {
 
     /// Makes every completed write survive a power cut.
     pub fn flush(&self) -> Result<(), IoError> {
-        self.volume.serve(|volume| {
+        self.volume.measure(Kind::Flush, 0, |volume| {
             self.shared
                 .work_if_written(|_, engine| volume.flush(engine))
         })

@@ -11,6 +11,7 @@ use super::goal::{Offer, Role, slot_of, survey};
 use super::shared::{Inner, Shared};
 use super::target::Reshaping;
 use crate::base::error::{IoError, IoResult, ManageError};
+use crate::base::traffic::Cause;
 use crate::base::units::Slot;
 use crate::member::notes::{Identity, Notes};
 use crate::member::superblock::Superblock;
@@ -161,7 +162,7 @@ fn rebuild_step(
             stats.repair_bytes.saturating_add(stats.metadata_bytes)
         };
         let before = written();
-        engine.rebuild(slot, member)?;
+        Cause::Rebuild.run(|| engine.rebuild(slot, member))?;
         *bytes += written().saturating_sub(before);
     } else {
         engine.record_rebuild(&|| members.flush().map(|()| member.record_rebuilt(WHOLE)))?;

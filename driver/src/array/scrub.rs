@@ -9,10 +9,11 @@ use rangemap::RangeSet;
 
 use super::rebuild::Progress;
 use super::shared::Shared;
-use super::status::{bytes_of, lost_blocks};
+use super::status::{bytes_of, date, lost_blocks};
 use super::volume::Volume;
 use crate::base::error::{IoError, IoResult};
 use crate::base::threads::{Mutex, unix_seconds, uptime};
+use crate::base::traffic::Cause;
 use crate::base::units::{BLOCK_BYTES, VolumeBlock, cut, length};
 use crate::member::Members;
 use crate::member::notes::{FinishedScrub, PausedScrub};
@@ -69,10 +70,8 @@ pub struct ScrubRecord {
 
 impl ScrubRecord {
     pub(super) fn of(noted: FinishedScrub) -> Self {
-        /// The end of the year 9999, beyond which dates cannot be printed.
-        const LATEST: u64 = 253_402_300_799;
         Self {
-            finished: SystemTime::UNIX_EPOCH + Duration::from_secs(noted.finished.min(LATEST)),
+            finished: date(noted.finished),
             errors_found: noted.found,
             errors_repaired: noted.repaired,
         }
@@ -107,7 +106,7 @@ impl Pass {
 
     /// Tells whether there is more to do.
     fn step(&mut self, members: &Members, engine: &dyn Engine) -> IoResult<bool> {
-        self.cursor = engine.scrub(self.cursor, &mut self.findings)?;
+        self.cursor = Cause::Scrub.run(|| engine.scrub(self.cursor, &mut self.findings))?;
         let share = self.gauge.share_of_work(self.cursor);
         self.fraction = share.unwrap_or_else(|| engine.scrubbed(self.cursor));
         let more = self.cursor < engine.extent();

@@ -4,6 +4,7 @@ use std::fmt::{self, Debug};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
 
 use uuid::Uuid;
 
@@ -16,13 +17,14 @@ use crate::base::error::{IoError, OpenError};
 use crate::base::lost::LostRanges;
 use crate::base::name::ArrayName;
 use crate::base::stats::Stats;
+use crate::base::traffic::{Traffic, Work};
 use crate::base::units::{Address, BLOCK_BYTES, VolumeBlock};
 use crate::catalog::options::OpenOptions;
 use crate::catalog::scheme::Scheme;
 use crate::member::notes::Identity;
 use crate::member::superblock::{Contents, SlotState, Superblock};
 use crate::member::{Disk, Member, Members};
-use crate::storage::engine::{REPORT_PATIENCE, Trouble};
+use crate::storage::engine::{REPORT_PATIENCE, SpaceUse, Trouble};
 use crate::storage::work::Gauge;
 
 /// Defines an enum that is displayed by the names that the command line prints.
@@ -185,6 +187,10 @@ pub struct Status {
     /// How much of the volume takes up space, unless the array has failed. Schemes that write in
     /// place estimate it.
     pub used_bytes: Option<u64>,
+    /// How a `log` of format 3 or 4 uses its room, unless it has failed.
+    pub space: Option<SpaceUse>,
+    /// When a client last trimmed or zeroed a block. A crash may lose the latest time.
+    pub last_trim: Option<SystemTime>,
     /// How much of that has the checksums of a `log` of format 3, which old data can pass.
     pub old_checksum_bytes: u64,
     /// Each member's conventional buffer or FT-buffer.
@@ -221,6 +227,25 @@ pub struct Status {
     pub last_scrub: Option<ScrubRecord>,
     /// Where the next scrub goes on, from 0 to 1, if one was interrupted and none is running.
     pub scrub_paused_at: Option<f64>,
+}
+
+/// What an array has done since it was opened. The difference of two gives rates.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Activity {
+    /// Clients' requests.
+    pub volume: Traffic,
+    /// Each slot's commands, if it has a drive. They count from when that joined.
+    pub members: Vec<Option<Traffic>>,
+    /// What those were for.
+    pub work: Work,
+}
+
+/// For seconds since 1970 that were read from a drive.
+pub(super) fn date(seconds: u64) -> SystemTime {
+    /// The end of the year 9999, beyond which dates cannot be printed.
+    const LATEST: u64 = 253_402_300_799;
+    SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(LATEST))
 }
 
 pub(super) fn inspect(disks: &[Disk], options: &OpenOptions) -> Result<Status, OpenError> {
@@ -309,6 +334,8 @@ fn report(view: View) -> Status {
         needs_recovery,
         capacity_bytes: outline.capacity * BLOCK_BYTES,
         used_bytes: used.map(|used| used.min(outline.capacity) * BLOCK_BYTES),
+        space: used.and(view.trouble.space),
+        last_trim: notes.last_trim().map(date),
         buffer_bytes: plan.buffer_blocks() * BLOCK_BYTES,
         cache_bytes: plan.cache_blocks() * BLOCK_BYTES,
         spare_bytes: plan.spare_blocks().saturating_mul(BLOCK_BYTES),

@@ -6,12 +6,16 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use bytes::Bytes;
+use rangemap::RangeSet;
 
 use super::shared::Shared;
+use super::status::lost_blocks;
 use crate::base::error::{IoError, IoResult};
 use crate::base::range_locks::RangeLocks;
 use crate::base::stats::Event;
-use crate::base::units::{Address, BLOCK_BYTES, BLOCK_SIZE, Unit, VolumeBlock};
+use crate::base::threads::unix_seconds;
+use crate::base::traffic::{Kind, Meter};
+use crate::base::units::{Address, BLOCK_BYTES, BLOCK_SIZE, Unit, VolumeBlock, cut, each, length};
 use crate::member::Members;
 use crate::storage::engine::{Engine, Survey};
 
@@ -20,6 +24,8 @@ const ZERO_TURN: u64 = 1 << 22;
 /// Zeroing this many blocks first looks whether they are a hole already, as most of a restore's
 /// are. A smaller trim is not worth a read of the map.
 const SURVEYED_ZERO: u64 = 1 << 12;
+/// Lost blocks are tried again and zeroed this many at a time.
+const LOST_TURN: u64 = 256;
 
 /// A request's part of a block, its whole blocks, and its part of a last block.
 struct Pieces {
@@ -71,6 +77,7 @@ pub(crate) struct Volume {
     /// Requests under way, and whether one has ended since the last [`Self::forget_use`].
     in_flight: AtomicU64,
     was_used: AtomicBool,
+    pub meter: Meter,
 }
 
 impl Volume {
@@ -85,6 +92,7 @@ impl Volume {
             durable: 0.into(),
             in_flight: 0.into(),
             was_used: false.into(),
+            meter: Meter::new(inner.members.unit),
         }
     }
 
@@ -95,6 +103,11 @@ impl Volume {
         self.was_used.store(true, Relaxed);
         self.in_flight.fetch_sub(1, Relaxed);
         outcome
+    }
+
+    /// The same for one that counts as traffic.
+    pub fn measure<T>(&self, kind: Kind, bytes: u64, request: impl FnOnce(&Self) -> T) -> T {
+        self.meter.measure(kind, bytes, || self.serve(request))
     }
 
     /// Whether no client has asked anything since the last [`Self::forget_use`].
@@ -219,10 +232,11 @@ impl Volume {
         }
         let blocks = block_of(body.start).0..block_of(body.end).0;
         let grain = self.array.inner.read().plan.discard_grain();
-        crate::base::units::cut(blocks, ZERO_TURN.next_multiple_of(grain)).try_for_each(|turn| {
+        cut(blocks, ZERO_TURN.next_multiple_of(grain)).try_for_each(|turn| {
             let turn = VolumeBlock(turn.start)..VolumeBlock(turn.end);
             let _held = self.writing.lock(turn.clone());
-            self.change(|_, engine| {
+            self.change(|members, engine| {
+                members.notes(|notes| notes.set_last_trim(unix_seconds()));
                 let is_large = turn.end - turn.start >= SURVEYED_ZERO;
                 if is_large && engine.survey(turn.clone())?.holes.contains(&turn) {
                     return Ok(());
@@ -230,6 +244,51 @@ impl Volume {
                 engine.zero(turn)
             })
         })
+    }
+
+    /// Zeroes the blocks of the lost ranges that still fail to read, and tells how many bytes that was.
+    pub fn zero_lost(&self) -> IoResult<u64> {
+        let lost =
+            |members: &_, engine: &dyn Engine| IoResult::Ok(lost_blocks(members, &engine.lost()));
+        let (ranges, mut zeroed) = (self.array.work(lost)?, 0);
+        for turn in ranges
+            .iter()
+            .flat_map(|it| cut(it.start.0..it.end.0, LOST_TURN))
+        {
+            let turn = VolumeBlock(turn.start)..VolumeBlock(turn.end);
+            let _held = self.writing.lock(turn.clone());
+            self.change(|members, engine| {
+                let unreadable = self.unreadable(engine, turn)?;
+                // Blocks are not lost just because drives went away meanwhile.
+                members.check()?;
+                zeroed += unreadable.iter().map(length).sum::<u64>();
+                unreadable
+                    .into_iter()
+                    .try_for_each(|blocks| engine.zero(blocks))
+            })?;
+        }
+        self.array.work(|_, engine| self.flush(engine))?;
+        Ok(zeroed * BLOCK_BYTES)
+    }
+
+    fn unreadable(
+        &self,
+        engine: &dyn Engine,
+        blocks: Range<VolumeBlock>,
+    ) -> IoResult<RangeSet<VolumeBlock>> {
+        let fails = |blocks: &Range<VolumeBlock>| match engine
+            .read(blocks.start, &mut self.unit.zeroed(length(blocks)))
+        {
+            Err(IoError::Unrecoverable { .. }) => Ok(true),
+            outcome => outcome.map(|()| false),
+        };
+        let mut unreadable = RangeSet::new();
+        if fails(&blocks)? {
+            for block in each(blocks).map(|block| block.span(1)) {
+                unreadable.extend(fails(&block)?.then_some(block));
+            }
+        }
+        Ok(unreadable)
     }
 
     /// Writes a short scattered range anew, if there is one and the budget allows. Tells whether it did.

@@ -11,6 +11,7 @@ use std::time::Duration;
 use super::model_clock::ModelClock;
 use super::pace::Pace;
 use super::threads::{Pool, uptime};
+use super::traffic::Cause;
 
 /// Threads for each member: concurrent reads each bring a job of their own.
 const THREADS_PER_MEMBER: usize = 4;
@@ -100,10 +101,11 @@ impl Executor {
             let each = |job| self.aside(Duration::ZERO, || work(job));
             return self.model_wait(jobs.iter_mut().map(each).max().unwrap_or_default());
         }
+        let cause = Cause::of_this_thread();
         let timed = |job: &mut J| {
             let start = uptime();
             SENT_COMMAND.set(false);
-            work(job);
+            cause.run(|| work(job));
             if SENT_COMMAND.get() {
                 self.pace.note(uptime().saturating_sub(start));
             }
@@ -126,7 +128,8 @@ impl Executor {
             self.model_wait(end);
             return outcome;
         };
-        pool.beside([second], first)
+        let cause = Cause::of_this_thread();
+        pool.beside([move || cause.run(second)], first)
     }
 
     /// `None` while the calling thread does better by itself.

@@ -15,6 +15,7 @@ pub(crate) mod range_locks;
 pub(crate) mod sections;
 pub(crate) mod stats;
 pub(crate) mod threads;
+pub(crate) mod traffic;
 pub(crate) mod units;
 
 pub(crate) use threads::random_id;

@@ -21,6 +21,7 @@ impl Tag {
     pub const LINEAGE: Self = Self(7);
     pub const ANCESTRY: Self = Self(8);
     pub const CHECKSUMS_ABOVE: Self = Self(9);
+    pub const LAST_TRIM: Self = Self(10);
 }
 
 /// A count, and then each section's tag, length and bytes. Zeros thus read as no sections.

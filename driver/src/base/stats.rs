@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::base::epochs::EpochObserver;
+use crate::base::traffic::WorkMeter;
 use crate::base::units::BLOCK_BYTES;
 
 /// Why blocks are written to a member.
@@ -32,15 +33,23 @@ pub(crate) type Totals = [u64; Event::Repair as usize + 1];
 
 /// The counts of an open array, and who follows the count that its superblocks keep: their epoch.
 #[derive(Debug, Default)]
-pub(crate) struct Counters([AtomicU64; Event::Repair as usize + 1], EpochObserver);
+pub(crate) struct Counters(
+    [AtomicU64; Event::Repair as usize + 1],
+    EpochObserver,
+    WorkMeter,
+);
 
 impl Counters {
     pub fn from(totals: Totals, observer: EpochObserver) -> Self {
-        Self(totals.map(AtomicU64::new), observer)
+        Self(totals.map(AtomicU64::new), observer, WorkMeter::default())
     }
 
     pub fn observer(&self) -> &EpochObserver {
         &self.1
+    }
+
+    pub fn work_meter(&self) -> &WorkMeter {
+        &self.2
     }
 
     pub fn totals(&self) -> Totals {

@@ -92,6 +92,9 @@ impl Plan {
             ));
         }
         match format {
+            Some(frame::FOURTH_VERSION) if plan.outline.prefilled && plan.elastic().is_some() => {
+                Ok(plan)
+            }
             Some(format) if format != plan.version() => Err(invalid(format!(
                 "`{scheme}` cannot have format {format} on these drives, but it can have format {}",
                 plan.version()

@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::{BlockDevice, Stretch};
 use crate::base::name::ArrayName;
+use crate::base::traffic::Kind;
 use crate::storage::engine::Survey;
 use crate::{Array, IoError};
 
@@ -42,7 +43,9 @@ impl BlockDevice for Array {
     fn write_shared(&self, offset: u64, data: &Bytes) -> io::Result<()> {
         let written = self
             .volume
-            .serve(|volume| volume.write_shared(offset, data));
+            .measure(Kind::Write, data.len() as u64, |volume| {
+                volume.write_shared(offset, data)
+            });
         written.map_err(convert)
     }
 

@@ -12,6 +12,7 @@ use super::health::Health;
 use super::read::KnownBad;
 use super::{Disk, Fault, Footprint, Geometry, WHOLE};
 use crate::base::threads::Mutex;
+use crate::base::traffic::Meter;
 use crate::base::units::{DriveBlock, Unit, ZoneIndex};
 
 /// Zones this close together are asked for in one report, which then fits 4 KiB.
@@ -24,6 +25,7 @@ pub(crate) struct Device {
     pub(super) impatient: Drive,
     pub geometry: Geometry,
     pub health: Health,
+    pub meter: Meter,
     pub errors: AtomicU64,
     /// How far a rebuild has come, in the engine's own measure, or [`WHOLE`].
     pub rebuilt: AtomicU64,
@@ -47,6 +49,7 @@ impl Device {
             impatient: disk.drive.clone().impatient(),
             disk,
             geometry,
+            meter: Meter::new(unit),
             errors: 0.into(),
             rebuilt: WHOLE.into(),
             footprint,

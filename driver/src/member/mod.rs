@@ -35,6 +35,7 @@ use zbc_sys::Drive;
 
 use super::base::stats::Counters;
 use super::base::threads::Mutex;
+use super::base::traffic::Kind;
 use super::base::units::{Unit, ZoneIndex};
 use cache::CacheTracker;
 use checkup::Checkups;
@@ -155,6 +156,12 @@ impl Member {
 
     pub fn id(&self) -> MemberId {
         self.id
+    }
+
+    /// Counts and times a read or write.
+    fn metered<T>(&self, kind: Kind, bytes: usize, send: impl FnOnce() -> T) -> T {
+        self.counters.work_meter().count(bytes as u64);
+        self.meter.measure(kind, bytes as u64, send)
     }
 
     /// Sets the rebuild cursor to a position before which all is durable.

@@ -139,6 +139,15 @@ impl Notes {
         self.sections.set(Tag::NAME, name.map(ArrayName::as_str));
     }
 
+    /// When a client last trimmed or zeroed a block, in seconds since 1970.
+    pub fn last_trim(&self) -> Option<u64> {
+        self.sections.get(Tag::LAST_TRIM)
+    }
+
+    pub fn set_last_trim(&mut self, seconds: u64) {
+        self.sections.set(Tag::LAST_TRIM, Some(seconds));
+    }
+
     /// The UUID that the array is being given.
     pub fn next_uuid(&self) -> Option<Uuid> {
         self.sections.get(Tag::NEXT_UUID).map(Uuid::from_bytes)
@@ -235,6 +244,7 @@ mod tests {
             .set(Tag::ALARMS, Some([u64::from(u32::MAX) << 2; 3]));
         notes.sections.set(Tag::REPLACEMENT, Some((id, id, 0)));
         notes.set_paused(true);
+        notes.set_last_trim(u32::MAX.into());
         let mut lineage = Lineage::default();
         (0..4).for_each(|_| lineage.advance(THIRD_VERSION));
         lineage.note_departures(|_| true, [id; SLOTS].into_iter());

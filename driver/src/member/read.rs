@@ -15,6 +15,7 @@ use zbc_sys::{Drive, ErrorKind};
 use super::{Fault, Member};
 use crate::base::marks::{Branch, reached};
 use crate::base::threads::uptime;
+use crate::base::traffic::Kind;
 use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, cut, each, length};
 
 /// The blocks of a read that could not be read, counted from its start. They come back as zeros.
@@ -300,9 +301,10 @@ impl Reading<'_> {
                 _ => drive.read_elided(lba, count as usize * BLOCK_SIZE),
             };
             let bytes = count as usize * BLOCK_SIZE;
-            let outcome = member
-                .cache
-                .transfer(send, |sent| sent.is_ok().then_some(bytes))?;
+            let outcome = member.cache.transfer(
+                || member.metered(Kind::Read, bytes, send),
+                |sent| sent.is_ok().then_some(bytes),
+            )?;
             member
                 .cache
                 .vouch_for_read(&(self.at + blocks.start).span(count))?;

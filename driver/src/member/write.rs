@@ -10,6 +10,7 @@ use super::cache::REWRITE_ROUNDS;
 use super::successor::Change;
 use super::{Fault, Member};
 use crate::base::stats::Purpose;
+use crate::base::traffic::Kind;
 use crate::base::units::{BLOCK_SIZE, DriveBlock, Unit, ZoneIndex};
 
 type DriveResult = Result<(), zbc_sys::Error>;
@@ -295,9 +296,10 @@ impl Member {
         data: &[u8],
         write: impl FnOnce() -> Result<(), E>,
     ) -> Result<Result<(), E>, Fault> {
-        let outcome = self
-            .cache
-            .transfer(write, |sent| sent.is_ok().then_some(data.len()))?;
+        let outcome = self.cache.transfer(
+            || self.metered(Kind::Write, data.len(), write),
+            |sent| sent.is_ok().then_some(data.len()),
+        )?;
         if self.cache.unflushed.lock().is_full() {
             self.flush()?;
         }

@@ -152,6 +152,7 @@ pub(crate) struct Unwritten {
 #[derive(Clone, Debug, Default)]
 #[allow(clippy::struct_excessive_bools)]
 pub(crate) struct Trouble {
+    pub space: Option<SpaceUse>,
     pub is_slowed_by_cleaning: bool,
     /// Blocks with the checksums of a log of format 3.
     pub old_checksums: u64,
@@ -162,6 +163,18 @@ pub(crate) struct Trouble {
     pub halted: Option<IoError>,
     /// By slot.
     pub bad_zones: Vec<u64>,
+}
+
+/// The room for data that is not [in use](crate::Status::used_bytes), and how scattered the data is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SpaceUse {
+    /// What can be written without cleaning, the reserve included.
+    pub free_bytes: u64,
+    /// Overwritten and trimmed data, which cleaning can turn into free room.
+    pub dead_bytes: u64,
+    /// About how many pieces the volume's data lies in.
+    pub extents: u64,
 }
 
 /// The holes in a range of the volume. A hole takes no space and reads as zeros.

@@ -127,6 +127,9 @@ fn carry_out(life: &mut Life, server: &Server, status: &Status, advice: &Advice)
                     operator.scrub(false);
                 }
             }
+            if life.rng.u8(..3) == 0 {
+                client.zero_lost();
+            }
             _ = (status.lost_ranges.iter()).all(|it| client.overwrite(blocks_of(it)));
         }
         Advice::Trim => {

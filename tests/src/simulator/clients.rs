@@ -10,7 +10,7 @@ use shingle_driver::{BLOCK_SIZE, IoError};
 use super::model::Payload;
 use super::server::Server;
 use super::world::pick;
-use super::{Wait, fail, note_wait};
+use super::{Wait, count, fail, note_wait};
 use crate::cases::BLOCK;
 
 /// Whole volumes are read and written this many blocks at a time.
@@ -145,6 +145,35 @@ impl Client<'_> {
     pub fn overwrite(self, blocks: Range<u64>) -> bool {
         let payload = self.0.site.world.load.payloads[0];
         pieces(blocks).all(|piece| self.write(piece, payload)) && self.flush()
+    }
+
+    /// Of the lost ranges, only the blocks that fail to read may become zeros.
+    pub fn zero_lost(self) {
+        let (array, model, status) = (&self.0.array, &self.0.site.model, self.0.status());
+        let named = status
+            .lost_ranges
+            .iter()
+            .flat_map(|it| it.start / BLOCK..it.end / BLOCK);
+        let named: Vec<_> = named.collect();
+        if status.may_miss_writes || named.len() as u64 > 8 * PIECE {
+            return;
+        }
+        for &block in &named {
+            if array.read(block * BLOCK, &mut [0; BLOCK_SIZE]).is_err() {
+                model
+                    .borrow_mut()
+                    .begin_write(block..block + 1, Payload::Zeros);
+            }
+        }
+        // Those reads may have found more.
+        if self.0.status().lost_ranges == status.lost_ranges
+            && self.request("a trim", || array.zero_lost().map(drop))
+        {
+            count(format_args!("command: zero what is lost"));
+            for block in named {
+                self.read(block..block + 1);
+            }
+        }
     }
 
     /// Every block must be right, or fail and be named as lost.

@@ -35,14 +35,18 @@ pub fn arguments_for(status: &Status) -> String {
         .iter()
         .filter_map(|it| it.name.as_ref())
         .chain(replacement);
-    let images = names.map(Path::new).filter(|it| it.is_file());
+    arguments(&status.uuid.to_string(), names)
+}
+
+pub(super) fn arguments<'a>(uuid: &str, drives: impl Iterator<Item = &'a String>) -> String {
+    let images = drives.map(Path::new).filter(|it| it.is_file());
     let directories: BTreeSet<_> = images
         .filter_map(|it| Some(std::path::absolute(it).ok()?.parent()?.to_owned()))
         .collect();
     let scans = directories
         .iter()
         .map(|it| format!(" --scan {}", quoted(&it.to_string_lossy())));
-    format!("--uuid {}{}", status.uuid, scans.collect::<String>())
+    format!("--uuid {uuid}{}", scans.collect::<String>())
 }
 
 /// A word as a shell must be given it.
@@ -152,8 +156,8 @@ fn in_words(advice: &Advice, status: &Status, circumstances: &Circumstances) -> 
         ),
         Advice::Trim => "Writes find no room. Trim part of the volume, with `fstrim`.".into(),
         Advice::Restore => format!(
-            "{} of the volume are lost. Find the files in the lost ranges, and restore them from a \
-             backup.",
+            "{} of the volume are lost. Keep its file system mounted, find the files with \
+             `shingle array lost {array}`, and restore them from a backup.",
             lost()
         ),
         Advice::AwaitRemoval { slot } => {

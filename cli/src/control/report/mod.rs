@@ -1,19 +1,23 @@
 //! What `array status` tells. Its fields are the JSON keys.
 
+mod activity;
 mod advice;
 mod prometheus;
 mod text;
 
-use std::time::UNIX_EPOCH;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use shingle_driver::{MemberStatus, Status, Wait};
 
+pub use activity::{Activity, Requests, Traffic};
 pub use advice::{Circumstances, arguments_for, may_be_behind};
+pub use prometheus::prometheus;
 
 use super::messages::Extent;
 use super::progress::Progress;
 use crate::drives::{Bay, cached_serial};
+use crate::size::format_size;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -29,10 +33,18 @@ pub struct Report {
     pub needs_recovery: bool,
     pub capacity_bytes: u64,
     pub used_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+    pub dead_bytes: Option<u64>,
+    pub extents: Option<u64>,
+    /// In seconds since 1970.
+    pub last_trim: Option<u64>,
     pub old_checksum_bytes: u64,
     pub user_bytes_written: u64,
     pub member_bytes_written: u64,
     pub write_amplification: Option<f64>,
+    /// The same within the last hour, while it is served.
+    pub recent_write_amplification: Option<f64>,
+    pub activity: Option<Activity>,
     pub collections: u64,
     pub ft_collections: u64,
     pub blocks_repaired: u64,
@@ -50,6 +62,8 @@ pub struct Report {
     pub reshaping: Option<Reshaping>,
     /// The process that has the array open.
     pub pid: Option<u32>,
+    /// Whether that serves the volume. It is not known of one that does not say.
+    pub served: Option<bool>,
     pub read_only: bool,
     pub asleep: bool,
     pub hot_spares: Vec<String>,
@@ -186,7 +200,7 @@ impl Report {
             can_rejoin: rejection.can_rejoin,
         });
         let last_scrub = status.last_scrub.as_ref().map(|scrub| LastScrub {
-            finished: (scrub.finished.duration_since(UNIX_EPOCH)).map_or(0, |it| it.as_secs()),
+            finished: seconds(scrub.finished),
             errors_found: scrub.errors_found,
             errors_repaired: scrub.errors_repaired,
         });
@@ -201,6 +215,11 @@ impl Report {
             needs_recovery: status.needs_recovery,
             capacity_bytes: status.capacity_bytes,
             used_bytes: status.used_bytes,
+            free_bytes: status.space.map(|it| it.free_bytes),
+            dead_bytes: status.space.map(|it| it.dead_bytes),
+            extents: status.space.map(|it| it.extents),
+            last_trim: status.last_trim.map(seconds),
+            served: (!circumstances.running).then_some(false),
             user_bytes_written: status.stats.user_bytes,
             member_bytes_written: status.stats.member_bytes(),
             write_amplification: status.stats.write_amplification(),
@@ -234,4 +253,31 @@ impl Report {
     pub fn lost_bytes(&self) -> u64 {
         self.lost_ranges.iter().map(|range| range.length).sum()
     }
+
+    pub fn is_served(&self) -> bool {
+        self.served.unwrap_or(self.pid.is_some())
+    }
+
+    /// The state, with what it would hide by itself.
+    pub fn condition(&self) -> String {
+        match self.lost_bytes() {
+            0 => self.state.clone(),
+            lost => format!(
+                "DATA LOST ({}), otherwise {}",
+                format_size(lost),
+                self.state
+            ),
+        }
+    }
+
+    /// See [`arguments_for`].
+    pub fn arguments(&self) -> String {
+        let replacement = self.reshaping.iter().map(|it| &it.replacement);
+        let drives = self.members.iter().map(|it| &it.path).chain(replacement);
+        advice::arguments(&self.uuid, drives.flatten())
+    }
+}
+
+fn seconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |it| it.as_secs())
 }

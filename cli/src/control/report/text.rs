@@ -31,18 +31,11 @@ impl Display for Report {
         let asleep = if self.asleep { ", asleep" } else { "" };
         line(
             "State",
-            &(self.state.clone() + asleep + &owner.unwrap_or_default()),
+            &(self.condition() + asleep + &owner.unwrap_or_default()),
         )?;
-        let used = self.used_bytes.map(format_size);
-        let used = used
-            .map(|used| format!(", {used} used"))
-            .unwrap_or_default();
-        line("Space", &(format_size(self.capacity_bytes) + &used))?;
-        if let Some(amplification) = self.write_amplification {
-            let user = format_size(self.user_bytes_written);
-            let written = format!("{user} by clients, write amplification {amplification:.2}");
-            line("Written", &written)?;
-        }
+        self.usage()
+            .iter()
+            .try_for_each(|(label, text)| line(label, text))?;
         if let Some(work) = self.defragmentation {
             let [spent, budget, waiting] =
                 [work.spent_bytes, work.budget_bytes, work.waiting_bytes].map(format_size);
@@ -127,13 +120,16 @@ impl Display for Reshaping {
 
 impl Display for LastScrub {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
-        /// The end of the year 9999, after which no date can be printed.
-        const LATEST: u64 = 253_402_300_799;
-        let finished = UNIX_EPOCH + Duration::from_secs(self.finished.min(LATEST));
-        let date = humantime::format_rfc3339_seconds(finished);
+        let date = date(self.finished);
         let (found, repaired) = (self.errors_found, self.errors_repaired);
         write!(out, "{date}, {found} errors found, {repaired} repaired")
     }
+}
+
+fn date(seconds: u64) -> impl Display {
+    /// The end of the year 9999, after which no date can be printed.
+    const LATEST: u64 = 253_402_300_799;
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds.min(LATEST)))
 }
 
 /// The member's number, with its drive and serial number as far as they are known.
@@ -150,6 +146,77 @@ impl Display for Member {
 }
 
 impl Report {
+    /// One line for a list of arrays.
+    pub fn summary(&self) -> String {
+        let name = self
+            .name
+            .as_ref()
+            .map(|it| format!("  {it}"))
+            .unwrap_or_default();
+        let served = if self.is_served() {
+            "served"
+        } else {
+            "not served"
+        };
+        let attention = if self.next_steps.is_empty() {
+            ""
+        } else {
+            ", needs attention"
+        };
+        format!(
+            "{}{name}  {}  {}  {}, {served}{attention}",
+            self.uuid,
+            self.scheme,
+            self.size(),
+            self.condition()
+        )
+    }
+
+    fn size(&self) -> String {
+        let used = self
+            .used_bytes
+            .map(|used| format!(", {} used", format_size(used)));
+        format_size(self.capacity_bytes) + &used.unwrap_or_default()
+    }
+
+    /// The lines on space and writes, with their labels.
+    fn usage(&self) -> Vec<(&'static str, String)> {
+        let mut lines = vec![("Space", self.size())];
+        if let Some((free, dead)) = self.free_bytes.zip(self.dead_bytes) {
+            let (free, dead) = (format_size(free), format_size(dead));
+            lines.push((
+                "Room",
+                format!("{free} free, and {dead} dead that cleaning can free"),
+            ));
+        }
+        if let Some((used @ 1.., extents @ 1..)) = self.used_bytes.zip(self.extents) {
+            lines.push((
+                "Extents",
+                format!(
+                    "about {extents}, of {} on average",
+                    format_size(used / extents)
+                ),
+            ));
+        }
+        if let Some(amplification) = self.write_amplification {
+            let user = format_size(self.user_bytes_written);
+            let recent = self
+                .recent_write_amplification
+                .map(|it| format!(", {it:.2} in the last hour"));
+            let recent = recent.unwrap_or_default();
+            lines.push((
+                "Written",
+                format!("{user} by clients, write amplification {amplification:.2}{recent}"),
+            ));
+            lines.push((
+                "Trimmed",
+                self.last_trim
+                    .map_or("no record".into(), |it| date(it).to_string()),
+            ));
+        }
+        lines
+    }
+
     fn member_table(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let head = ["Member", "State", "Errors", "Serial", "Drive"].map(String::from);
         let rows: Vec<_> = std::iter::once(head)

@@ -228,6 +228,7 @@ impl Engine for Log {
             .all()
             .filter(|it| it.segment.has_old_checksums());
         Trouble {
+            space: Some(Space(state).usage()),
             old_checksums: old.map(|it| it.live).sum(),
             scattered: state.scatter.waiting_blocks(),
             may_miss_writes: !state.map.doubtful.is_empty(),

@@ -13,6 +13,7 @@ use super::throttle::SHORTEST_SLEEP;
 use crate::base::error::{IoError, IoResult};
 use crate::base::executor::Executor;
 use crate::base::threads::{self, Condvar, JoinHandle, Mutex, MutexGuard, sleep};
+use crate::base::traffic::Cause;
 use crate::base::units::{BLOCK_SIZE, VolumeBlock};
 
 /// How soon to look again at segments that a reader has kept from being freed.
@@ -113,7 +114,9 @@ impl Scheduler {
         let waits =
             turn == Turn::Aside && state.buffers.has_lone_burst() && Space(state).pressure() > 0.5;
         let due = state.check().is_ok() && state.has_stripes_to_write() && !waits;
-        let write = |state: &mut Guard<'_>| self.writer.lock().write_next(&self.store, state);
+        let write = |state: &mut Guard<'_>| {
+            Cause::Clients.run(|| self.writer.lock().write_next(&self.store, state))
+        };
         due && self.take_turn(state, |it| &mut it.writer, turn, write)
     }
 
@@ -127,7 +130,12 @@ impl Scheduler {
         let work = |state: &mut Guard<'_>| {
             let start = self.now(state).filter(|_| Space(state).is_short_of_room());
             let worker = &mut *self.worker.lock();
-            let outcome = worker.run(&self.store, state, task);
+            let cause = if task == Task::Move {
+                Cause::Cleaning
+            } else {
+                Cause::Map
+            };
+            let outcome = cause.run(|| worker.run(&self.store, state, task));
             state.schedule.unfinished = worker.unfinished();
             if let Some((start, end)) = start.zip(self.now(state)) {
                 state

@@ -4,7 +4,9 @@ use super::extent::EXTENTS_IN_BLOCK;
 use super::segment::{Kind, SegmentId};
 use super::segments::{Entry, Stage};
 use super::state::{Phase, State};
+use crate::base::units::BLOCK_BYTES;
 use crate::member::MAX_MEMBERS;
+use crate::storage::engine::SpaceUse;
 
 /// Segments of room that keep writers going from one checkpoint to the next, while cleaning has
 /// one open and one half emptied.
@@ -47,6 +49,27 @@ impl Space<'_> {
             && !self.0.schedule.writer.is_taken
             && !segments.has_released()
             && (!segments.takes_data() || segments.free_soon() < self.0.limits.reserve)
+    }
+
+    pub fn usage(self) -> SpaceUse {
+        let (segments, limits) = (&self.0.segments, &self.0.limits);
+        let free = segments.room_soon(limits).columns() * limits.rows
+            + segments.unwritten_rows() * limits.data;
+        let dead = |entry: &Entry| {
+            let rows = if entry.stage == Stage::Closed {
+                limits.rows
+            } else {
+                entry.rows
+            };
+            let headers = rows.div_ceil(limits.height + 1);
+            ((rows - headers) * entry.segment.data_columns() as u64).saturating_sub(entry.live)
+        };
+        let data = segments.all().filter(|it| it.segment.kind == Kind::Data);
+        SpaceUse {
+            free_bytes: free * BLOCK_BYTES,
+            dead_bytes: data.map(dead).sum::<u64>() * BLOCK_BYTES,
+            extents: self.0.map.extent_count(),
+        }
     }
 
     pub fn provisions(self) -> Provisions {

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
-use rustls::server::NoServerSessionStorage;
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig, ServerConnection, SupportedCipherSuite};
 
-use super::admission::Admission;
+use super::admission::{Admission, Revoked};
 
 const AUTHORITY: &str = "ca-cert.pem";
 const REVOKED: &str = "ca-crl.pem";
@@ -44,26 +44,33 @@ impl TlsCertificates {
             path: directory.join(name),
             cause: cause.to_string(),
         };
-        let mut authorities = RootCertStore::empty();
-        for certificate in read_all::<CertificateDer>(directory, AUTHORITY, "certificate")? {
-            (authorities.add(certificate)).map_err(|error| blame(AUTHORITY, &error))?;
+        let authorities = read_all::<CertificateDer>(directory, AUTHORITY, "certificate")?;
+        let mut roots = RootCertStore::empty();
+        for certificate in &authorities {
+            roots
+                .add(certificate.clone())
+                .map_err(|error| blame(AUTHORITY, &error))?;
         }
         // A list that is there and cannot be read must not pass for none.
-        let revoked: Vec<CertificateRevocationListDer> =
+        let lists: Vec<CertificateRevocationListDer> =
             match directory.join(REVOKED).symlink_metadata() {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
                 _ => read_all(directory, REVOKED, "revocation list")?,
             };
+        let mut revoked = Revoked::default();
+        for list in &lists {
+            let unsound = |error| blame(REVOKED, &format!("it holds a damaged list ({error})"));
+            revoked.add(list, &authorities).map_err(unsound)?;
+        }
         // `ring` has no post-quantum key exchange, but the provider that has is a large C library.
         #[allow(deprecated)]
         let mut provider = rustls::crypto::ring::default_provider();
         (provider.cipher_suites).sort_by_key(|suite| limits_session(*suite));
         let provider = Arc::new(provider);
-        let clients = Admission::new(authorities, revoked, &provider).map_err(|error| {
-            let cause = format!("each list must be a sound one of version 2 ({error})");
-            blame(REVOKED, &cause)
-        })?;
-        let clients = Arc::new(clients);
+        let signed =
+            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build();
+        let signed = signed.map_err(|error| blame(AUTHORITY, &error))?;
+        let clients = Arc::new(Admission { signed, revoked });
         let chain = read_all(directory, CERTIFICATE, "certificate")?;
         let key = read_all::<PrivateKeyDer>(directory, KEY, "unencrypted private key")?.remove(0);
         let mut config = ServerConfig::builder_with_provider(provider)

@@ -56,7 +56,8 @@ impl UblkServer {
         opened.map(drop).map_err(|error| {
             let reason = match error.kind() {
                 io::ErrorKind::NotFound => {
-                    "this kernel has no ublk; try `modprobe ublk_drv`".into()
+                    "this kernel has no ublk; try `modprobe ublk_drv`. If there is no such module, as in Debian 12's \
+                     default kernel, install and boot another, such as the package linux-image-6.12-amd64".into()
                 }
                 io::ErrorKind::PermissionDenied => "ublk needs root".into(),
                 _ => format!("cannot open {CONTROL_NODE}: {error}"),

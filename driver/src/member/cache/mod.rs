@@ -24,6 +24,7 @@ use super::Fault;
 use super::device::Device;
 use crate::base::executor::SENT_COMMAND;
 use crate::base::threads::{Mutex, RwLock};
+use crate::base::traffic::Kind;
 use crate::base::units::{Address, BLOCK_SIZE, DriveBlock, Unit, ZoneIndex, each};
 use audit::Audit;
 use sentinel::Sentinel;
@@ -102,7 +103,10 @@ impl CacheTracker {
             return self.device.check();
         };
         let all_is_there = self.command(|| {
-            let flushed = self.device.disk.drive.flush();
+            let flushed = self
+                .device
+                .meter
+                .measure(Kind::Flush, 0, || self.device.disk.drive.flush());
             flushed.map_err(|error| self.device.fail_for(&error))?;
             self.zones_agree()
         })??;

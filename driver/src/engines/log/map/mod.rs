@@ -20,7 +20,7 @@ use cache::Cache;
 pub use census::Census;
 pub use recount::Recount;
 
-use super::extent::{Extent, Placement, Target, common};
+use super::extent::{EXTENTS_IN_BLOCK, Extent, Placement, Target, common};
 use super::format::blob::Pointer;
 use super::plan::Limits;
 use super::segments::Segments;
@@ -110,6 +110,18 @@ impl Map {
 
     pub fn leaf_count(&self) -> usize {
         self.leaves.len()
+    }
+
+    /// An estimate: a leaf that is not in memory goes by its size, with its last block half full.
+    pub fn extent_count(&self) -> u64 {
+        let count = |leaf: &Leaf| match leaf {
+            Leaf::Dirty(extents) => extents.len() as u64,
+            Leaf::Stored(at) => self.cache.peek(*at).map_or(
+                (u64::from(at.blocks) * EXTENTS_IN_BLOCK).saturating_sub(EXTENTS_IN_BLOCK / 2),
+                |extents| extents.len() as u64,
+            ),
+        };
+        self.pending.len() as u64 + self.leaves.values().map(count).sum::<u64>()
     }
 
     /// The most extents that a leaf is now given.
