@@ -1,5 +1,6 @@
 //! `log` beside md RAID, both on paced drives, under synthetic fio loads in real time. An argument
-//! such as `7+2` gives drives and parities.
+//! such as `7+2` gives drives and parities. With `aged`, the volume is full and has just been
+//! overwritten at random, so it is cleaning.
 //!
 //! md runs in a guest, on ordinary disks with the same mechanics, with no bitmap or journal: its
 //! fastest and least safe form. Streams run on drives that are four times slower, so that no
@@ -21,11 +22,16 @@ const SECONDS: u64 = 6;
 const STREAM_SCALE: f64 = 4.0;
 /// The loads cover this much of each data drive, which is half of it.
 const MIB_EACH: u64 = 512;
+/// An aged array has drives of this size, and its loads run for this long.
+const AGED_DRIVE_MIB: u64 = 2048;
+const AGED_SECONDS: u64 = 20;
 
 const READER: &str = "--rw=randread --bs=4k";
 const READERS: &str = "--rw=randread --bs=4k --iodepth=32";
 const FLUSHER: &str = "--rw=randwrite --bs=4k --fsync=1";
 const WRITER: &str = "--rw=write --bs=1M --iodepth=8 --end_fsync=1";
+const LARGE: &str = "--rw=randwrite --bs=1M --iodepth=8 --norandommap --time_based";
+const AGER: &str = "--rw=randwrite --bs=256k --iodepth=8 --norandommap --end_fsync=1";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Measure {
@@ -34,6 +40,7 @@ enum Measure {
     Requests,
 }
 
+#[derive(Clone, Copy)]
 struct Load {
     title: &'static str,
     /// The options of the measured job, and of one that runs beside it.
@@ -64,6 +71,17 @@ const LOADS: [Load; 11] = {
     ]
 };
 
+#[rustfmt::skip]
+const AGED_LOADS: [Load; 7] = [
+    Load { target: 0.85, ..LOADS[3] },
+    Load { target: 50.0, ..LOADS[4] },
+    LOADS[5],
+    LOADS[6],
+    Load { target: 0.8, ..LOADS[7] },
+    Load { title: "random 1 MiB writes, MiB/s", job: [LARGE, ""], beside: "", measure: Measure::Bandwidth, target: 1.0 },
+    Load { title: "32 readers beside such writes, /s", beside: LARGE, target: 1.0, ..LOADS[7] },
+];
+
 impl Load {
     /// The figure in fio's terse report, whose first line is the measured job's.
     fn figure(&self, report: &str) -> f64 {
@@ -83,7 +101,7 @@ struct Plain(Drive);
 
 impl BlockDevice for Plain {
     fn size(&self) -> u64 {
-        2 * MIB_EACH * MIB
+        self.0.info().capacity_bytes()
     }
 
     fn is_read_only(&self) -> bool {
@@ -128,15 +146,32 @@ fn run(command: &mut Command) -> String {
 struct Bench {
     drives: u64,
     parity: u64,
+    is_aged: bool,
     folder: tempfile::TempDir,
 }
 
 impl Bench {
+    fn seconds(&self) -> u64 {
+        if self.is_aged { AGED_SECONDS } else { SECONDS }
+    }
+
+    fn drive_bytes(&self) -> u64 {
+        MIB * if self.is_aged {
+            AGED_DRIVE_MIB
+        } else {
+            2 * MIB_EACH
+        }
+    }
+
     fn fio(&self, target: &str, job: &str, beside: &str, seconds: u64) -> String {
-        let size = MIB_EACH * (self.drives - self.parity);
+        let size = if self.is_aged {
+            "100%".into()
+        } else {
+            format!("{}M", MIB_EACH * (self.drives - self.parity))
+        };
         // Drives in memory keep a block of one pattern in a few bytes, which spares the processor.
         let common = "fio --minimal --group_reporting --buffer_pattern=0x5a";
-        let common = format!("{common} {target} --size={size}M");
+        let common = format!("{common} {target} --size={size}");
         let other = if beside.is_empty() {
             ""
         } else {
@@ -149,8 +184,8 @@ impl Bench {
     fn on_log(&self, load: &Load) -> f64 {
         let (mut config, mut scale) = (Config::new(Profile::HmSmr), STREAM_SCALE);
         if load.measure != Measure::Stream {
-            (config.size, config.zone_size) = (2 * MIB_EACH * MIB, Some(4 * MIB));
-            (config.conventional_zones, scale) = (Some(8), 1.0);
+            (config.size, config.zone_size) = (self.drive_bytes(), Some(self.drive_bytes() / 256));
+            (config.conventional_zones, scale) = (Some(if self.is_aged { 1 } else { 8 }), 1.0);
         }
         let drive = |_| Emulator::in_memory(&config).unwrap();
         let drives: Vec<_> = (0..self.drives).map(drive).collect();
@@ -170,6 +205,9 @@ impl Bench {
         );
         let fio = |line: String| run(Command::new("fio").args(line.split_whitespace().skip(1)));
         fio(self.fio(&target, WRITER, "", 600));
+        if self.is_aged {
+            fio(self.fio(&target, AGER, "", 600));
+        }
         drives
             .iter()
             .for_each(|drive| drive.set_pace(Some(scale)).unwrap());
@@ -177,13 +215,13 @@ impl Bench {
             &target,
             &load.job.join(" "),
             load.beside,
-            SECONDS,
+            self.seconds(),
         )))
     }
 
     fn on_md(&self, loads: &[&Load]) -> Vec<f64> {
         let mut config = Config::new(Profile::Cmr);
-        (config.size, config.sector) = (2 * MIB_EACH * MIB, Sector::Native512);
+        (config.size, config.sector) = (self.drive_bytes(), Sector::Native512);
         config.pace = Some(1.0);
         let (mut servers, mut disks) = (Vec::new(), Vec::new());
         for index in 0..self.drives {
@@ -196,7 +234,7 @@ impl Bench {
             ));
         }
         let target = "--ioengine=libaio --direct=1 --filename=/dev/md0";
-        let job = |load: &&Load| self.fio(target, &load.job.join(" "), load.beside, SECONDS);
+        let job = |load: &&Load| self.fio(target, &load.job.join(" "), load.beside, self.seconds());
         let script = format!(
             "set -e; modprobe -a virtio_blk raid456
             mdadm -C /dev/md0 -R -l{} -n{} --assume-clean --bitmap=none /dev/vd*[a-z] >&2
@@ -224,9 +262,15 @@ fn main() -> ExitCode {
     let bench = Bench {
         drives: drives as u64,
         parity: parity as u64,
+        is_aged: std::env::args().any(|word| word == "aged"),
         folder: tempfile::tempdir().unwrap(),
     };
-    let with_md: Vec<_> = LOADS
+    let loads = if bench.is_aged {
+        &AGED_LOADS[..]
+    } else {
+        &LOADS
+    };
+    let with_md: Vec<_> = loads
         .iter()
         .filter(|load| load.measure != Measure::Stream)
         .collect();
@@ -234,7 +278,7 @@ fn main() -> ExitCode {
     let transfer = Timing::DISK.bytes_per_second / STREAM_SCALE / MIB as f64;
     println!("| load | `log` | peer | ratio | target |\n|---|--:|--:|--:|--:|");
     let mut outcome = ExitCode::SUCCESS;
-    for load in &LOADS {
+    for load in loads {
         let peer = match load.measure {
             Measure::Stream => transfer * (drives - parity) as f64,
             _ => md.next().unwrap(),

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::control::{Extent, Member, Report};
 use crate::size::format_size;
 
-/// What has happened. Programs rely on the names, which docs/operating.md lists.
+/// What has happened. Programs rely on the names, which docs/monitoring.md lists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Clean,

@@ -51,3 +51,9 @@ fn ext4_on_ublk_loses_no_file_and_no_member_to_passing_errors() {
 fn arrays_live_with_hung_reads_warnings_sleep_and_failing_paths() {
     tell("arrays-shelf.sh");
 }
+
+#[test]
+#[ignore = "boots a Linux guest"]
+fn lost_blocks_are_traced_to_files_of_three_file_systems_and_then_zeroed() {
+    tell("arrays-lost.sh");
+}

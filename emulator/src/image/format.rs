@@ -1,4 +1,4 @@
-//! The bytes of an image, format version 1. `docs/emulator.md` draws them.
+//! The bytes of an image, format version 1. `docs/format.md` draws them.
 //!
 //! Integers are little-endian. Every structure is made of sealed 512-byte sectors, so that a
 //! write torn between sectors leaves each of them valid.

@@ -76,9 +76,10 @@ fn check_policies(design: &Design, policies: &Policies) -> Result {
             "{scheme} asks no eviction policy: use ft-c-m, or ft-c-f or smr-raid5 with fifo_in_place"
         )));
     }
-    if policies.cleaning.is_some() && (scheme, design.options.format) != ("log", Some(3)) {
+    if policies.cleaning.is_some() && !matches!((scheme, design.options.format), ("log", Some(3..)))
+    {
         return Err(Error::invalid(format!(
-            "{scheme} asks no cleaning policy: use log of format 3"
+            "{scheme} asks no cleaning policy: use log of format 3 or 4"
         )));
     }
     Ok(())

@@ -159,16 +159,21 @@ impl Client<'_> {
             return;
         }
         for &block in &named {
-            if array.read(block * BLOCK, &mut [0; BLOCK_SIZE]).is_err() {
+            // What was read ahead before the damage is still in memory, for a while.
+            let start = now();
+            if array.read(block * BLOCK, &mut [0; BLOCK_SIZE]).is_err() || now() == start {
                 model
                     .borrow_mut()
                     .begin_write(block..block + 1, Payload::Zeros);
             }
         }
         // Those reads may have found more.
-        if self.0.status().lost_ranges == status.lost_ranges
-            && self.request("a trim", || array.zero_lost().map(drop))
-        {
+        if self.0.status().lost_ranges != status.lost_ranges {
+            return;
+        }
+        // It tries each bad block, so it takes longer than a client's request may.
+        let outcome = array.zero_lost();
+        if self.0.is_alive() && outcome.map_err(|it| self.0.excuse("a trim", it)).is_ok() {
             count(format_args!("command: zero what is lost"));
             for block in named {
                 self.read(block..block + 1);

@@ -4,10 +4,11 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use shingle_driver::{Array, BLOCK_SIZE, ScrubOptions};
-use shingle_emulator::Fault;
+use shingle_emulator::{Emulator, Fault};
 use shingle_tests::cases::BLOCK;
 use shingle_tests::model::contents;
 use shingle_tests::rig::Rig;
+use shingle_tests::workload::Workload;
 
 use super::{Shape, columns, dump, inject, segments};
 use crate::scrub;
@@ -177,4 +178,38 @@ fn a_command_that_waits_for_a_step_of_a_scrub_keeps_no_client_waiting() {
         rebuild.join().unwrap().unwrap();
         assert!(scrub.join().unwrap().unwrap().complete);
     });
+}
+
+#[test]
+fn a_cold_read_takes_its_checksums_from_the_nearer_header_or_else_from_its_own() {
+    let shape = Shape {
+        zone_blocks: 1024,
+        ..Shape::of(3, 1)
+    };
+    let (rig, array, mut workload) = shape.empty();
+    workload.write(&array, 0..4 * 254).unwrap();
+    array.close().unwrap();
+    let cold_read = |rig: &Rig, workload: &mut Workload, block| {
+        let array = rig.open(&[]).unwrap();
+        workload.check(&array, 1000..1001).unwrap();
+        rig.emulators().iter().for_each(Emulator::reset_counters);
+        workload.check(&array, block..block + 1).unwrap();
+        let counters = rig.emulators().into_iter().map(|it| it.counters());
+        counters.fold((0, 0), |(reads, blocks), it| {
+            (reads + it.reads, blocks + it.bytes_read / BLOCK)
+        })
+    };
+    assert_eq!(cold_read(&rig, &mut workload, 6), (1, 8));
+    assert_eq!(cold_read(&rig, &mut workload, 120), (1, 8));
+    assert_reached!(ChecksumsFromBelow);
+
+    let is_full = |it: &serde_json::Value| it["live_blocks"].as_u64() > Some(500);
+    let segment = segments(&dump(&rig), "data")
+        .into_iter()
+        .find(is_full)
+        .unwrap();
+    let (drive, zone) = columns(&segment)[0];
+    inject(&rig, drive, zone * 1024 + 128..zone * 1024 + 129, true);
+    assert_eq!(cold_read(&rig, &mut workload, 120), (2, 8 + 122));
+    assert_reached!(OwnHeaderReadAfterAll);
 }
