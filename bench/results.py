@@ -194,10 +194,10 @@ def log(shingle: Shingle) -> str:
 
 
 def with_mechanisms(name: str, section: str) -> str:
-    """Starts a paper's first table with its mechanisms."""
+    """Starts a paper's first table with its mechanisms, and leaves out the tables of single loads."""
     before, rule, after = section.strip().partition("| --- | --- | --- | --- |\n")
     rows = (f"| {what} | mechanism | test `{test}` | yes |\n" for what, test in MECHANISMS[name].items())
-    return before + rule + "".join(rows) + after
+    return before + rule + "".join(rows) + after.partition("\n\n|")[0]
 
 
 def paper(name: str) -> Callable[[Shingle], str]:

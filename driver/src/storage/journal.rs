@@ -3,6 +3,10 @@
 //! It has two halves. The current one holds a snapshot followed by commits; when it fills, a new
 //! snapshot goes to the other half under the next generation. Every block is written twice, far
 //! apart, so the journal is four lanes: half 0, half 1, and a copy of each.
+//!
+//! The old half's first block is then erased. A commit counts once all its blocks are found. A
+//! block of a later commit after a gap shows damage rather than a tear, and drops the member. A
+//! half is never appended to after reopening.
 
 use std::ops::Range;
 

@@ -3,6 +3,14 @@
 //! Blocks are gathered into stripes, and stripes are appended with their parity to *segments*.
 //! Nothing is ever rewritten in place, and a stripe is durable before the map points to it, so
 //! there is no write hole. Cleaning moves what still lives in a segment, and frees it.
+//!
+//! Its ledger has the segments' live counts, each block's place and checksum, and each place's
+//! block. A segment is free once a commit has taken its count to zero. One that was open at a crash
+//! or a close is not appended to again.
+//!
+//! Cleaning has a reserve of one to three segments. Nothing is committed while the last free one is
+//! in use, so a power cut always leaves one. The volume is small enough that some closed segment
+//! gives back at least a row.
 
 mod append;
 mod census;

@@ -2,6 +2,9 @@
 //!
 //! The layout is RAID 5, but each member appends its chunks to a circular log in their band. A
 //! stripe's new data and parity chunks enter the map in one commit, so there is no write hole.
+//!
+//! One zone of each ring stays free. A zone is reset only after the tail has left it in a commit,
+//! and a forced collection moves a whole zone in one commit.
 
 mod circle;
 mod mend;

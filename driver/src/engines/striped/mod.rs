@@ -5,6 +5,14 @@
 //! parity counts as an unreadable block until it has been computed again.
 //!
 //! Requests lock the rows that they use, one range at a time, and otherwise run side by side.
+//!
+//! Such an *intent* covers 256 rows, or up to 65,536 ahead of a stream. A flush commits every
+//! store, and then again to clear the intents of the writes that had ended when it began. A member
+//! with 4 GiB under intents forces a flush, which bounds recovery. Stores track what has been
+//! written, so a new array needs no initial sync.
+//!
+//! S-RAID, LS-RAID and arrays behind a write cache take one request at a time. A step of a rebuild
+//! keeps writes from all rows that are not yet rebuilt.
 
 mod flush;
 mod group;

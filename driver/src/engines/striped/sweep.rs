@@ -1,4 +1,8 @@
 //! Rebuild and scrub: passes over all written rows, a window or a whole group at a time.
+//!
+//! Under FT-mapping a member's parity comes in the middle of a band's rows, but first on the drive.
+//! So streams and passes hold a *group*, the same band of every member, and each drive goes over it
+//! in one sweep. A group above 256 MiB goes row by row.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;

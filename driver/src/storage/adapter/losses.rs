@@ -2,6 +2,10 @@
 //!
 //! A lost block is named in the superblocks' notes. It stays named until a flush has made its
 //! overwriting durable, so a power cut can leave a sound block named but never a lost one unnamed.
+//!
+//! A rebuild's cursor and the losses before it go into the same superblock. A failed read names the
+//! first lost block that it meets, and a scrub all. A row that disagrees with its parity is not
+//! named, since its reads succeed.
 
 use std::ops::Range;
 

@@ -4,6 +4,9 @@
 //! Their pages are mirrored in conventional space, one copy more than the array has parities, and
 //! cached. Changes are committed to the journals of that many members, and reach the pages at the
 //! next checkpoint. A page on a drive therefore never holds anything uncommitted.
+//!
+//! A commit first flushes every member, so that data and parity are durable. Recovery gives the
+//! newest journal to all its holders, because its last commit may have reached only one.
 
 mod owner;
 mod pages;

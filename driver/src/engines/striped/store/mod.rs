@@ -7,6 +7,10 @@
 //! Any number of threads may use a store, as long as none writes a block that another is using.
 //! One at a time, the [`Writer`], may place blocks and collect garbage. Reads, writes in place and
 //! intents do not wait for it. Locks are taken in the order of the fields of [`Store`].
+//!
+//! A commit flushes the drive, appends the records that point to the new blocks, and flushes again.
+//! What those records let go is reused only then, and only after the reads that may know of it have
+//! ended.
 
 mod ahead;
 mod bands;
