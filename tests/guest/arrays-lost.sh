@@ -111,6 +111,9 @@ diff - found <<'END'
 {"metadata_bytes":12288,"free_bytes":12288,"unknown_bytes":4096,"files":[
 END
 shingle array lost --json --mount xfs/sub --offset "$xfs_start" d0 | grep '"unknown_bytes":32768'
+mount -t tmpfs none xfs
+shingle array lost d0 2>&1 | grep 'mounted over it'
+umount xfs
 for file in {xfs,btrfs,'ext 4'}/sub/victim btrfs/text; do
     if cat "$file" &>/dev/null; then false; fi
 done

@@ -143,9 +143,9 @@ impl Lost {
     fn zero(&self, report: &Report, json: bool) -> Outcome {
         let mut left = report.clone();
         if report.lost_bytes() > 0 {
-            if let Some(member) = report.members.iter().find(|it| it.state == "missing") {
+            if let Some(member) = report.members.iter().find(|it| it.state != "active") {
                 return Err(Failure::Device(format!(
-                    "{member} may still hold the lost data: put it back, or rebuild it first"
+                    "{member} is not whole, and its drive may still hold the lost data: put it back, or rebuild it first"
                 )));
             }
             let users = report
@@ -282,7 +282,10 @@ impl Summary<'_> {
         }
         writeln!(out)?;
         if totals.in_files > 0 {
-            writeln!(out, "Delete these files, and restore them from a backup.")?;
+            writeln!(
+                out,
+                "Delete those of these files that fail to read, and restore them from a backup."
+            )?;
         }
         if self.unknown() > 0 {
             writeln!(

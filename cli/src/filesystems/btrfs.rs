@@ -153,8 +153,15 @@ impl Examination<'_> {
                 self.findings.totals.metadata += self.unexplained.take(&bytes);
                 return Ok(());
             }
-            for reference in btrfs_references(self.root, extent.start)? {
-                self.examine_reference(stripe, &extent, reference)?;
+            let references = btrfs_references(self.root, extent.start);
+            for reference in self.unless_failed(references).into_iter().flatten() {
+                // The cache of free space is kept in files of that tree.
+                if reference.subvolume == ROOT_TREE {
+                    self.findings.totals.metadata += self.unexplained.take(&bytes);
+                } else {
+                    let outcome = self.examine_reference(stripe, &extent, reference);
+                    self.unless_failed(outcome);
+                }
             }
             // What no file uses any more stays allocated until the rest of the extent goes.
             self.unexplained.take(&bytes);
@@ -164,6 +171,16 @@ impl Examination<'_> {
                 Ok(())
             }
         })
+    }
+
+    /// One file's failure hides no other. What was deleted meanwhile is no problem.
+    fn unless_failed<T>(&mut self, outcome: io::Result<T>) -> Option<T> {
+        let note = |error: &io::Error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                self.findings.add_problem(&self.mount.point, error);
+            }
+        };
+        outcome.inspect_err(note).ok()
     }
 
     fn examine_reference(

@@ -25,7 +25,8 @@ pub fn examine(
 ) -> io::Result<()> {
     let (mut unexplained, mut is_complete) =
         (Unexplained::new(lost.clone()), mount.root == Path::new("/"));
-    let (device, mut end) = (mount.device.in_32_bits(), 0);
+    // What no record covers, such as the device beyond the file system's end, stays unknown.
+    let (device, mut in_use) = (mount.device.in_32_bits(), RangeSet::new());
     let groups: RangeSet<_> = lost
         .iter()
         .map(|it| it.start / QUERY_BYTES..it.end.div_ceil(QUERY_BYTES))
@@ -35,13 +36,10 @@ pub fn examine(
             group * QUERY_BYTES..(group + 1) * QUERY_BYTES,
             &mut findings.totals,
         );
-        let asked = owners(root, device, &bytes, |bytes, owner| {
-            end = bytes.end.max(end);
-            match owner {
-                Owner::Free => totals.free += unexplained.take(&bytes),
-                Owner::Metadata => totals.metadata += unexplained.take(&bytes),
-                Owner::Other => {}
-            }
+        let asked = owners(root, device, &bytes, |bytes, owner| match owner {
+            Owner::Free => totals.free += unexplained.take(&bytes),
+            Owner::Metadata => totals.metadata += unexplained.take(&bytes),
+            Owner::Other => in_use.extend(common(lost, &bytes)),
         });
         if let Err(error) = asked {
             findings.add_problem(&mount.point, &error);
@@ -53,7 +51,7 @@ pub fn examine(
         .same_file_system(true)
         .into_iter();
     for entry in entries.take_while(|_| !wanted.is_empty()) {
-        let (mut hit, mut newly) = (0, 0);
+        let (mut hit, totals) = (0, &mut findings.totals);
         let (path, outcome) = match entry {
             Ok(entry) if !entry.file_type().is_file() => continue,
             Ok(entry) => {
@@ -62,9 +60,13 @@ pub fn examine(
                     .custom_flags(O_NOFOLLOW | O_NONBLOCK)
                     .open(entry.path());
                 let outcome = file.and_then(|file| {
-                    file_extents(&file, |bytes| {
-                        hit += total(common(&wanted, &bytes));
-                        newly += unexplained.take(&bytes);
+                    file_extents(&file, |bytes, is_written| {
+                        if is_written {
+                            hit += total(common(&wanted, &bytes));
+                            totals.in_files += unexplained.take(&bytes);
+                        } else {
+                            totals.free += unexplained.take(&bytes);
+                        }
                     })
                 });
                 (entry.into_path(), outcome)
@@ -74,7 +76,7 @@ pub fn examine(
                 (path, error.into_io_error().map_or(Ok(()), Err))
             }
         };
-        findings.totals.in_files += newly;
+
         if hit > 0 {
             findings.add_file(&path, hit)?;
         }
@@ -86,10 +88,9 @@ pub fn examine(
             is_complete = false;
         }
     }
-    if is_complete {
-        // The device may be longer than the file system.
-        unexplained.take(&(end..u64::MAX));
-        findings.totals.metadata += unexplained.rest();
+    if is_complete && unexplained.is_exact {
+        let rest = in_use.iter().flat_map(|it| common(&unexplained.bytes, it));
+        findings.totals.metadata += total(rest);
     }
     Ok(())
 }

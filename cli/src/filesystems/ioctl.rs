@@ -56,12 +56,13 @@ struct FiemapExtent {
     padding: [u32; 3],
 }
 
-/// Shows `found` the bytes of the device that hold a file's data.
+/// Shows `found` the bytes of the device that belong to a file, and whether they were ever written.
 #[allow(unsafe_code)]
-pub fn file_extents(file: &File, mut found: impl FnMut(Bytes)) -> io::Result<()> {
+pub fn file_extents(file: &File, mut found: impl FnMut(Bytes, bool)) -> io::Result<()> {
     const LAST: u32 = 0x1;
     /// Its place is not chosen yet, or it lies within the inode.
     const HAS_NO_BLOCKS: u32 = 0x2 | 0x200;
+    const UNWRITTEN: u32 = 0x800;
     let mut map = Fiemap::new_zeroed();
     loop {
         (map.length, map.flags, map.room) = (u64::MAX - map.start, 0, BATCH as u32);
@@ -75,7 +76,7 @@ pub fn file_extents(file: &File, mut found: impl FnMut(Bytes)) -> io::Result<()>
         }
         let extents = &map.extents[..BATCH.min(map.mapped as usize)];
         let placed = extents.iter().filter(|it| it.flags & HAS_NO_BLOCKS == 0);
-        placed.for_each(|it| found(span(it.physical, it.length)));
+        placed.for_each(|it| found(span(it.physical, it.length), it.flags & UNWRITTEN == 0));
         match extents.last().filter(|it| it.flags & LAST == 0) {
             Some(last) => map.start = last.logical.saturating_add(last.length),
             None => return Ok(()),

@@ -9,7 +9,6 @@ mod ioctl;
 mod mounts;
 mod stack;
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 
@@ -30,7 +29,7 @@ impl Mount {
 
     /// Adds what some bytes of its device hold.
     pub fn examine(&self, bytes: RangeSet<u64>, findings: &mut Findings) -> io::Result<()> {
-        let root = File::open(&self.point)?;
+        let root = self.open()?;
         // Deleted files count as free only once that is written. A damaged volume may refuse.
         let _ = nix::unistd::syncfs(&root);
         match self.kind.as_str() {

@@ -1,11 +1,14 @@
 //! The mounted file systems, and their block devices.
 
 use std::ffi::OsString;
+use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
+use nix::libc::O_PATH;
 use nix::sys::stat::{major, minor};
 
 /// A block device, by its numbers.
@@ -73,6 +76,8 @@ impl fmt::Display for Device {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
+    /// The kernel's number for it.
+    id: String,
     pub point: PathBuf,
     /// The directory of the file system that is mounted there.
     pub root: PathBuf,
@@ -84,24 +89,28 @@ impl Mount {
     /// Each file system on a block device once, where most of it shows.
     pub fn all() -> io::Result<Vec<Self>> {
         let mut mounts = Self::table()?;
-        mounts.sort_by_key(|it| (it.device, it.root.components().count()));
+        mounts
+            .sort_by_cached_key(|it| (it.device, it.open().is_err(), it.root.components().count()));
         mounts.dedup_by_key(|it| it.device);
         Ok(mounts)
     }
 
     /// The one that a path lies on, if that is on a block device.
     pub fn holding(path: &Path) -> io::Result<Option<Self>> {
-        let (path, table) = (path.canonicalize()?, fs::read("/proc/self/mountinfo")?);
-        let points = table
-            .split(|&byte| byte == b'\n')
-            .filter_map(|line| Some((unescape(fields(line).get(4)?), line)));
-        let nearest = points
-            .filter(|it| path.starts_with(&it.0))
-            .max_by_key(|it| it.0.components().count());
-        let device = nearest.and_then(|it| Self::parse(it.1)).map(|it| it.device);
+        let id = mount_id(&open_path(path)?)?;
+        let own = Self::table()?.into_iter().find(|it| it.id == id);
+        let device = own.map(|it| it.device);
         Ok(Self::all()?
             .into_iter()
             .find(|it| Some(it.device) == device))
+    }
+
+    /// Its top directory, unless another mount covers that.
+    pub(super) fn open(&self) -> io::Result<File> {
+        if mount_id(&open_path(&self.point)?)? != self.id {
+            return Err(io::Error::other("another file system is mounted over it"));
+        }
+        File::open(&self.point)
     }
 
     fn table() -> io::Result<Vec<Self>> {
@@ -114,7 +123,7 @@ impl Mount {
 
     fn parse(line: &[u8]) -> Option<Self> {
         let fields = fields(line);
-        let [_, _, number, root, point, ref rest @ ..] = fields[..] else {
+        let [id, _, number, root, point, ref rest @ ..] = fields[..] else {
             return None;
         };
         let [kind, source, ..] = *rest.split(|field| *field == b"-").nth(1)? else {
@@ -123,6 +132,7 @@ impl Mount {
         // btrfs shows a number of its own.
         let device = Device::parse(str::from_utf8(number).ok()?).filter(|it| it.major != 0);
         Some(Self {
+            id: String::from_utf8_lossy(id).into(),
             point: unescape(point),
             root: unescape(root),
             kind: String::from_utf8_lossy(kind).into(),
@@ -149,6 +159,17 @@ impl Mount {
         });
         size.unwrap_or(USUAL)
     }
+}
+
+/// A handle that asks nothing of the file, so that a pipe or a device is left alone.
+fn open_path(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(O_PATH).open(path)
+}
+
+fn mount_id(file: &File) -> io::Result<String> {
+    let text = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()))?;
+    let id = text.lines().find_map(|line| line.strip_prefix("mnt_id:"));
+    Ok(id.ok_or(io::ErrorKind::Unsupported)?.trim().into())
 }
 
 fn fields(line: &[u8]) -> Vec<&[u8]> {

@@ -208,7 +208,8 @@ impl Array {
 
     /// Durably replaces with zeros the blocks of the [lost ranges](Status::lost_ranges) that still fail
     /// to read, and tells how many bytes that was. Nothing shows afterwards that they were lost.
-    pub fn zero_lost(&self) -> Result<u64, IoError> {
+    /// It is refused unless all members are whole.
+    pub fn zero_lost(&self) -> Result<u64, ManageError> {
         self.volume.serve(Volume::zero_lost)
     }
 

@@ -8,14 +8,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use bytes::Bytes;
 use rangemap::RangeSet;
 
+use super::goal::not_whole;
 use super::shared::Shared;
 use super::status::lost_blocks;
-use crate::base::error::{IoError, IoResult};
+use crate::base::error::{IoError, IoResult, ManageError};
 use crate::base::range_locks::RangeLocks;
 use crate::base::stats::Event;
 use crate::base::threads::unix_seconds;
 use crate::base::traffic::{Kind, Meter};
-use crate::base::units::{Address, BLOCK_BYTES, BLOCK_SIZE, Unit, VolumeBlock, cut, each, length};
+use crate::base::units::{
+    Address, BLOCK_BYTES, BLOCK_SIZE, Slot, Unit, VolumeBlock, cut, each, length,
+};
 use crate::member::Members;
 use crate::storage::engine::{Engine, Survey};
 
@@ -247,7 +250,12 @@ impl Volume {
     }
 
     /// Zeroes the blocks of the lost ranges that still fail to read, and tells how many bytes that was.
-    pub fn zero_lost(&self) -> IoResult<u64> {
+    pub fn zero_lost(&self) -> Result<u64, ManageError> {
+        // A member that is away may still hold them. The first write would make it stale.
+        let absent =
+            |members: &Members| members.data_slots().find(|&it| members.whole(it).is_none());
+        let refuse = |slot: Option<Slot>| slot.map_or(Ok(()), |it| Err(not_whole(it.0)));
+        refuse(absent(&self.array.inner.read().members))?;
         let lost =
             |members: &_, engine: &dyn Engine| IoResult::Ok(lost_blocks(members, &engine.lost()));
         let (ranges, mut zeroed) = (self.array.work(lost)?, 0);
@@ -256,16 +264,19 @@ impl Volume {
             .flat_map(|it| cut(it.start.0..it.end.0, LOST_TURN))
         {
             let turn = VolumeBlock(turn.start)..VolumeBlock(turn.end);
-            let _held = self.writing.lock(turn.clone());
+            let (_held, mut gone) = (self.writing.lock(turn.clone()), None);
             self.change(|members, engine| {
                 let unreadable = self.unreadable(engine, turn)?;
-                // Blocks are not lost just because drives went away meanwhile.
-                members.check()?;
+                gone = absent(members);
+                if gone.is_some() {
+                    return members.check();
+                }
                 zeroed += unreadable.iter().map(length).sum::<u64>();
                 unreadable
                     .into_iter()
                     .try_for_each(|blocks| engine.zero(blocks))
             })?;
+            refuse(gone)?;
         }
         self.array.work(|_, engine| self.flush(engine))?;
         Ok(zeroed * BLOCK_BYTES)

@@ -173,7 +173,7 @@ impl Client<'_> {
         }
         // It tries each bad block, so it takes longer than a client's request may.
         let outcome = array.zero_lost();
-        if self.0.is_alive() && outcome.map_err(|it| self.0.excuse("a trim", it)).is_ok() {
+        if self.0.is_alive() && outcome.map_err(|it| self.0.judge("zeroing", &it)).is_ok() {
             count(format_args!("command: zero what is lost"));
             for block in named {
                 self.read(block..block + 1);
