@@ -12,6 +12,7 @@ use crate::scrub;
 for_cases! { |case| !case.is_elastic() && case.parity > 0 =>
     a_rebuild_names_exactly_what_it_loses,
     no_power_cut_leaves_a_lost_block_unnamed,
+    lost_blocks_are_zeroed_only_while_all_members_are_whole,
 }
 for_cases! { |case| !case.is_elastic() =>
     what_a_read_or_a_scrub_finds_lost_is_recorded,
@@ -65,6 +66,20 @@ fn a_rebuild_names_exactly_what_it_loses(case: Case) {
     let array = rig.open(&[]).unwrap();
     assert_eq!((named(&array), unreadable(&array)), (vec![], vec![]));
     workload.check_all(&array).unwrap();
+}
+
+fn lost_blocks_are_zeroed_only_while_all_members_are_whole(case: Case) {
+    let (rig, array, _) = bare(case);
+    assert!(!unreadable(&array).is_empty());
+    let is_refused =
+        || matches!(array.zero_lost(), Err(it) if it.to_string().contains("rebuild it first"));
+    assert!(is_refused());
+    begin_rebuild(&rig, &array);
+    assert!(is_refused());
+    assert!(array.rebuild(go_on).unwrap());
+    let lost = unreadable(&array).len() as u64;
+    assert_eq!(array.zero_lost().unwrap(), lost * BLOCK);
+    assert_eq!((named(&array), unreadable(&array)), (vec![], vec![]));
 }
 
 fn no_power_cut_leaves_a_lost_block_unnamed(case: Case) {
