@@ -188,6 +188,7 @@ fn swap_drives(inner: &mut Inner, to: &Replacement, is_complete: bool) -> IoResu
     }
     superblock.records[slot.0] = record_of(&member);
     superblock.notes.move_to(&member);
+    superblock.notes.clear_alarms(slot);
     superblock.notes.set_replacement(None);
     let has_slot = (member.is_whole() || inner.plan.shape().is_some())
         && to.drive.flush().is_ok()

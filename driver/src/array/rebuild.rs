@@ -183,14 +183,16 @@ pub(super) fn adopt(inner: &mut Inner, slot: Slot, member: Member, notes: Notes)
     inner
         .rejected
         .retain(|rejection| rejection.name != member.disk.name);
-    let mut slots = old.slots.clone();
-    let former = slots[slot.0].replace(Arc::new(member));
-    former.inspect(|it| it.end_copy());
     // The old set keeps its notes and its replacement, since reports still show it.
-    let superblock = Superblock {
+    let mut superblock = Superblock {
         notes,
         ..old.superblock()
     };
+    // Publishing writes this as it is at first, and must not give the drive another's errors.
+    superblock.records[slot.0].errors = member.errors.load(Relaxed);
+    let mut slots = old.slots.clone();
+    let former = slots[slot.0].replace(Arc::new(member));
+    former.inspect(|it| it.end_copy());
     inner.members = Arc::new(old.renewed((superblock, old.outline), slots));
     if (inner.members.replacement()).is_some_and(|it| it.slot == slot) {
         inner.members.set_replacement(None);

@@ -27,8 +27,9 @@ const ZERO_TURN: u64 = 1 << 22;
 /// Zeroing this many blocks first looks whether they are a hole already, as most of a restore's
 /// are. A smaller trim is not worth a read of the map.
 const SURVEYED_ZERO: u64 = 1 << 12;
-/// Lost blocks are tried again and zeroed this many at a time.
-const LOST_TURN: u64 = 256;
+/// Lost blocks are tried again and zeroed this many at a time. Each may take seconds to fail,
+/// and requests for them wait meanwhile.
+const LOST_TURN: u64 = 8;
 
 /// A request's part of a block, its whole blocks, and its part of a last block.
 struct Pieces {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::notes::Notes;
 use super::superblock::{SlotState, Superblock};
 use super::{Member, Members};
 use crate::base::sections::Tag;
@@ -41,6 +42,18 @@ impl Alarms {
             unscrubbed: notes.last_scrub.map_or(u64::MAX, |_| 0),
             ..Self::default()
         })
+    }
+}
+
+impl Notes {
+    /// For a slot that another drive takes.
+    pub fn clear_alarms(&mut self, Slot(slot): Slot) {
+        let cleared = self.sections.get(Tag::ALARMS).map(|old: Alarms| Alarms {
+            unscrubbed: old.unscrubbed & !(1 << slot),
+            piled: old.piled & !(1 << slot),
+            ..old
+        });
+        self.sections.set(Tag::ALARMS, cleared);
     }
 }
 

@@ -147,7 +147,8 @@ impl Client<'_> {
         pieces(blocks).all(|piece| self.write(piece, payload)) && self.flush()
     }
 
-    /// Of the lost ranges, only the blocks that fail to read may become zeros.
+    /// Only the lost ranges may become zeros. Which of their blocks still read depends on what
+    /// is in memory at that instant, so `upkeep::losses` tests that those are spared.
     pub fn zero_lost(self) {
         let (array, model, status) = (&self.0.array, &self.0.site.model, self.0.status());
         let named = status
@@ -159,17 +160,9 @@ impl Client<'_> {
             return;
         }
         for &block in &named {
-            // What was read ahead before the damage is still in memory, for a while.
-            let start = now();
-            if array.read(block * BLOCK, &mut [0; BLOCK_SIZE]).is_err() || now() == start {
-                model
-                    .borrow_mut()
-                    .begin_write(block..block + 1, Payload::Zeros);
-            }
-        }
-        // Those reads may have found more.
-        if self.0.status().lost_ranges != status.lost_ranges {
-            return;
+            model
+                .borrow_mut()
+                .begin_write(block..block + 1, Payload::Zeros);
         }
         // It tries each bad block, so it takes longer than a client's request may.
         let outcome = array.zero_lost();

@@ -98,6 +98,7 @@ pub fn load(
         scatter: <_>::default(),
         damaged: BTreeSet::new(),
         torn: BTreeSet::new(),
+        torn_trims: <_>::default(),
         read_from_torn: Some(<_>::default()),
         schedule: <_>::default(),
         failure: None,

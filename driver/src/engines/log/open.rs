@@ -153,6 +153,7 @@ pub fn begin_recovery(scheduler: &Scheduler, lost_at_open: usize) -> IoResult<bo
 pub fn finish_recovery(scheduler: &Scheduler) -> IoResult {
     let state = &mut scheduler.lock();
     (state.phase, state.read_from_torn) = (Phase::Running, None);
+    state.torn_trims.clear();
     scheduler.checkpoint(state)?;
     // What is still torn lacks its redundancy, so it goes before any client's write.
     scheduler

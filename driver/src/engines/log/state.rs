@@ -6,6 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use rangemap::RangeSet;
+
 use super::buffers::Buffers;
 use super::format::root::Root;
 use super::map::{Loaded, Map};
@@ -51,8 +53,10 @@ pub struct State {
     pub damaged: BTreeSet<StripeAt>,
     /// Those that a power cut tore. Recovery moves them before anything else is written.
     pub torn: BTreeSet<StripeAt>,
-    /// The blocks of those that clients have read before recovery, in case it loses a drive that
-    /// they need. `None` if this cannot hold all that clients may have seen of the torn changes.
+    /// The trims that it tore, until recovery has made them durable.
+    pub torn_trims: RangeSet<VolumeBlock>,
+    /// The torn blocks that clients have read before recovery, in case it loses a drive that
+    /// they need. `None` if they are too many.
     pub read_from_torn: Option<BTreeMap<VolumeBlock, Vec<u8>>>,
     pub schedule: Schedule,
     /// What stopped the engine from writing.

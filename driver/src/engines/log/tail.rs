@@ -130,7 +130,7 @@ impl Tail {
                     continue;
                 }
                 if is_torn && target == Target::Zero {
-                    state.read_from_torn = None;
+                    state.torn_trims.insert(blocks.clone());
                 }
                 state.map.write(blocks.clone(), target, &mut state.segments);
                 if is_lost {

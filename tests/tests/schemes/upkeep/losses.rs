@@ -17,6 +17,7 @@ for_cases! { |case| !case.is_elastic() && case.parity > 0 =>
 for_cases! { |case| !case.is_elastic() =>
     what_a_read_or_a_scrub_finds_lost_is_recorded,
     a_scrub_stops_naming_blocks_that_have_come_back,
+    zeroing_spares_blocks_that_have_come_back,
 }
 
 /// An array without redundancy, whose first drive has bad sectors that nobody has met yet.
@@ -140,5 +141,15 @@ fn a_scrub_stops_naming_blocks_that_have_come_back(case: Case) {
     assert!(stopped.unwrap().errors_found > 0 && !named(&array).is_empty());
     assert_eq!((scrub(&array).errors_found, named(&array)), (0, vec![]));
     workload.model.lock().may_lose = false;
+    workload.check_all(&array).unwrap();
+}
+
+fn zeroing_spares_blocks_that_have_come_back(case: Case) {
+    let (rig, workload) = filled(case);
+    (0..=rig.case.parity).for_each(|slot| spoil_on(&rig, slot, 20..140));
+    let array = rig.open(&[]).unwrap();
+    assert!(!unreadable(&array).is_empty() && !named(&array).is_empty());
+    (0..=rig.case.parity).for_each(|slot| rig.emulator(slot).clear_faults().unwrap());
+    assert_eq!(array.zero_lost().unwrap(), 0);
     workload.check_all(&array).unwrap();
 }

@@ -113,6 +113,10 @@ fn a_power_cut_during_a_replacement_loses_nothing(case: Case) {
     workload.close(&array).unwrap();
     let rig = with_extra(&rig, &rig.case.drives[1]);
     let (array, new) = (rig.open(&[]).unwrap(), rig.count() - 1);
+    // The old drive has errors where it holds headers of `log`.
+    let mut places = rig.blocks(1);
+    places.retain(|(_, block)| rig.case.parity > 0 && block.starts_with(b"SHINGLES"));
+    (places.iter()).for_each(|&(lba, _)| spoil(&rig, (1, lba), false));
     // Copies of the drives: before some commands, and before each from when the new drive first
     // gets a superblock until the others have caught up with it.
     let (cuts, received) = std::sync::mpsc::channel();
@@ -141,7 +145,12 @@ fn a_power_cut_during_a_replacement_loses_nothing(case: Case) {
         assert_eq!(array.status().state, Health::Clean);
         workload.check_all(&array).unwrap();
         let holder = array.status().members[1].name.clone();
-        holders[usize::from(holder == Some(format!("drive{new}")))] += 1;
+        let is_new = holder == Some(format!("drive{new}"));
+        holders[usize::from(is_new)] += 1;
+        assert!(
+            !is_new || array.status().members[1].errors == 0,
+            "the old drive's errors"
+        );
 
         // Whichever drive was left out is never mixed in later.
         array.write(0, &[1]).and(array.close()).unwrap();

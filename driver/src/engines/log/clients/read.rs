@@ -84,6 +84,8 @@ pub(super) fn read_directly(
     effort: Effort,
 ) -> IoResult {
     let mut sources = sources(&scheduler.store, &mut state, blocks)?;
+    let trimmed = state.torn_trims.overlapping(blocks);
+    let mut torn: Vec<_> = trimmed.map(|it| common(it, blocks)).collect();
     drop(state);
     sources.sort_unstable_by_key(|source| source.blocks().start);
     // Only windows are read with so little effort, and only sequential readers have those.
@@ -98,7 +100,7 @@ pub(super) fn read_directly(
         );
     }
     let (mut rest, mut next) = (&mut *buffer, blocks.start);
-    let (mut requests, mut torn) = (Vec::new(), Vec::new());
+    let mut requests = Vec::new();
     for source in sources {
         let (zeros, out);
         (zeros, rest) = rest.split_at_mut(scheduler.store.unit.bytes(source.blocks().start - next));

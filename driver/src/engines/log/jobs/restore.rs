@@ -32,6 +32,10 @@ pub fn restore_rows(
             && stripe.is_damaged()
         {
             review_stripe(store, &mut scheduler.lock(), segment, &stripe)?;
+            // Each of its bad blocks was tried alone, which takes long.
+            if stripe.has_lost_blocks() {
+                break;
+            }
         }
     }
     Ok(())

@@ -183,6 +183,10 @@ impl Scrubber {
                 pass.backlog.stripes.push((segment.id, stripe.row));
                 pass.errors += stripe.errors().saturating_sub(lost as u64);
             }
+            // Each of its bad blocks was tried alone, which takes long.
+            if stripe.has_lost_blocks() {
+                break;
+            }
         }
         if walk.scanner.is_done() {
             walk.leave();

@@ -140,8 +140,10 @@ impl Scanner {
         self.next >= self.end
     }
 
-    /// Forgets the stripes so far, and reads up to `rows` more. Tells how many blocks that was.
+    /// Forgets the stripes so far, and reads up to `rows` more, unless it still holds a whole one.
+    /// Tells how many blocks that was.
     pub fn fill(&mut self, store: &Store, segment: &Segment, rows: u64) -> IoResult<u64> {
+        let rows = rows * u64::from(self.held.end - self.next <= MOST_HEIGHT);
         let new = self.held.end.span(rows.min(self.end - self.held.end));
         let kept = store
             .unit

@@ -80,6 +80,9 @@ impl Shape {
         workload.flush(&array).unwrap();
         for block in (0..400 + 16 * seed).step_by(8) {
             workload.write(&array, block..block + 8).unwrap();
+            if seed % 2 == 1 && block % 96 == 0 {
+                workload.zero(&array, block + 8..block + 12).unwrap();
+            }
         }
         drop(array);
         rig.power_cycle(seed);
