@@ -17,8 +17,9 @@ for_cases! { |case| !case.is_elastic() && case.parity > 0 =>
 for_cases! { |case| !case.is_elastic() =>
     what_a_read_or_a_scrub_finds_lost_is_recorded,
     a_scrub_stops_naming_blocks_that_have_come_back,
-    zeroing_spares_blocks_that_have_come_back,
 }
+
+for_cases! { |case| crate::upkeep::stands_for_its_engine(case) => zeroing_spares_blocks_that_have_come_back }
 
 /// An array without redundancy, whose first drive has bad sectors that nobody has met yet.
 fn bare(case: Case) -> (Rig, Array, Workload) {
@@ -146,10 +147,16 @@ fn a_scrub_stops_naming_blocks_that_have_come_back(case: Case) {
 
 fn zeroing_spares_blocks_that_have_come_back(case: Case) {
     let (rig, workload) = filled(case);
-    (0..=rig.case.parity).for_each(|slot| spoil_on(&rig, slot, 20..140));
+    (0..=rig.case.parity).for_each(|slot| spoil_on(&rig, slot, 0..400));
     let array = rig.open(&[]).unwrap();
-    assert!(!unreadable(&array).is_empty() && !named(&array).is_empty());
+    let before = unreadable(&array);
+    assert_eq!(named(&array), before);
     (0..=rig.case.parity).for_each(|slot| rig.emulator(slot).clear_faults().unwrap());
-    assert_eq!(array.zero_lost().unwrap(), 0);
-    workload.check_all(&array).unwrap();
+    // What an engine has given up meanwhile stays lost.
+    let left = unreadable(&array);
+    assert!(left.len() < before.len(), "{before:?}");
+    assert_eq!(array.zero_lost().unwrap(), left.len() as u64 * BLOCK);
+    for block in before.into_iter().filter(|it| !left.contains(it)) {
+        workload.check(&array, block..block + 1).unwrap();
+    }
 }

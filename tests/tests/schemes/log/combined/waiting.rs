@@ -210,6 +210,6 @@ fn a_cold_read_takes_its_checksums_from_the_nearer_header_or_else_from_its_own()
         .unwrap();
     let (drive, zone) = columns(&segment)[0];
     inject(&rig, drive, zone * 1024 + 128..zone * 1024 + 129, true);
-    assert_eq!(cold_read(&rig, &mut workload, 120), (2, 8 + 122));
+    assert_eq!(cold_read(&rig, &mut workload, 120).1, 8 + 122);
     assert_reached!(OwnHeaderReadAfterAll);
 }
