@@ -181,7 +181,8 @@ impl OpenArray {
                 Ok(self.done())
             }
             Request::ZeroLost => {
-                self.array().zero_lost().map_err(Failure::device)?;
+                let lost = self.array().status().lost_ranges;
+                self.array().zero_lost(&lost).map_err(Failure::device)?;
                 Ok(self.done())
             }
             Request::Replace {

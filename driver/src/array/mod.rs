@@ -21,7 +21,7 @@ mod volume;
 mod watch;
 
 use std::fmt;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
@@ -206,11 +206,11 @@ impl Array {
             .measure(Kind::Trim, length, |volume| volume.zero(offset, length))
     }
 
-    /// Durably replaces with zeros the blocks of the [lost ranges](Status::lost_ranges) that still fail
+    /// Durably replaces with zeros the blocks in these [lost ranges](Status::lost_ranges) that still fail
     /// to read, and tells how many bytes that was. Nothing shows afterwards that they were lost.
     /// It is refused unless all members are whole.
-    pub fn zero_lost(&self) -> Result<u64, ManageError> {
-        self.volume.serve(Volume::zero_lost)
+    pub fn zero_lost(&self, ranges: &[Range<u64>]) -> Result<u64, ManageError> {
+        self.volume.serve(|volume| volume.zero_lost(ranges))
     }
 
     /// Finds the holes in some bytes, or in as many of the first as a short call allows.

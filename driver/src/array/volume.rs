@@ -10,7 +10,6 @@ use rangemap::RangeSet;
 
 use super::goal::not_whole;
 use super::shared::Shared;
-use super::status::lost_blocks;
 use crate::base::error::{IoError, IoResult, ManageError};
 use crate::base::range_locks::RangeLocks;
 use crate::base::stats::Event;
@@ -250,19 +249,20 @@ impl Volume {
         })
     }
 
-    /// Zeroes the blocks of the lost ranges that still fail to read, and tells how many bytes that was.
-    pub fn zero_lost(&self) -> Result<u64, ManageError> {
+    /// Zeroes the blocks in some bytes that fail to read, and tells how many bytes that was.
+    pub fn zero_lost(&self, ranges: &[Range<u64>]) -> Result<u64, ManageError> {
         // A member that is away may still hold them. The first write would make it stale.
         let absent =
             |members: &Members| members.data_slots().find(|&it| members.whole(it).is_none());
         let refuse = |slot: Option<Slot>| slot.map_or(Ok(()), |it| Err(not_whole(it.0)));
         refuse(absent(&self.array.inner.read().members))?;
-        let lost =
-            |members: &_, engine: &dyn Engine| IoResult::Ok(lost_blocks(members, &engine.lost()));
-        let (ranges, mut zeroed) = (self.array.work(lost)?, 0);
+        let (end, mut zeroed) = (self.array.capacity.load(Acquire), 0);
+        let whole_blocks =
+            |it: &Range<u64>| it.start.div_ceil(BLOCK_BYTES)..it.end.min(end) / BLOCK_BYTES;
+        self.array.wake();
         for turn in ranges
             .iter()
-            .flat_map(|it| cut(it.start.0..it.end.0, LOST_TURN))
+            .flat_map(|it| cut(whole_blocks(it), LOST_TURN))
         {
             let turn = VolumeBlock(turn.start)..VolumeBlock(turn.end);
             let (_held, mut gone) = (self.writing.lock(turn.clone()), None);

@@ -165,7 +165,7 @@ impl Client<'_> {
                 .begin_write(block..block + 1, Payload::Zeros);
         }
         // It tries each bad block, so it takes longer than a client's request may.
-        let outcome = array.zero_lost();
+        let outcome = array.zero_lost(&status.lost_ranges);
         if self.0.is_alive() && outcome.map_err(|it| self.0.judge("zeroing", &it)).is_ok() {
             count(format_args!("command: zero what is lost"));
             for block in named {

@@ -73,14 +73,16 @@ fn a_rebuild_names_exactly_what_it_loses(case: Case) {
 fn lost_blocks_are_zeroed_only_while_all_members_are_whole(case: Case) {
     let (rig, array, _) = bare(case);
     assert!(!unreadable(&array).is_empty());
-    let is_refused =
-        || matches!(array.zero_lost(), Err(it) if it.to_string().contains("rebuild it first"));
+    let is_refused = || matches!(array.zero_lost(&array.status().lost_ranges), Err(it) if it.to_string().contains("rebuild it first"));
     assert!(is_refused());
     begin_rebuild(&rig, &array);
     assert!(is_refused());
     assert!(array.rebuild(go_on).unwrap());
     let lost = unreadable(&array).len() as u64;
-    assert_eq!(array.zero_lost().unwrap(), lost * BLOCK);
+    assert_eq!(
+        array.zero_lost(&array.status().lost_ranges).unwrap(),
+        lost * BLOCK
+    );
     assert_eq!((named(&array), unreadable(&array)), (vec![], vec![]));
 }
 
@@ -155,7 +157,10 @@ fn zeroing_spares_blocks_that_have_come_back(case: Case) {
     // What an engine has given up meanwhile stays lost.
     let left = unreadable(&array);
     assert!(left.len() < before.len(), "{before:?}");
-    assert_eq!(array.zero_lost().unwrap(), left.len() as u64 * BLOCK);
+    assert_eq!(
+        array.zero_lost(&array.status().lost_ranges).unwrap(),
+        left.len() as u64 * BLOCK
+    );
     for block in before.into_iter().filter(|it| !left.contains(it)) {
         workload.check(&array, block..block + 1).unwrap();
     }
