@@ -19,7 +19,7 @@ for_cases! { |case| !case.is_elastic() =>
     a_scrub_stops_naming_blocks_that_have_come_back,
 }
 
-for_cases! { |case| crate::upkeep::stands_for_its_engine(case) => zeroing_spares_blocks_that_have_come_back }
+for_cases! { crate::upkeep::stands_for_its_engine => zeroing_spares_blocks_that_have_come_back }
 
 /// An array without redundancy, whose first drive has bad sectors that nobody has met yet.
 fn bare(case: Case) -> (Rig, Array, Workload) {
